@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from benchmarks.table import is_quick, print_table
-from pqm.protocol.judge import Judge
+from pqm.protocol.judging.judge import Judge
 from pqm.protocol.report import open_report, peek
 from tests.support.controllers import Controller, Site, Source
 from tests.support.reports import Traffic

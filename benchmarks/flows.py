@@ -9,10 +9,10 @@ from scipy import stats
 
 from benchmarks.table import Row, cpu_seconds, is_quick, print_table
 from pqm.flows import Dimensions, MultipleHashTable
-from pqm.flows.explain import explain
+from pqm.flows.changes.shifts import ShiftWatch
+from pqm.flows.loss.explain import explain
+from pqm.flows.loss.names import FlowNames, name_flows
 from pqm.flows.meter import FlowMeter
-from pqm.flows.names import FlowNames, name_flows
-from pqm.flows.shifts import ShiftWatch
 from pqm.flows.summary import FlowSummary
 from pqm.similarity.mix import FlowMix
 from tests.support.flows import churning, evidence, metered, named_losses, population, true_losses

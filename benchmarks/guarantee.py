@@ -16,14 +16,14 @@ import numpy as np
 from scipy.stats import beta as beta_distribution
 
 from benchmarks.table import is_quick
-from pqm.packets.frames import Frames, Link
+from pqm.packets.frames import Frames, LinkType
 from pqm.packets.identity import Batch, Parser
-from pqm.protocol.judge import Judge
+from pqm.protocol.judging.judge import Judge
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.onion import Layer
-from pqm.protocol.path import PathSpec
-from pqm.protocol.recording import Tallier, Tally
+from pqm.protocol.recording import IntervalSketcher, SketchPair
 from pqm.protocol.report import Report
+from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import PointState, Status
 from pqm.sketch.estimate import differing
 from pqm.sketch.sketch import Sketch
@@ -98,7 +98,7 @@ CASES: dict[str, Callable[[PathSpec, np.random.Generator], Case]] = {
 def numbered(numbers: np.ndarray) -> Iterator[Batch]:
     rows = np.tile(np.frombuffer(_HEADER + bytes(22), np.uint8), (len(numbers), 1))
     rows[:, -8:] = numbers.astype("<u8").view(np.uint8).reshape(-1, 8)
-    return Parser().parse(Frames.of([row.tobytes() for row in rows], Link.RAW))
+    return Parser().parse(Frames.of([row.tobytes() for row in rows], LinkType.RAW))
 
 
 @cache
@@ -107,9 +107,11 @@ def stock() -> list[Batch]:
     return [next(numbered(np.arange(at, at + 2000))) for at in range(0, 24_000, 2000)]
 
 
-def tally(spec: PathSpec, keys: PathKeys, hop: int, interval: int, start: int, count: int) -> Tally:
+def tally(
+    spec: PathSpec, keys: PathKeys, hop: int, interval: int, start: int, count: int
+) -> SketchPair:
     """Packets `start` on, and as many more in the margins as go with them."""
-    tallier = Tallier(spec, keys, hop, 1, interval)
+    tallier = IntervalSketcher(spec, keys, hop, 1, interval)
     around = round(count * 2 * spec.margin / spec.interval)
     for first, end, margin in (
         (start, start + count, False),

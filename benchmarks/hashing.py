@@ -10,12 +10,12 @@ from pathlib import Path
 
 from benchmarks.captures import write_capture
 from benchmarks.table import Row, is_quick, print_table
-from pqm.packets._kernel import VECTORS
+from pqm.packets._parser import VECTORS
 from pqm.packets.files.reader import CaptureFile
 from pqm.packets.identity import Parser, Rules
 from pqm.protocol.keys import PathKeys
-from pqm.protocol.path import PathSpec
-from pqm.protocol.recording import Tallier
+from pqm.protocol.recording import IntervalSketcher
+from pqm.protocol.spec import PathSpec
 
 POINTS = ("hop0", "hop1", "hop2", "hop3", "hop4")
 
@@ -24,7 +24,7 @@ def sketch(file: Path, packets: int, hop: int = 1, flows: bool = True) -> None:
     """What an agent does, from reading the file to the finished sketch and flow summary."""
     spec = PathSpec("bench", POINTS, victims=PathSpec.victims * flows)
     parser = Parser(Rules(mss=1460, control_port=7946, min_ttl=spec.min_ttl(hop)))
-    tallier = Tallier(spec, PathKeys.generate(len(POINTS)), hop, 1, 1)
+    tallier = IntervalSketcher(spec, PathKeys.generate(len(POINTS)), hop, 1, 1)
     for frames in CaptureFile(file):
         for batch in parser.parse(frames):
             tallier.add(batch)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from sim.crew import Crew
 from sim.faults import parse_fault
 from sim.flows import Addresses
 from sim.lab.backend import LabBackend
@@ -12,6 +11,7 @@ from sim.lab.namespace import Namespace
 from sim.lab.network import Network
 from sim.scenario import Scenario, Traffic, chain
 from sim.simulation import Simulation
+from sim.supervisor import Supervisor
 
 POINTS = chain(5)["chain"]
 ENDS = Addresses(0)
@@ -19,7 +19,7 @@ ENDS = Addresses(0)
 
 @dataclass(frozen=True)
 class Lab:
-    crew: Crew
+    crew: Supervisor
     simulation: Simulation
     network: Network
 
@@ -56,7 +56,7 @@ def open_lab(fault: str = "", interval: float = 1.0, rate: int = 1) -> Iterator[
     """The routers, with no agents yet. The fault waits for `begin_fault`."""
     faults = (replace(parse_fault(fault), start=1),) if fault else ()
     traffic = (Traffic("made", "chain", rate=rate),)
-    with Crew() as crew:
+    with Supervisor() as crew:
         scenario = Scenario(chain(len(POINTS)), traffic, faults, interval=interval)
         simulation = Simulation(crew, scenario, "mininet")
         assert isinstance(simulation.backend, LabBackend)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.table import Row, is_quick, print_table
-from controller.history.values import Entry
+from controller.history.model.values import Entry
 from tests.support.dashboard import Site
 from tests.support.histories import Feed, flow, spec
 

@@ -11,9 +11,9 @@ from pqm.packets.files.reader import CaptureFile
 from pqm.packets.identity import Parser
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.onion import seal_layer
-from pqm.protocol.path import PathSpec
-from pqm.protocol.recording import Tallier
+from pqm.protocol.recording import IntervalSketcher
 from pqm.protocol.report import seal_report
+from pqm.protocol.spec import PathSpec
 from pqm.sketch.sketch import Sketch
 
 GIGABIT_PACKETS = 812_744  # of 1,500 bytes, in ten seconds
@@ -32,7 +32,7 @@ def two_points(draws: int) -> Row:
 
 def five_points(file: Path, victims: int) -> Row:
     spec, keys = PathSpec("five", tuple("abcde"), victims=victims), PathKeys.generate(5)
-    talliers, parser = [Tallier(spec, keys, hop, 1, 1) for hop in range(5)], Parser()
+    talliers, parser = [IntervalSketcher(spec, keys, hop, 1, 1) for hop in range(5)], Parser()
     for frames in CaptureFile(file):
         for batch in parser.parse(frames):
             in_margin = parser.frames < GIGABIT_PACKETS * 2 * spec.margin / spec.interval

@@ -14,11 +14,11 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from controller.history.database import Database, Unavailable
-from controller.history.outbox import Outbox
-from controller.history.reader import Reader
-from controller.history.standing import STALE, STATUSES, Standing
-from controller.history.values import Event, Stored
+from controller.history.db.database import Database, DatabaseUnavailable
+from controller.history.model.path_status import STALE, STATUSES, PathStatus
+from controller.history.model.values import Event, Stored
+from controller.history.reader import HistoryReader
+from controller.history.webhook_queue import WebhookQueue
 from pqm import __version__
 from pqm.protocol.verdict import PointState, Status
 
@@ -26,7 +26,7 @@ _LINK = ("path", "from", "to")
 _POINT = ("path", "point")
 
 
-class Metrics:
+class ControllerMetrics:
     """What this controller has done since it started, and the state of all paths."""
 
     def __init__(self, database: Database) -> None:
@@ -83,15 +83,15 @@ class Metrics:
 
 class _HistoryCollector(Collector):
     def __init__(self, database: Database) -> None:
-        self._reader = Reader(database)
-        self._outbox = Outbox(database)
+        self._reader = HistoryReader(database)
+        self._outbox = WebhookQueue(database)
 
     def collect(self) -> Iterator[Metric]:
         up = ("pqm_database_up", "1 while the history can be read")
         try:
             standings = self._reader.paths(time.time())
             pending = self._outbox.pending()
-        except Unavailable:
+        except DatabaseUnavailable:
             yield GaugeMetricFamily(*up, value=0)
             return
         yield GaugeMetricFamily(*up, value=1)
@@ -109,7 +109,7 @@ def _gauge(name: str, meaning: str, labels: Sequence[str]) -> GaugeMetricFamily:
     return GaugeMetricFamily(f"pqm_{name}", meaning, labels=labels)
 
 
-def _of_paths(standings: Sequence[Standing]) -> Iterator[Metric]:
+def _of_paths(standings: Sequence[PathStatus]) -> Iterator[Metric]:
     count = _gauge("paths", "Configured paths", ["status"])
     status = _gauge("path_status", "1, for the status that the path has", ["path", "status"])
     heard = _gauge("path_last_report_timestamp_seconds", "When its last report came", ["path"])
@@ -122,7 +122,7 @@ def _of_paths(standings: Sequence[Standing]) -> Iterator[Metric]:
     yield from (count, status, heard)
 
 
-def _of_incidents(standings: Sequence[Standing]) -> Iterator[Metric]:
+def _of_incidents(standings: Sequence[PathStatus]) -> Iterator[Metric]:
     incidents = [incident for standing in standings for incident in standing.incidents]
     each = _gauge("incident_open", "1 for each open incident", [*_LINK, "incident", "kind"])
     for incident in incidents:
@@ -132,7 +132,7 @@ def _of_incidents(standings: Sequence[Standing]) -> Iterator[Metric]:
     yield GaugeMetricFamily("pqm_incidents_open", "Open incidents", value=len(incidents))
 
 
-def _link_totals(standings: Sequence[Standing]) -> Iterator[Metric]:
+def _link_totals(standings: Sequence[PathStatus]) -> Iterator[Metric]:
     for column, what in enumerate(("sent", "missing", "unexpected")):
         meaning = f"Packets {what} on the link, in measured intervals"
         family = CounterMetricFamily(f"pqm_link_{what}_packets", meaning, labels=_LINK)
@@ -142,7 +142,7 @@ def _link_totals(standings: Sequence[Standing]) -> Iterator[Metric]:
         yield family
 
 
-def _of_links(standings: Sequence[Standing]) -> Iterator[Metric]:
+def _of_links(standings: Sequence[PathStatus]) -> Iterator[Metric]:
     faulty = _gauge("link_faulty", "1 if the latest interval was faulty, 0 if it was ok", _LINK)
     flows = _gauge("link_same_flows_ratio", "Similarity of the flows at its ends", _LINK)
     volumes = _gauge("link_same_bytes_ratio", "Similarity of the bytes at its ends", _LINK)
@@ -157,7 +157,7 @@ def _of_links(standings: Sequence[Standing]) -> Iterator[Metric]:
     yield from (faulty, flows, volumes)
 
 
-def _of_points(standings: Sequence[Standing]) -> Iterator[Metric]:
+def _of_points(standings: Sequence[PathStatus]) -> Iterator[Metric]:
     trouble = _gauge("point_trouble", "1 for each point that is not ok", [*_POINT, "state"])
     likeness = _gauge("point_like_past_ratio", "Similarity of its mix to its recent past", _POINT)
     for standing in standings:

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from controller.broker.server import BrokerServer
-from controller.clerk import Clerk
-from controller.history.database import Unavailable
+from controller.history.db.database import DatabaseUnavailable
 from controller.history.store import History
-from controller.link import Login
+from controller.ingest.mqtt_client import Login
+from controller.ingest.processor import ReportProcessor
 from controller.log import ERROR, WARNING, Log
-from controller.metrics import Metrics
-from controller.settings import Settings, load_settings, needing_restart
+from controller.metrics import ControllerMetrics
+from controller.settings import ControllerSettings, load_settings, needing_restart
 from controller.web.server import WebServer
 from controller.webhook import Webhook
 from pqm import __version__
@@ -44,12 +44,12 @@ def run(file: Path, as_json: bool) -> None:
         log.event("stopped", "stopped")
 
 
-def _open_history(settings: Settings, log: Log) -> History:
+def _open_history(settings: ControllerSettings, log: Log) -> History:
     config, complaint = settings.config, ""
     while True:
         try:
             return History(config.database, outbox=config.webhook is not None)
-        except Unavailable as error:
+        except DatabaseUnavailable as error:
             local = config.database.startswith("sqlite")
             if local and not any(word in str(error) for word in _PASSING_FAULTS):
                 raise
@@ -59,12 +59,12 @@ def _open_history(settings: Settings, log: Log) -> History:
 
 
 class _Service:
-    def __init__(self, settings: Settings, history: History, log: Log) -> None:
+    def __init__(self, settings: ControllerSettings, history: History, log: Log) -> None:
         self._history, self._log = history, log
-        self._metrics = Metrics(history.database)
+        self._metrics = ControllerMetrics(history.database)
         broker = settings.config.broker
         self._broker = None if isinstance(broker, Broker) else BrokerServer(broker.listen, settings)
-        self._clerk = Clerk(settings, self._login(settings), history, self._metrics, log)
+        self._clerk = ReportProcessor(settings, self._login(settings), history, self._metrics, log)
         self._webhook = Webhook(
             history.outbox, lambda: self._clerk.settings.config.webhook, self._metrics, log
         )
@@ -106,7 +106,7 @@ class _Service:
             for task in (*finishing, *others):
                 task.cancel()
 
-    def _login(self, settings: Settings) -> Login:
+    def _login(self, settings: ControllerSettings) -> Login:
         if isinstance(settings.config.broker, Broker):
             return Login(settings.config.broker, settings.keys.password, settings.tls)
         assert self._broker
@@ -131,7 +131,7 @@ class _Service:
         while True:
             retention = self._clerk.settings.config.retention
             await asyncio.sleep(min(_PRUNE_SECONDS, retention))
-            with contextlib.suppress(Unavailable):
+            with contextlib.suppress(DatabaseUnavailable):
                 before = time.time() - self._clerk.settings.config.retention
                 await asyncio.to_thread(self._history.prune, before)
 
@@ -145,7 +145,7 @@ class _Service:
                 self._metrics.config_ok.set(0)
                 self._log.event("reload", f"keeping the old config: {error}", ERROR, ok=False)
 
-    def _apply(self, settings: Settings) -> None:
+    def _apply(self, settings: ControllerSettings) -> None:
         if changed := needing_restart(self._clerk.settings, settings):
             raise InputError(f"a change to {' and '.join(changed)} needs a restart")
         if settings.config.log != self._clerk.settings.config.log:

@@ -5,17 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from pqm.config import topics
+from pqm.config import mqtt
 from pqm.config.broker import Broker
 from pqm.config.controller import ControllerConfig, EmbeddedBroker, load_controller
 from pqm.config.keyfile import KeyFile, exposure_warning, load_keys, load_token
 from pqm.errors import InputError
 from pqm.protocol.keys import Keyring
-from pqm.protocol.path import PathSpec
+from pqm.protocol.spec import PathSpec
 
 
 @dataclass(frozen=True, slots=True)
-class Route:
+class KeyedPath:
     """What it takes to check one path's reports."""
 
     spec: PathSpec
@@ -23,26 +23,26 @@ class Route:
 
 
 @dataclass(frozen=True, slots=True)
-class Settings:
+class ControllerSettings:
     config: ControllerConfig
     keys: KeyFile
-    routes: Mapping[str, Route]  # by report topic
+    routes: Mapping[str, KeyedPath]  # by report topic
     token: str | None
     tls: ssl.SSLContext | None  # a client's for another broker, a server's for the embedded one
     warnings: tuple[str, ...]
 
 
-def load_settings(file: Path) -> Settings:
+def load_settings(file: Path) -> ControllerSettings:
     config = load_controller(file)
     keys, token = load_keys(config), load_token(config)
-    routes = {topics.report_topic(spec): Route(spec, keys.keyring(spec)) for spec in config.paths}
+    routes = {mqtt.report_topic(spec): KeyedPath(spec, keys.keyring(spec)) for spec in config.paths}
     warnings = (keys.warning, exposure_warning(config.token_file) if config.token_file else None)
     broker = config.broker
     tls = _client_context(broker) if isinstance(broker, Broker) else _server_context(broker)
-    return Settings(config, keys, routes, token, tls, tuple(filter(None, warnings)))
+    return ControllerSettings(config, keys, routes, token, tls, tuple(filter(None, warnings)))
 
 
-def needing_restart(running: Settings, loaded: Settings) -> list[str]:
+def needing_restart(running: ControllerSettings, loaded: ControllerSettings) -> list[str]:
     """The changed settings that a reload cannot apply."""
     old, new = running.config, loaded.config
     changed = {

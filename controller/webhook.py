@@ -8,13 +8,13 @@ from collections.abc import Callable
 
 import httpx
 
-from controller.history.database import Unavailable
-from controller.history.outbox import Outbox
-from controller.history.values import Notice
+from controller.history.db.database import DatabaseUnavailable
+from controller.history.model.values import Notice
+from controller.history.webhook_queue import WebhookQueue
 from controller.log import ERROR, INFO, WARNING, Log
-from controller.metrics import Metrics
+from controller.metrics import ControllerMetrics
 from pqm import __version__
-from pqm.config.address import Address
+from pqm.config.parse.address import Address
 
 TIMEOUT = 10.0
 LONGEST_PAUSE = 300.0
@@ -27,7 +27,11 @@ class Webhook:
     """The URL is often a secret, so no message holds it."""
 
     def __init__(
-        self, outbox: Outbox, url: Callable[[], str | None], metrics: Metrics, log: Log
+        self,
+        outbox: WebhookQueue,
+        url: Callable[[], str | None],
+        metrics: ControllerMetrics,
+        log: Log,
     ) -> None:
         self._outbox, self._url, self._metrics, self._log = outbox, url, metrics, log
         self._failing = False
@@ -37,7 +41,7 @@ class Webhook:
         while not self._stopping:
             notices: list[Notice] = []
             if url := self._url():
-                with contextlib.suppress(Unavailable):  # the clerk tells of that
+                with contextlib.suppress(DatabaseUnavailable):  # the clerk tells of that
                     notices = await asyncio.to_thread(self._outbox.claim, time.time(), 3 * TIMEOUT)
             if not (url and notices):
                 await asyncio.sleep(_POLL_SECONDS)
@@ -67,7 +71,7 @@ class Webhook:
                         self._outbox.retry, notice.id, time.time() + pause
                     )
                 return await asyncio.to_thread(self._outbox.done, notice.id)
-            except Unavailable:
+            except DatabaseUnavailable:
                 await asyncio.sleep(_POLL_SECONDS)
 
 

@@ -7,21 +7,20 @@ from collections.abc import Callable, Coroutine
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from pqm.config.address import Address
 from pqm.config.agent import LEAVING, UNIX, AgentConfig, AgentPath
+from pqm.config.parse.address import Address
 from pqm.errors import PqmError
-from router_agent.capture import Capture
-from router_agent.control import Control, Peer, family_of, resolve
-from router_agent.feed import Feed
-from router_agent.folder import Folder
-from router_agent.metrics import Metrics
-from router_agent.numbering import Numbering
-from router_agent.path import PathAgent, Services
-from router_agent.publisher import Publisher
-from router_agent.reading import Inlet
-from router_agent.ring import Interface, require_capture
-from router_agent.settings import Login, Settings
-from router_agent.source import announce_intervals
+from router_agent.capture.base import CaptureSource
+from router_agent.capture.ring import Interface, require_capture
+from router_agent.capture.threads import Capture
+from router_agent.capture.unix_stream import UnixStream
+from router_agent.control_socket import ControlSocket, Peer, family_of, resolve
+from router_agent.intervals import Numbering, announce_intervals
+from router_agent.metrics import AgentMetrics
+from router_agent.path_agent import PathAgent, Services
+from router_agent.reports.publisher import Publisher
+from router_agent.settings import AgentSettings, Login
+from router_agent.system.state_dir import StateDir
 
 log = logging.getLogger(__name__)
 
@@ -47,16 +46,18 @@ def resolve_peers(config: AgentConfig) -> dict[Address, Peer]:
 class Agent:
     """Making one does all that may need root; `run` needs only CAP_NET_RAW."""
 
-    def __init__(self, settings: Settings, folder: Folder, path_class: type[PathAgent]) -> None:
+    def __init__(
+        self, settings: AgentSettings, folder: StateDir, path_class: type[PathAgent]
+    ) -> None:
         config = settings.config
         self._settings = settings
         self._path_class = path_class
         self._loop = asyncio.get_running_loop()
         self._ended: asyncio.Future[None] = self._loop.create_future()
-        self._metrics = Metrics()
+        self._metrics = AgentMetrics()
         self._numbering = Numbering(folder)
         self._publisher = Publisher(folder, config.spool, self._metrics)
-        self._control = Control(config.listen, self._metrics)
+        self._control = ControlSocket(config.listen, self._metrics)
         self._services = Services(self._control, self._publisher, self._metrics)
         self._paths: dict[str, PathAgent] = {}
         self._sources: dict[str, _Task] = {}
@@ -67,7 +68,7 @@ class Agent:
             self._metrics.serve(config.metrics)
         self._captures = self._new_captures(config, {})
 
-    async def run(self, load: Callable[[], Settings]) -> None:
+    async def run(self, load: Callable[[], AgentSettings]) -> None:
         for stopping in (signal.SIGTERM, signal.SIGINT):
             self._loop.add_signal_handler(stopping, self._end)
         self._loop.add_signal_handler(signal.SIGHUP, self._reload_wanted.set)
@@ -81,7 +82,7 @@ class Agent:
         finally:
             self._shut_down()
 
-    async def _reload_on_request(self, load: Callable[[], Settings]) -> None:
+    async def _reload_on_request(self, load: Callable[[], AgentSettings]) -> None:
         while await self._reload_wanted.wait():
             self._reload_wanted.clear()
             try:
@@ -96,7 +97,7 @@ class Agent:
                 await self._apply(settings, added)
                 log.info("reloaded: watching %s", ", ".join(self._paths))
 
-    def _keep_what_is_fixed(self, settings: Settings) -> Settings:
+    def _keep_what_is_fixed(self, settings: AgentSettings) -> AgentSettings:
         fixed = {name: getattr(self._settings.config, name) for name in _SET_AT_START}
         if settings.config.node != fixed["node"]:
             raise PqmError(f"{settings.config.file}: is another node's config")
@@ -121,14 +122,16 @@ class Agent:
             raise
         return made
 
-    def _new_inlet(self, config: AgentConfig, name: str, direction: str, tap: bool) -> Inlet:
+    def _new_inlet(
+        self, config: AgentConfig, name: str, direction: str, tap: bool
+    ) -> CaptureSource:
         if name.startswith(UNIX):
-            return Feed(name)
+            return UnixStream(name)
         require_capture()
         ports = frozenset((self._control.port, *_VXLAN_PORTS))
         return Interface(name, direction == LEAVING, tap, config.ring, config.workers, ports)
 
-    async def _apply(self, settings: Settings, added: dict[_Place, Capture]) -> None:
+    async def _apply(self, settings: AgentSettings, added: dict[_Place, Capture]) -> None:
         """Cannot fail. A path whose entry is unchanged only learns of its new keys."""
         self._settings = settings
         if settings.keys.warning:
@@ -146,7 +149,7 @@ class Agent:
                 self._sources[name] = self._spawn(run)
         self._metrics.config_ok.set(1)
 
-    def _update_paths(self, settings: Settings) -> None:
+    def _update_paths(self, settings: AgentSettings) -> None:
         points = {point.spec.name: point for point in settings.config.paths}
         for name, path in list(self._paths.items()):
             if points.get(name) != path.point:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from pqm.cli import shell
 
 if TYPE_CHECKING:
-    from router_agent.path import PathAgent
+    from router_agent.path_agent import PathAgent
 
 
 def main(argv: Sequence[str] | None = None, path_class: "type[PathAgent] | None" = None) -> int:
@@ -44,9 +44,9 @@ def main(argv: Sequence[str] | None = None, path_class: "type[PathAgent] | None"
 def _run(arguments: argparse.Namespace) -> int:
     signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy would start one for each core
-    from router_agent.loader import Loader
+    from router_agent.system.config_helper import ConfigHelper
 
-    loader = Loader(arguments.config) if os.geteuid() == 0 else None
+    loader = ConfigHelper(arguments.config) if os.geteuid() == 0 else None
     try:
         from router_agent.startup import run_agent
 
@@ -58,6 +58,6 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _doctor(arguments: argparse.Namespace) -> int:
-    from router_agent.doctor import examine
+    from router_agent.doctor.checks import examine
 
     return examine(arguments.config)

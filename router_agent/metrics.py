@@ -14,7 +14,7 @@ from prometheus_client import (
     start_http_server,
 )
 
-from pqm.config.address import Address
+from pqm.config.parse.address import Address
 from pqm.errors import PqmError
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,7 @@ _ADVICE: Mapping[str, str] = {
 }
 
 
-class Metrics:
+class AgentMetrics:
     def __init__(self) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()

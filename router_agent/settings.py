@@ -7,8 +7,8 @@ from pathlib import Path
 
 from pqm.config.agent import AgentConfig, load_agent
 from pqm.config.broker import Broker
-from pqm.config.document import read_text
 from pqm.config.keyfile import KeyFile, load_keys
+from pqm.config.parse.lenient_toml import read_text
 from pqm.errors import InputError
 
 
@@ -27,20 +27,20 @@ class Login:
 
 
 @dataclass(frozen=True, slots=True)
-class Settings:
+class AgentSettings:
     config: AgentConfig
     keys: KeyFile
     login: Login | None  # None where the node publishes nothing
 
 
-def load_settings(file: Path) -> Settings:
+def load_settings(file: Path) -> AgentSettings:
     config = load_agent(file)
     keys = load_keys(config)
     if config.broker is None:
-        return Settings(config, keys, None)
+        return AgentSettings(config, keys, None)
     authorities = _read_authorities(config.broker.ca) if config.broker.ca else None
     login = Login(config.broker, config.node, keys.user, keys.password, authorities)
-    return Settings(config, keys, login)
+    return AgentSettings(config, keys, login)
 
 
 def _read_authorities(file: Path) -> str:

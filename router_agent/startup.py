@@ -11,34 +11,34 @@ from pathlib import Path
 
 from pqm.config.agent import UNIX
 from pqm.errors import PqmError
-from router_agent import privileges
 from router_agent.agent import Agent
-from router_agent.folder import Folder
-from router_agent.loader import Loader
-from router_agent.path import PathAgent
-from router_agent.settings import Settings, load_settings
+from router_agent.path_agent import PathAgent
+from router_agent.settings import AgentSettings, load_settings
+from router_agent.system import privileges
+from router_agent.system.config_helper import ConfigHelper
+from router_agent.system.state_dir import StateDir
 
 STATE_FOLDER = "agent"  # under state_dir, which may hold other things and keeps its owner
 
 
-def run_agent(file: Path, loader: Loader | None, path_class: type[PathAgent] | None) -> None:
+def run_agent(file: Path, loader: ConfigHelper | None, path_class: type[PathAgent] | None) -> None:
     _set_up_log()
     settings = load_settings(file)
     account = privileges.account_to_become(settings.config.user)
     load = loader.load if loader and account else partial(load_settings, file)
     if loader and not account:
         loader.close()
-    with contextlib.closing(Folder(settings.config.state_dir / STATE_FOLDER)) as folder:
+    with contextlib.closing(StateDir(settings.config.state_dir / STATE_FOLDER)) as folder:
         if account:
             _hand_over(folder, account)
         asyncio.run(_run(settings, folder, account, load, path_class or PathAgent))
 
 
 async def _run(
-    settings: Settings,
-    folder: Folder,
+    settings: AgentSettings,
+    folder: StateDir,
     account: pwd.struct_passwd | None,
-    load: Callable[[], Settings],
+    load: Callable[[], AgentSettings],
     path_class: type[PathAgent],
 ) -> None:
     agent = Agent(settings, folder, path_class)
@@ -48,7 +48,7 @@ async def _run(
     await agent.run(load)
 
 
-def _hand_over(folder: Folder, account: pwd.struct_passwd) -> None:
+def _hand_over(folder: StateDir, account: pwd.struct_passwd) -> None:
     try:
         folder.give_to(account.pw_uid, account.pw_gid)
     except OSError as error:

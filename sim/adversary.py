@@ -15,7 +15,7 @@ from pqm.protocol.onion import seal_layer
 from pqm.protocol.recording import Recording
 from pqm.protocol.verdict import PointState
 from router_agent.cli import main
-from router_agent.path import PathAgent
+from router_agent.path_agent import PathAgent
 
 _LAST_MOMENT = 0.15  # of a hop's time-out, kept in hand by one that answers late
 _CLAIMED_DROPS = 1000

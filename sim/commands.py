@@ -6,15 +6,15 @@ import sys
 from argparse import Namespace
 from dataclasses import replace
 
-from pqm.config import values
+from pqm.config.parse import values
 from pqm.errors import InputError
-from sim.crew import Crew
 from sim.faults import parse_fault
 from sim.monitor import Event
 from sim.narration import Narrator, step_document, verdict_line
 from sim.scenario import Scenario, Traffic, chain
 from sim.scenario_file import load_scenario
 from sim.simulation import Simulation, Step
+from sim.supervisor import Supervisor
 
 MAX_INTERVALS = 100_000
 
@@ -32,7 +32,7 @@ def run(arguments: Namespace) -> int:
     interval = math.ceil((arguments.hops / _BRISK_HOPS) ** 2)
     scenario = Scenario(paths, tuple(traffic), faults, interval=interval)
     verdicts = []
-    with Crew() as crew:
+    with Supervisor() as crew:
         simulation = Simulation(crew, scenario, arguments.backend, arguments.seed)
         if not arguments.json:
             doing = "; ".join(fault.sentence() for fault in scenario.faults) or "no faults"
@@ -55,7 +55,7 @@ def play(arguments: Namespace) -> int:
         scenario = replace(scenario, duration=_duration(arguments.duration))
     if not 0 <= (arguments.port or 0) <= 65535:
         raise InputError("--port must be from 0 to 65535")
-    with Crew() as crew:
+    with Supervisor() as crew:
         simulation = Simulation(crew, scenario, arguments.backend, arguments.seed)
         _note(f"Starting {len(scenario.nodes)} agents and a controller ({arguments.backend}).")
         simulation.start(arguments.port)

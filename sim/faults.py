@@ -37,7 +37,7 @@ class Action(Enum):
 
 
 @dataclass(frozen=True, slots=True)
-class Kind:
+class FaultKind:
     does: str  # completes "hop2 ...", with {} for the rate
     rate: float  # the default
     target: Target = Target.ALL
@@ -47,32 +47,34 @@ class Kind:
 
 
 KINDS = {
-    "drop": Kind("drops {} of packets", 0.05, Target.ALL, Action.DROP),
-    "modify": Kind("alters {} of packets", 0.05, Target.DATA, Action.ALTER),
-    "inject": Kind("adds {} made-up packets", 0.05, Target.DATA, Action.INVENT),
-    "duplicate": Kind("sends {} of packets twice", 0.05, Target.ALL, Action.COPY),
-    "reorder": Kind("holds {} of packets for up to 10 ms", 0.05, Target.ALL, Action.JITTER),
-    "replace": Kind("swaps {} of packets for its own", 0.05, Target.DATA, Action.REPLACE),
-    "drop-data": Kind(
+    "drop": FaultKind("drops {} of packets", 0.05, Target.ALL, Action.DROP),
+    "modify": FaultKind("alters {} of packets", 0.05, Target.DATA, Action.ALTER),
+    "inject": FaultKind("adds {} made-up packets", 0.05, Target.DATA, Action.INVENT),
+    "duplicate": FaultKind("sends {} of packets twice", 0.05, Target.ALL, Action.COPY),
+    "reorder": FaultKind("holds {} of packets for up to 10 ms", 0.05, Target.ALL, Action.JITTER),
+    "replace": FaultKind("swaps {} of packets for its own", 0.05, Target.DATA, Action.REPLACE),
+    "drop-data": FaultKind(
         "drops {} of packets, sparing pings and pqm's messages", 0.05, Target.DATA, Action.DROP
     ),
-    "drop-both-ways": Kind(
+    "drop-both-ways": FaultKind(
         "drops {} of packets and reports, both ways", 0.05, Target.ALL, Action.DROP, both_ways=True
     ),
-    "drop-flow": Kind("drops {} of one flow's packets", 1, Target.CALL, Action.DROP),
-    "drop-marker": Kind("drops {} of markers", 1, Target.MARKERS, Action.DROP),
-    "delay-marker": Kind(
+    "drop-flow": FaultKind("drops {} of one flow's packets", 1, Target.CALL, Action.DROP),
+    "drop-marker": FaultKind("drops {} of markers", 1, Target.MARKERS, Action.DROP),
+    "delay-marker": FaultKind(
         "holds {} of markers for half an interval", 1, Target.MARKERS, Action.HOLD
     ),
-    "forge-marker": Kind("adds a forgery after {} of markers", 1, Target.MARKERS, Action.FORGE),
-    "replay-marker": Kind("sends {} of markers again later", 1, Target.MARKERS, Action.REPLAY),
-    "drop-report": Kind("discards {} of reports", 1, cheats=True),
-    "forge-report": Kind("tampers with {} of reports", 1, cheats=True),
-    "replay-report": Kind("swaps {} of reports for old ones", 1, cheats=True),
-    "delay-report": Kind("holds {} of reports until just before the time-out", 1, cheats=True),
-    "claim-overrun": Kind("claims a ring overrun in {} of intervals", 1, cheats=True),
-    "claim-restart": Kind("claims a restart in {} of intervals", 1, cheats=True),
-    "lie": Kind(
+    "forge-marker": FaultKind(
+        "adds a forgery after {} of markers", 1, Target.MARKERS, Action.FORGE
+    ),
+    "replay-marker": FaultKind("sends {} of markers again later", 1, Target.MARKERS, Action.REPLAY),
+    "drop-report": FaultKind("discards {} of reports", 1, cheats=True),
+    "forge-report": FaultKind("tampers with {} of reports", 1, cheats=True),
+    "replay-report": FaultKind("swaps {} of reports for old ones", 1, cheats=True),
+    "delay-report": FaultKind("holds {} of reports until just before the time-out", 1, cheats=True),
+    "claim-overrun": FaultKind("claims a ring overrun in {} of intervals", 1, cheats=True),
+    "claim-restart": FaultKind("claims a restart in {} of intervals", 1, cheats=True),
+    "lie": FaultKind(
         "drops {} of packets and reports that all arrived",
         0.05,
         Target.DATA,
@@ -96,7 +98,7 @@ class Fault:
     path: str = ""  # empty: every path through the node
 
     @property
-    def kind(self) -> Kind:
+    def kind(self) -> FaultKind:
         return KINDS[self.name]
 
     def __str__(self) -> str:

@@ -35,21 +35,23 @@ class Addresses:
 
 
 @dataclass(frozen=True, slots=True)
-class Flow:
+class SyntheticFlow:
     sport: int
     host: int
     dport: int
     size: int  # payload bytes
 
 
-def flow_rounds(count: int, chance: random.Random) -> list[Flow]:
+def flow_rounds(count: int, chance: random.Random) -> list[SyntheticFlow]:
     """The order in which flows send, to be repeated, so that the mix holds steady.
 
     The first flow is a call, with a few percent of the packets however many flows there are.
     """
-    call = Flow(_FIRST_PORT, 1, CALL_PORT, 160)
+    call = SyntheticFlow(_FIRST_PORT, 1, CALL_PORT, 160)
     others = [
-        Flow(_FIRST_PORT + n // RECEIVERS, 1 + n % RECEIVERS, DATA_PORT, chance.choice(_SIZES))
+        SyntheticFlow(
+            _FIRST_PORT + n // RECEIVERS, 1 + n % RECEIVERS, DATA_PORT, chance.choice(_SIZES)
+        )
         for n in range(count - 1)
     ]
     turns = others + [call] * max(1, round(len(others) * CALL_SHARE / (1 - CALL_SHARE)))
@@ -57,7 +59,7 @@ def flow_rounds(count: int, chance: random.Random) -> list[Flow]:
     return turns
 
 
-def numbered(turns: list[Flow]) -> Iterator[tuple[bytes, Flow]]:
+def numbered(turns: list[SyntheticFlow]) -> Iterator[tuple[bytes, SyntheticFlow]]:
     """Each packet's flow, with eight bytes that make the packet unlike any other."""
     return ((number.to_bytes(8), flow) for number, flow in enumerate(cycle(turns)))
 

@@ -4,14 +4,14 @@ import errno
 import secrets
 import socket
 
-from sim.crew import Crew, SimulationError
+from sim.supervisor import SimulationError, Supervisor
 from sim.tamper import CONTROL_PORT
 
 _TRIES = 20
 
 
 class Loopback:
-    def __init__(self, crew: Crew) -> None:
+    def __init__(self, crew: Supervisor) -> None:
         self._crew = crew
         for _ in range(_TRIES):
             self._prefix = f"127.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}"

@@ -11,10 +11,10 @@ from typing import IO, Any, TypeAlias
 
 import tomli_w
 
-from pqm.config.description import load_description
-from pqm.config.folder import write_folder
-from pqm.config.topics import CONTROLLER, node_id
-from sim.crew import Crew
+from pqm.config.generate.description import load_description
+from pqm.config.generate.output import write_folder
+from pqm.config.mqtt import CONTROLLER, node_id
+from sim.supervisor import Supervisor
 
 Event: TypeAlias = dict[str, Any]  # one line of `pqm-controller run --json`
 
@@ -36,7 +36,9 @@ class Layout:
 class Monitor:
     """A controller with its own broker, and an agent on each node."""
 
-    def __init__(self, crew: Crew, broker: tuple[str, int], dashboard_port: int | None) -> None:
+    def __init__(
+        self, crew: Supervisor, broker: tuple[str, int], dashboard_port: int | None
+    ) -> None:
         self._crew, self._broker, self._port = crew, broker, dashboard_port
         self._events: queue.Queue[Event] = queue.Queue(_MAX_EVENTS)
         self._seen: dict[str, Event] = {}
@@ -132,7 +134,7 @@ class Monitor:
                 self._events.put(event)
 
 
-def orders_file(crew: Crew, node: str) -> Path:
+def orders_file(crew: Supervisor, node: str) -> Path:
     """Where a cheating agent reads which of its faults are in force."""
     return crew.folder / f"orders-{node_id(node)}.json"
 

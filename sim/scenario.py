@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from pqm.errors import InputError
-from pqm.protocol.path import MAX_POINTS
+from pqm.protocol.spec import MAX_POINTS
 from sim.faults import Fault, Target
 
 MAX_NODES = 64

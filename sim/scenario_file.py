@@ -3,9 +3,9 @@
 from dataclasses import replace
 from pathlib import Path
 
-from pqm.config import values
-from pqm.config.document import read_document
-from pqm.config.table import Readers, Table
+from pqm.config.parse import values
+from pqm.config.parse.lenient_toml import read_document
+from pqm.config.parse.table import Readers, Table
 from pqm.errors import InputError
 from sim.faults import Fault, parse_fault
 from sim.scenario import MAX_FLOWS, MAX_RATE, Reroute, Scenario, Traffic

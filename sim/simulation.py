@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Protocol
 
-from sim.crew import Crew
 from sim.faults import Fault
 from sim.loopback import Loopback
 from sim.monitor import Event, Layout, Monitor, orders_file
 from sim.scenario import Change, Scenario
+from sim.supervisor import Supervisor
 
 _MUTUAL_GRACE = 10.0  # where sources wait on each other, none can start last
 
@@ -34,7 +34,7 @@ class Step:
 
 
 class Simulation:
-    def __init__(self, crew: Crew, scenario: Scenario, backend: str, seed: int = 1) -> None:
+    def __init__(self, crew: Supervisor, scenario: Scenario, backend: str, seed: int = 1) -> None:
         self.scenario = scenario
         self._crew = crew
         self._loopback = Loopback(crew)

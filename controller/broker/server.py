@@ -13,7 +13,8 @@ from functools import partial
 import amqtt.broker
 from amqtt.contexts import BrokerConfig, ListenerConfig, ListenerType
 
-from controller.broker.door import (
+from controller.broker.acl import TopicAcl
+from controller.broker.guard import (
     CONTROL_BYTES,
     Allowance,
     BoundedWriter,
@@ -21,13 +22,12 @@ from controller.broker.door import (
     Hello,
     greet,
 )
-from controller.broker.rules import Rules
-from controller.refusals import Refusals
-from controller.settings import Settings
-from pqm.config import logins
-from pqm.config.address import Address
+from controller.log import Refusals
+from controller.settings import ControllerSettings
+from pqm.config import mqtt
 from pqm.config.broker import Broker
-from pqm.config.topics import CONTROLLER, node_id
+from pqm.config.mqtt import CONTROLLER, node_id
+from pqm.config.parse.address import Address
 from pqm.errors import InputError, Refused
 from pqm.protocol.report import report_limit
 
@@ -41,7 +41,7 @@ _Connections = dict[_End, None]  # the way to end each, oldest first
 
 
 class BrokerServer:
-    def __init__(self, listen: Address, settings: Settings) -> None:
+    def __init__(self, listen: Address, settings: ControllerSettings) -> None:
         self._public = _bind(listen)
         # The controller's own way in, which needs no certificate for a name of its own.
         self._own = _bind(Address("127.0.0.1", 0))
@@ -54,7 +54,7 @@ class BrokerServer:
         self._settings = settings
         self._allowances = _allowances(settings)
 
-    def apply(self, settings: Settings) -> None:
+    def apply(self, settings: ControllerSettings) -> None:
         """Takes new logins and a new certificate, and shuts out those whose login has changed."""
         for user, connections in self._clients.items():
             if settings.keys.logins.get(user) != self._settings.keys.logins.get(user):
@@ -66,7 +66,7 @@ class BrokerServer:
     async def serving(self, refusals: Refusals) -> AsyncIterator[None]:
         config = BrokerConfig(
             listeners={"default": ListenerConfig(type=ListenerType.EXTERNAL)},
-            plugins={f"{Rules.__module__}.{Rules.__name__}": {"refuse": refusals.add}},
+            plugins={f"{TopicAcl.__module__}.{TopicAcl.__name__}": {"refuse": refusals.add}},
         )
         broker = amqtt.broker.Broker(config)
         await broker.start()
@@ -130,7 +130,7 @@ class BrokerServer:
 
     def _admits(self, user: str, password: str) -> bool:
         hashed = self._settings.keys.logins.get(user, "")
-        return user in self._allowances and logins.matches(password, hashed)
+        return user in self._allowances and mqtt.matches(password, hashed)
 
 
 @contextlib.contextmanager
@@ -151,7 +151,7 @@ def _trim(connections: _Connections, most: int) -> None:
         end()
 
 
-def _allowances(settings: Settings) -> dict[str, Allowance]:
+def _allowances(settings: ControllerSettings) -> dict[str, Allowance]:
     allowances = {CONTROLLER: Allowance(CONTROL_BYTES, math.inf)}
     for route in settings.routes.values():
         user = node_id(route.spec.points[0])

@@ -4,15 +4,15 @@ from typing import Any
 
 from msgspec.structs import asdict
 
-from controller.history.incident import Incident
-from controller.history.samples import LinkSample, Sample
-from controller.history.standing import Standing
-from controller.history.values import Event
+from controller.history.model.incident import Incident
+from controller.history.model.path_status import PathStatus
+from controller.history.model.stored_verdict import StoredLink, StoredVerdict
+from controller.history.model.values import Event
 
 Document = dict[str, Any]
 
 
-def path_document(standing: Standing) -> Document:
+def path_document(standing: PathStatus) -> Document:
     state, latest = standing.state, standing.state.latest
     return {
         "name": state.name,
@@ -33,7 +33,7 @@ def path_document(standing: Standing) -> Document:
     }
 
 
-def verdict_document(sample: Sample) -> Document:
+def verdict_document(sample: StoredVerdict) -> Document:
     blamed = sample.blamed
     return {
         "interval": sample.interval,
@@ -83,7 +83,7 @@ def event_document(time: float, event: Event) -> Document:
     }
 
 
-def _link_document(link: LinkSample) -> Document:
+def _link_document(link: StoredLink) -> Document:
     return {
         "from": link.upstream,
         "to": link.downstream,

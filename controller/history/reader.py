@@ -6,40 +6,40 @@ from typing import Any
 import sqlalchemy as sa
 from msgspec.structs import replace
 
-from controller.history.database import Database
-from controller.history.grouping import Case
-from controller.history.incident import INCIDENTS, Incident
-from controller.history.ledger import case_of
-from controller.history.samples import SAMPLES, Sample
-from controller.history.schema import events, id_of, incidents, paths, summaries, verdicts
-from controller.history.standing import Standing
-from controller.history.state import STATES
-from controller.history.summaries import FILLING, SUMMARIES, Summary
-from controller.history.values import EVENTS, Event
+from controller.history.db.database import Database
+from controller.history.db.schema import events, id_of, incidents, paths, summaries, verdicts
+from controller.history.model.grouping import IncidentWithFlows
+from controller.history.model.incident import INCIDENTS, Incident
+from controller.history.model.path_state import STATES
+from controller.history.model.path_status import PathStatus
+from controller.history.model.rollups import FILLING, SUMMARIES, Summary
+from controller.history.model.stored_verdict import VERDICTS, StoredVerdict
+from controller.history.model.values import EVENTS, Event
+from controller.history.path_update import case_of
 
 Condition = sa.ColumnElement[bool]
 
 
-class Reader:
+class HistoryReader:
     def __init__(self, database: Database) -> None:
         self._database = database
 
-    def paths(self, now: float) -> list[Standing]:
+    def paths(self, now: float) -> list[PathStatus]:
         """All configured paths, worst first."""
         rows = self._rows(sa.select(paths.c.state).where(paths.c.active))
         open_ones = defaultdict(list)
         for incident in self._incidents(sa.select(incidents.c.id, incidents.c.body), None, True):
             open_ones[incident.path].append(incident)
         states = (STATES.unpack(row.state) for row in rows)
-        standings = [Standing.at(now, s, tuple(open_ones.get(s.name, ()))[::-1]) for s in states]
+        standings = [PathStatus.at(now, s, tuple(open_ones.get(s.name, ()))[::-1]) for s in states]
         return sorted(standings, key=lambda standing: standing.rank)
 
-    def path(self, name: str, now: float) -> Standing | None:
+    def path(self, name: str, now: float) -> PathStatus | None:
         rows = self._rows(sa.select(paths.c.state, paths.c.active).where(paths.c.name == name))
         if not rows:
             return None
         open_ones = tuple(self.incidents(path=name, open=True))[::-1]
-        return Standing.at(now, STATES.unpack(rows[0].state), open_ones, rows[0].active)
+        return PathStatus.at(now, STATES.unpack(rows[0].state), open_ones, rows[0].active)
 
     def incidents(
         self,
@@ -57,7 +57,7 @@ class Reader:
         query = sa.select(sa.func.count()).select_from(incidents).where(*_matching(path, open))
         return int(self._rows(query)[0][0])
 
-    def incident(self, incident_id: int) -> Case | None:
+    def incident(self, incident_id: int) -> IncidentWithFlows | None:
         if not 0 < incident_id < 2**63:
             return None
         rows = self._rows(sa.select(incidents).where(incidents.c.id == incident_id))
@@ -71,7 +71,7 @@ class Reader:
         until: float | None = None,
         limit: int = 100,
         offset: int = 0,
-    ) -> list[Sample]:
+    ) -> list[StoredVerdict]:
         """Newest first."""
         query = sa.select(verdicts.c.body).where(verdicts.c.path_id == id_of(path))
         if since is not None:
@@ -79,7 +79,7 @@ class Reader:
         if until is not None:
             query = query.where(verdicts.c.time <= until)
         query = query.order_by(verdicts.c.time.desc(), verdicts.c.interval.desc())
-        return [SAMPLES.unpack(row.body) for row in self._rows(query.limit(limit).offset(offset))]
+        return [VERDICTS.unpack(row.body) for row in self._rows(query.limit(limit).offset(offset))]
 
     def summaries(self, path: str, period: int, since: float, until: float) -> list[Summary]:
         """Oldest first, the period that is still running included."""

@@ -2,10 +2,10 @@
 
 import sqlalchemy as sa
 
-from controller.history.database import Database
-from controller.history.schema import events, incidents, outbox, paths, summaries, verdicts
-from controller.history.state import STATES
-from controller.history.summaries import PERIODS
+from controller.history.db.database import Database
+from controller.history.db.schema import events, incidents, outbox, paths, summaries, verdicts
+from controller.history.model.path_state import STATES
+from controller.history.model.rollups import PERIODS
 
 _PATHS_AT_ONCE = 20
 _ROWS_AT_ONCE = 500  # of each path

@@ -5,26 +5,26 @@ import threading
 import sqlalchemy as sa
 from msgspec.structs import astuple
 
-from controller.history.database import Database
-from controller.history.grouping import Case
-from controller.history.incident import FLOWS, Incident
-from controller.history.reader import Reader
-from controller.history.samples import Flow
-from controller.history.schema import incidents
-from pqm.flows.behaviour import MAX_INCIDENTS, WORST_FLOWS, IncidentIndex
+from controller.history.db.database import Database
+from controller.history.db.schema import incidents
+from controller.history.model.grouping import IncidentWithFlows
+from controller.history.model.incident import FLOWS, Incident
+from controller.history.model.stored_verdict import Flow
+from controller.history.reader import HistoryReader
 from pqm.flows.evidence import FlowLoss
+from pqm.flows.similar_incidents import MAX_INCIDENTS, WORST_FLOWS, IncidentIndex
 
 _AT_ONCE = 200  # incidents indexed in one step
 
 
-class Precedents:
+class SimilarIncidents:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._lock = threading.Lock()
         self._index = IncidentIndex()
         self._indexed: set[int] = set()
 
-    def like(self, case: Case) -> list[tuple[Incident, float]]:
+    def like(self, case: IncidentWithFlows) -> list[tuple[Incident, float]]:
         """Best first, each with its likeness from 0 to 1."""
         if not case.flows:
             return []
@@ -32,7 +32,7 @@ class Precedents:
             pass
         with self._lock:
             found = self._index.similar(_losses(case.flows), exclude=case.incident.id)
-        reader = Reader(self._database)
+        reader = HistoryReader(self._database)
         cases = [(reader.incident(alike.incident), alike.likeness) for alike in found]
         return [(past.incident, likeness) for past, likeness in cases if past]
 

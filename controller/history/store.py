@@ -5,16 +5,17 @@ from contextlib import contextmanager
 
 import sqlalchemy as sa
 
-from controller.history import retention, schema
-from controller.history.database import Database
-from controller.history.ledger import Books, Ledger
-from controller.history.migrate import migrate
-from controller.history.outbox import Outbox
-from controller.history.samples import SAMPLES, sample_of
-from controller.history.state import STATES, configured
-from controller.history.summaries import FILLING
-from controller.history.values import EVENTS, Change, Entry, Event, Key, Stored
-from pqm.protocol.path import PathSpec
+from controller.history import retention
+from controller.history.db import schema
+from controller.history.db.database import Database
+from controller.history.db.migrate import migrate
+from controller.history.model.path_state import STATES, configured
+from controller.history.model.rollups import FILLING
+from controller.history.model.stored_verdict import VERDICTS, stored_verdict
+from controller.history.model.values import EVENTS, Change, Entry, Event, Key, Stored
+from controller.history.path_update import PathUpdate, Transaction
+from controller.history.webhook_queue import WebhookQueue
+from pqm.protocol.spec import PathSpec
 
 
 class History:
@@ -22,7 +23,7 @@ class History:
 
     def __init__(self, location: str, *, outbox: bool = False) -> None:
         self.database = Database(location)
-        self.outbox = Outbox(self.database)
+        self.outbox = WebhookQueue(self.database)
         self.notifying = outbox  # whether changes go into the outbox
         try:
             migrate(self.database)
@@ -105,8 +106,8 @@ class History:
     @contextmanager
     def _books(
         self, connection: sa.Connection, names: Iterable[str], now: float
-    ) -> Iterator[Books]:
-        books = Books(connection, list(names))
+    ) -> Iterator[Transaction]:
+        books = Transaction(connection, list(names))
         yield books
         books.save()
         if books.finished:
@@ -125,7 +126,7 @@ def _new_row(spec: PathSpec, now: float) -> dict[str, object]:
     }
 
 
-def _configure(ledger: Ledger, spec: PathSpec | None, now: float) -> None:
+def _configure(ledger: PathUpdate, spec: PathSpec | None, now: float) -> None:
     ledger.active = spec is not None
     if spec is None:
         ledger.start_afresh(ledger.state, now, "the path left the configuration")
@@ -155,15 +156,17 @@ def _known(connection: sa.Connection, keys: set[Key]) -> set[Key]:
     return known
 
 
-def _enter(connection: sa.Connection, books: Books, entries: Sequence[Entry]) -> None:
+def _enter(connection: sa.Connection, books: Transaction, entries: Sequence[Entry]) -> None:
     rows = []
     for entry in entries:
         verdict = entry.verdict
         ledger = books.ledgers[verdict.path]
-        sample = sample_of(verdict, ledger.state.place(verdict, entry.received), entry.like_past)
+        sample = stored_verdict(
+            verdict, ledger.state.place(verdict, entry.received), entry.like_past
+        )
         if ledger.state.is_behind(verdict):  # a straggler is kept, but is not the present
             ledger.advance(entry, sample)
         key = {"path_id": ledger.id, "interval": sample.interval, "run": sample.run}
-        rows.append({**key, "time": sample.time, "body": SAMPLES.pack(sample)})
+        rows.append({**key, "time": sample.time, "body": VERDICTS.pack(sample)})
     if rows:
         connection.execute(sa.insert(schema.verdicts), rows)

@@ -11,8 +11,8 @@ from rich.console import Console, RenderableType
 from rich.table import Table
 from rich.text import Text
 
-from controller.history.database import Database
-from controller.history.migrate import require_current
+from controller.history.db.database import Database
+from controller.history.db.migrate import require_current
 from pqm.config.controller import load_controller
 
 _UNWRAPPED = 2000  # columns, so that each row stays one line for grep

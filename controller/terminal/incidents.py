@@ -8,13 +8,13 @@ from msgspec.structs import asdict
 from rich.text import Text
 
 from controller.history.documents import incident_document
-from controller.history.grouping import Case
-from controller.history.incident import Incident
-from controller.history.reader import Reader
-from controller.history.similar import Precedents
+from controller.history.model.grouping import IncidentWithFlows
+from controller.history.model.incident import Incident
+from controller.history.reader import HistoryReader
+from controller.history.similar import SimilarIncidents
 from controller.terminal.access import local_time, new_table, opened, print_json, show
 from controller.web import wording
-from pqm.config.table import suggestion
+from pqm.config.parse.table import suggestion
 from pqm.errors import InputError
 
 _FLOWS_SHOWN = 20
@@ -24,7 +24,7 @@ def list_incidents(
     file: Path, path: str | None, only_open: bool, limit: int, as_json: bool
 ) -> None:
     with opened(file) as database:
-        reader = Reader(database)
+        reader = HistoryReader(database)
         if path is not None and reader.path(path, time.time()) is None:
             names = [standing.name for standing in reader.paths(time.time())]
             raise InputError(f"no path is named {path!r}. {suggestion(path, names)}")
@@ -46,10 +46,10 @@ def list_incidents(
 
 def show_incident(file: Path, number: int, as_json: bool) -> None:
     with opened(file) as database:
-        reader = Reader(database)
+        reader = HistoryReader(database)
         if (case := reader.incident(number)) is None:
             raise InputError(f"there is no incident {number}. Old ones go as their retention ends")
-        alike = Precedents(database).like(case)
+        alike = SimilarIncidents(database).like(case)
     if as_json:
         similar = [incident_document(other) | {"likeness": share} for other, share in alike]
         flows = [asdict(flow) for flow in case.flows]
@@ -87,7 +87,7 @@ def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
     yield "Flows", f"{wording.victims(incident)} {wording.victims_when(incident)}"
 
 
-def _flow_rows(case: Case) -> Iterator[tuple[str, ...]]:
+def _flow_rows(case: IncidentWithFlows) -> Iterator[tuple[str, ...]]:
     for flow in case.flows[:_FLOWS_SHOWN]:
         counts = f"{flow.missing:,}", f"{flow.sent:,}"
         yield *counts, wording.protocol(flow.proto), wording.flow_name(flow)

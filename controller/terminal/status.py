@@ -8,10 +8,10 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from controller.history.database import Unavailable
+from controller.history.db.database import DatabaseUnavailable
 from controller.history.documents import path_document
-from controller.history.reader import Reader
-from controller.history.standing import STALE, STATUSES, WAITING, Standing
+from controller.history.model.path_status import STALE, STATUSES, WAITING, PathStatus
+from controller.history.reader import HistoryReader
 from controller.terminal.access import new_console, new_table, opened, print_json, show
 from controller.web.wording import duration
 from pqm.protocol.verdict import Status
@@ -30,7 +30,7 @@ _ARROWS = {Status.FAULTY: " ─✗─ ", Status.INCONCLUSIVE: " ─?─ ", Statu
 def show_status(file: Path, as_json: bool, watch: bool) -> None:
     console = new_console()
     with opened(file) as database:
-        reader = Reader(database)
+        reader = HistoryReader(database)
         if watch and console.is_terminal and not as_json:
             with Live(console=console, screen=True, auto_refresh=False) as live:
                 while True:
@@ -47,14 +47,14 @@ def show_status(file: Path, as_json: bool, watch: bool) -> None:
             time.sleep(_WATCH_SECONDS)
 
 
-def _live_view(reader: Reader, height: int) -> RenderableType:
+def _live_view(reader: HistoryReader, height: int) -> RenderableType:
     try:
         return _view(reader.paths(time.time()), height)
-    except Unavailable as error:
+    except DatabaseUnavailable as error:
         return Text(f"The database is away: {error}", "bold red")
 
 
-def _view(standings: Sequence[Standing], most: int) -> RenderableType:
+def _view(standings: Sequence[PathStatus], most: int) -> RenderableType:
     counts = {word: sum(s.status == word for s in standings) for word in STATUSES}
     summary = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
     rows = (_row(standing, time.time()) for standing in standings[:most])
@@ -65,7 +65,7 @@ def _view(standings: Sequence[Standing], most: int) -> RenderableType:
     )
 
 
-def _row(standing: Standing, now: float) -> tuple[str, Text, Text]:
+def _row(standing: PathStatus, now: float) -> tuple[str, Text, Text]:
     status = Text.assemble(
         (standing.status, _STYLES[standing.status]), f" for {duration(now - standing.since)}"
     )
@@ -76,7 +76,7 @@ def _row(standing: Standing, now: float) -> tuple[str, Text, Text]:
     return standing.name, status, Text("\n").join(lines)
 
 
-def _chain(standing: Standing) -> Text:
+def _chain(standing: PathStatus) -> Text:
     points, latest = standing.state.points, standing.state.latest
     chain = Text(points[0])
     for hop, point in enumerate(points[1:]):

@@ -9,9 +9,9 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from controller.history import documents
-from controller.history.reader import Reader
-from controller.history.similar import Precedents
-from controller.history.standing import STATUSES
+from controller.history.model.path_status import STATUSES
+from controller.history.reader import HistoryReader
+from controller.history.similar import SimilarIncidents
 from controller.web.lookup import incident_in, path_named, searched
 from controller.web.parameters import MAX_OFFSET, Parameters
 from controller.web.replies import json
@@ -36,7 +36,7 @@ class _Listing(Parameters):
 
 
 class Api:
-    def __init__(self, reader: Reader, precedents: Precedents) -> None:
+    def __init__(self, reader: HistoryReader, precedents: SimilarIncidents) -> None:
         self._reader = reader
         self._precedents = precedents
         self.routes = [

@@ -14,10 +14,10 @@ from starlette.routing import Mount, Route
 from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp
 
-from controller.history.database import Database, Unavailable
-from controller.history.reader import Reader
-from controller.history.similar import Precedents
-from controller.metrics import Metrics
+from controller.history.db.database import Database, DatabaseUnavailable
+from controller.history.reader import HistoryReader
+from controller.history.similar import SimilarIncidents
+from controller.metrics import ControllerMetrics
 from controller.web.access import Gate
 from controller.web.api import Api
 from controller.web.pages import Pages
@@ -30,17 +30,21 @@ _INDEX_EVERY = 30  # seconds
 
 
 def create_app(
-    database: Database, metrics: Metrics, *, token: str | None = None, problems: Problems = list
+    database: Database,
+    metrics: ControllerMetrics,
+    *,
+    token: str | None = None,
+    problems: Problems = list,
 ) -> ASGIApp:
     """`problems` gives a sentence for each thing that keeps the controller from its work."""
-    reader = Reader(database)
-    precedents = Precedents(database)
+    reader = HistoryReader(database)
+    precedents = SimilarIncidents(database)
 
     def health(_request: Request) -> Response:
         found = list(problems())
         try:
             reader.ping()
-        except Unavailable:
+        except DatabaseUnavailable:
             found.append("the database cannot be read")  # no detail: this route needs no token
         return json(
             {"status": "failing" if found else "ok", "problems": found}, 503 if found else 200
@@ -65,7 +69,7 @@ def create_app(
 
 
 @asynccontextmanager
-async def _indexing(precedents: Precedents) -> AsyncIterator[None]:
+async def _indexing(precedents: SimilarIncidents) -> AsyncIterator[None]:
     """Index incidents as they close, so that the first look in a month need not wait for it."""
 
     async def keep_up() -> None:

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from controller.history.incident import Incident, percent
-from controller.history.samples import LinkSample
-from controller.history.standing import STALE, WAITING, Standing
+from controller.history.model.incident import Incident, percent
+from controller.history.model.path_status import STALE, WAITING, PathStatus
+from controller.history.model.stored_verdict import StoredLink
 from controller.web.wording import FILTERS, count
 from pqm.protocol.verdict import Kind, Status
 
@@ -22,7 +22,7 @@ class Chain:
     links: list[Piece]
 
 
-def present(standing: Standing) -> Chain:
+def present(standing: PathStatus) -> Chain:
     state, latest = standing.state, standing.state.latest
     if latest is None or standing.status == STALE:
         points = [Piece(WAITING, name) for name in state.points]
@@ -49,7 +49,7 @@ def of_incident(incident: Incident) -> Chain:
     return Chain(points, [marked.get(link, Piece("plain")) for link in links])
 
 
-def _link(link: LinkSample, blamed: bool) -> Piece:
+def _link(link: StoredLink, blamed: bool) -> Piece:
     if link.status is Status.INCONCLUSIVE:
         return Piece(link.status, "Inconclusive")
     if link.status is Status.OK:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from controller.history.incident import percent
-from controller.history.state import RECENT
-from controller.history.summaries import LinkSummary, Summary
-from controller.history.values import Event
+from controller.history.model.incident import percent
+from controller.history.model.path_state import RECENT
+from controller.history.model.rollups import LinkSummary, Summary
+from controller.history.model.values import Event
 from controller.web.timeline import Timeline
 from pqm.protocol.verdict import Status
 

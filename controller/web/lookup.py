@@ -3,18 +3,18 @@
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
-from controller.history.grouping import Case
-from controller.history.reader import Reader
-from controller.history.standing import Standing
+from controller.history.model.grouping import IncidentWithFlows
+from controller.history.model.path_status import PathStatus
+from controller.history.reader import HistoryReader
 
 
-def path_named(reader: Reader, name: str, now: float) -> Standing:
+def path_named(reader: HistoryReader, name: str, now: float) -> PathStatus:
     if (standing := reader.path(name, now)) is None:
         raise HTTPException(404, f"There is no path named “{name}”.")
     return standing
 
 
-def incident_in(reader: Reader, request: Request) -> Case:
+def incident_in(reader: HistoryReader, request: Request) -> IncidentWithFlows:
     number = request.path_params["number"]
     usable = number.isascii() and number.isdigit() and len(number) < 20
     if (case := reader.incident(int(number)) if usable else None) is None:
@@ -24,7 +24,7 @@ def incident_in(reader: Reader, request: Request) -> Case:
     return case
 
 
-def searched(standings: list[Standing], query: str | None) -> list[Standing]:
+def searched(standings: list[PathStatus], query: str | None) -> list[PathStatus]:
     """The paths that have each word of the query in their name or in a point's."""
     words = (query or "").replace("→", " ").replace("->", " ").casefold().split()
     if not words:

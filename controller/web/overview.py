@@ -3,8 +3,8 @@
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
-from controller.history.incident import Incident
-from controller.history.standing import STALE, WAITING, Standing
+from controller.history.model.incident import Incident
+from controller.history.model.path_status import STALE, WAITING, PathStatus
 from controller.web.wording import count
 from pqm.protocol.verdict import Status
 
@@ -13,15 +13,15 @@ from pqm.protocol.verdict import Status
 class Trouble:
     """A link or source with an open incident. One link may lie on many paths."""
 
-    standing: Standing  # the worst of them
+    standing: PathStatus  # the worst of them
     incident: Incident
     paths: int
     start: float
 
 
-def troubles(standings: list[Standing]) -> list[Trouble]:
+def troubles(standings: list[PathStatus]) -> list[Trouble]:
     """Worst first, given paths in that order."""
-    places: dict[tuple[str, ...], list[tuple[Standing, Incident]]] = defaultdict(list)
+    places: dict[tuple[str, ...], list[tuple[PathStatus, Incident]]] = defaultdict(list)
     for standing in standings:
         for incident in sorted(standing.incidents, key=lambda i: i is not standing.incident):
             places[incident.link or incident.points[:1]].append((standing, incident))
@@ -32,7 +32,7 @@ def troubles(standings: list[Standing]) -> list[Trouble]:
     return sorted(found, key=lambda t: t.standing.clearing(t.incident) is not None)
 
 
-def headline(standings: list[Standing]) -> tuple[str, str]:
+def headline(standings: list[PathStatus]) -> tuple[str, str]:
     """A status and a sentence. It says that all is well only where all of it is known to be."""
     counts = Counter(standing.status for standing in standings)
     if bad := {standing.link for standing in standings if standing.link}:

@@ -10,9 +10,9 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from controller.history.reader import Reader
-from controller.history.similar import Precedents
-from controller.history.standing import STATUSES
+from controller.history.model.path_status import STATUSES
+from controller.history.reader import HistoryReader
+from controller.history.similar import SimilarIncidents
 from controller.web import chain, overview, timeline
 from controller.web.charts import Plots
 from controller.web.lookup import incident_in, path_named, searched
@@ -50,7 +50,7 @@ class Pager:
 
 class Pages:
     def __init__(
-        self, reader: Reader, precedents: Precedents, problems: Callable[[], list[str]]
+        self, reader: HistoryReader, precedents: SimilarIncidents, problems: Callable[[], list[str]]
     ) -> None:
         self._reader = reader
         self._precedents = precedents

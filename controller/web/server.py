@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 import uvicorn
 
-from controller.history.database import Database
-from controller.metrics import Metrics
+from controller.history.db.database import Database
+from controller.metrics import ControllerMetrics
 from controller.web.app import Problems, create_app
 from pqm.errors import InputError
 
@@ -21,7 +21,7 @@ class WebServer:
     def __init__(
         self,
         database: Database,
-        metrics: Metrics,
+        metrics: ControllerMetrics,
         host: str,
         port: int,
         token: str | None = None,

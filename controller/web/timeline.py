@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
 
-from controller.history.incident import Incident
-from controller.history.reader import Reader
-from controller.history.samples import Sample
-from controller.history.state import PathState
-from controller.history.summaries import HOUR, MINUTE, Summary, merged, summary_of
+from controller.history.model.incident import Incident
+from controller.history.model.path_state import PathState
+from controller.history.model.rollups import HOUR, MINUTE, Summary, merged, summary_of
+from controller.history.model.stored_verdict import StoredVerdict
+from controller.history.reader import HistoryReader
 
 COLUMNS = 120
 LIVE_INTERVALS = 60
@@ -38,14 +38,14 @@ class Timeline:
         return peaks.index(max(peaks))
 
 
-def live(reader: Reader, state: PathState, now: float) -> Timeline:
+def live(reader: HistoryReader, state: PathState, now: float) -> Timeline:
     """The latest verdicts, even where they stopped long ago."""
     span = LIVE_INTERVALS * state.interval
     until = min(_present(state, now), state.latest.time + span / 3) if state.latest else now
     return _trimmed(between(reader, state, state.points, until - span, until))
 
 
-def around(reader: Reader, state: PathState, incident: Incident, now: float) -> Timeline:
+def around(reader: HistoryReader, state: PathState, incident: Incident, now: float) -> Timeline:
     now = _present(state, now)
     end = now if incident.end is None else incident.end
     margin = max((end - incident.start) / 4, _SHORTEST * state.interval)
@@ -54,7 +54,7 @@ def around(reader: Reader, state: PathState, incident: Incident, now: float) -> 
 
 
 def between(
-    reader: Reader, state: PathState, points: tuple[str, ...], since: float, until: float
+    reader: HistoryReader, state: PathState, points: tuple[str, ...], since: float, until: float
 ) -> Timeline:
     span, rows = until - since, _READ_BUDGET // max(len(points) - 1, 4)
     if span <= rows * state.interval:
@@ -78,7 +78,7 @@ def _present(state: PathState, now: float) -> float:
     return state.latest.time if state.latest and not overdue else now
 
 
-def _spans(samples: Iterable[Sample], interval: float) -> Iterator[Summary]:
+def _spans(samples: Iterable[StoredVerdict], interval: float) -> Iterator[Summary]:
     """Intervals vary in length, so each begins where the last ended, unless one is missing."""
     previous = -math.inf
     for sample in samples:

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
-from controller.history.incident import SOURCE_SILENT, Incident, percent
-from controller.history.samples import Flow
+from controller.history.model.incident import SOURCE_SILENT, Incident, percent
+from controller.history.model.stored_verdict import Flow
 from pqm.protocol.verdict import Kind, PointState
 
 _PROTOCOLS = {1: "ICMP", 6: "TCP", 17: "UDP", 47: "GRE", 50: "ESP", 58: "ICMPv6", 132: "SCTP"}

@@ -10,11 +10,11 @@ import socket
 import time
 from pathlib import Path
 
-from sim.crew import Crew
 from sim.faults import parse_fault
 from sim.flows import CALL_PORT, DATA_PORT, Addresses
 from sim.lab.network import Network
 from sim.scenario import Scenario, Traffic
+from sim.supervisor import Supervisor
 
 POINTS = {"client": "router", "router": "client", "server": "router"}  # and which way each looks
 ENDS = Addresses(0)
@@ -23,7 +23,7 @@ ENDS = Addresses(0)
 def main() -> None:
     fault = parse_fault("drop-flow@router:25%")
     scenario = Scenario({"path": tuple(POINTS)}, (Traffic("traffic", "path"),), (fault,))
-    with Crew() as crew:
+    with Supervisor() as crew:
         network = Network(crew, scenario)
         network.set_faults([fault])
         for point, towards in POINTS.items():
@@ -38,7 +38,7 @@ def main() -> None:
             child.wait()
 
 
-def send(crew: Crew, network: Network) -> None:
+def send(crew: Supervisor, network: Network) -> None:
     def bound(point: str, kind: int, port: int) -> socket.socket:
         opened = crew.stack.enter_context(network.nodes[point].socket(socket.AF_INET, kind))
         opened.bind((ENDS.sender() if point == "client" else "", port))

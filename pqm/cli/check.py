@@ -23,7 +23,7 @@ def register(commands: shell.Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from pqm.config.checking import check_file, configs_in, disagreements
+    from pqm.config.check import check_file, configs_in, disagreements
 
     checked, problems = [], []
     for file in [file for given in arguments.files for file in configs_in(given)]:

@@ -40,12 +40,12 @@ def run(arguments: argparse.Namespace) -> int:
         import json
         from pathlib import Path
 
-        from pqm.compare.comparison import compare
-        from pqm.compare.document import document
         from pqm.compare.options import Options
-        from pqm.compare.progress import ProgressLine
-        from pqm.compare.text import render
-        from pqm.config.values import prefixes, share
+        from pqm.compare.output.as_json import document
+        from pqm.compare.output.progress import ProgressLine
+        from pqm.compare.output.text import render
+        from pqm.compare.run import compare
+        from pqm.config.parse.values import prefixes, share
 
     options = Options(
         alpha=shell.read_option("--alpha", arguments.alpha, share),

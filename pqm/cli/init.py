@@ -29,9 +29,9 @@ def register(commands: shell.Commands) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from importlib.resources import files
 
-    from pqm.config.description import load_description
-    from pqm.config.folder import write_folder
-    from pqm.config.topics import BROKER, CONTROLLER, node_id
+    from pqm.config.generate.description import load_description
+    from pqm.config.generate.output import write_folder
+    from pqm.config.mqtt import BROKER, CONTROLLER, node_id
 
     if arguments.example:
         print((files("pqm.config") / "example.toml").read_text("utf-8"), end="")

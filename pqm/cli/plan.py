@@ -44,10 +44,10 @@ def run(arguments: argparse.Namespace) -> int:
 def _plan(arguments: argparse.Namespace) -> dict[str, Any]:
     from dataclasses import asdict
 
-    from pqm.config import values
-    from pqm.protocol.path import MAX_POINTS, PathSpec
+    from pqm.config.parse import values
+    from pqm.protocol.judging.low_traffic import LowTrafficSum
     from pqm.protocol.planning import costs, flow_bytes
-    from pqm.protocol.pooling import Pool
+    from pqm.protocol.spec import MAX_POINTS, PathSpec
     from pqm.sketch.hashing import COLLISION_BOUND
 
     def read(option: str, reader: Callable[[str], T]) -> T:
@@ -63,7 +63,7 @@ def _plan(arguments: argparse.Namespace) -> dict[str, Any]:
         "packets": packets,
         "hops": hops,
         "interval": spec.interval,
-        "threshold": Pool(spec.guarantee, live=True).threshold(packets),
+        "threshold": LowTrafficSum(spec.guarantee, live=True).threshold(packets),
         "gamma": spec.guarantee.threshold * packets,
         "sizes": [asdict(cost) for cost in costs(spec, packets)],
         "flow_bytes": flow_bytes(spec),

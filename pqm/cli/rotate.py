@@ -26,7 +26,7 @@ def register(commands: shell.Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from pqm.config.folder import activate_keys, stage_keys
+    from pqm.config.generate.output import activate_keys, stage_keys
 
     folder = arguments.folder
     for note in (activate_keys if arguments.activate else stage_keys)(folder, arguments.path):

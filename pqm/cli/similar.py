@@ -10,7 +10,7 @@ from pqm.cli import shell
 from pqm.errors import InputError
 
 if TYPE_CHECKING:
-    from pqm.compare.reading import FilePass
+    from pqm.compare.read.file_pass import FilePass
     from pqm.similarity.mix import FlowMix
 
 _MEASURES = {
@@ -62,14 +62,16 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _read(files: Sequence[str]) -> list[_Capture]:
-    from pqm.compare.points import open_points
-    from pqm.compare.progress import ProgressLine
-    from pqm.compare.reading import Reading, read_each
+    from pqm.compare.output.progress import ProgressLine
+    from pqm.compare.read.file_pass import ParseOptions, read_each
+    from pqm.compare.read.inputs import open_points
     from pqm.packets.rules import Rules
 
-    reading = Reading(Rules(keep_local=True, mss=_SEGMENT))
+    reading = ParseOptions(Rules(keep_local=True, mss=_SEGMENT))
     with open_points(files) as points, ProgressLine(sys.stderr) as progress:
-        return read_each(points, reading, lambda _, file: _measure(file), "Reading", progress.show)
+        return read_each(
+            points, reading, lambda _, file: _measure(file), "ParseOptions", progress.show
+        )
 
 
 def _measure(file: "FilePass") -> _Capture:

@@ -1,8 +1,10 @@
 """The answer of a comparison."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
+from pqm.compare.options import Options
 from pqm.protocol.verdict import LinkVerdict, Status
 
 
@@ -63,3 +65,49 @@ class Comparison:
     notes: tuple[str, ...]  # how the files were read
     warnings: tuple[str, ...]  # what is wrong with them
     saved: tuple[SavedFile, ...]
+
+
+_WORTH_SAYING = 0.01
+
+
+def describe(links: Sequence[LinkVerdict], options: Options) -> tuple[LinkVerdict, ...]:
+    """Give each link a sentence. One that was idle both ways has proved nothing."""
+    described = []
+    for link, back in zip(links, reversed(links), strict=True):
+        if link.status is back.status is Status.OK and not (link.sent or back.sent):
+            what = "no traffic that --src and --dst select" if options.selects else "no traffic"
+            reason = f"{what} passed while both {link.upstream} and {link.downstream} captured"
+            link = replace(link, status=Status.INCONCLUSIVE, reason=reason)
+        if not link.sent and not link.unexpected:
+            link = replace(link, same_flows=None, same_bytes=None)
+        described.append(link if link.reason else replace(link, reason=_healthy(link)))
+    return tuple(described)
+
+
+def conclude(links: Sequence[LinkVerdict], left_out: Sequence[LeftOut]) -> tuple[Status, str]:
+    if faulty := [link for link in links if link.status is Status.FAULTY]:
+        worst = max(faulty, key=lambda link: link.missing + link.unexpected)
+        others = [f"{link.upstream} → {link.downstream}" for link in faulty if link is not worst]
+        also = f"; also faulty: {', '.join(others)}" if others else ""
+        return Status.FAULTY, worst.reason + also
+    for link in links:
+        if link.status is Status.INCONCLUSIVE:
+            return Status.INCONCLUSIVE, link.reason
+    half = len(links) // 2
+    judged = sum(max(link.sent for link in way) for way in (links[:half], links[half:]))
+    packets = f"{judged:,} packet{'' if judged == 1 else 's'}"
+    if differing := sum(link.missing + link.unexpected for link in links):
+        reason = f"every link stayed under its threshold, with {differing:,} of {packets} differing"
+    else:
+        reason = f"every point agrees on {packets}"
+    unjudged = (Reason.OUTSIDE_SPAN, Reason.ONE_END)
+    if sum(each.packets for each in left_out if each.reason in unjudged) > _WORTH_SAYING * judged:
+        reason += "; others were left out"
+    return Status.OK, reason
+
+
+def _healthy(link: LinkVerdict) -> str:
+    name = f"{link.upstream} → {link.downstream}"
+    if differing := link.missing + link.unexpected:
+        return f"{name} stayed under its threshold: {differing:,} of {link.sent:,} packets differed"
+    return f"{name} delivered all of its {link.sent:,} packets" if link.sent else f"{name} was idle"

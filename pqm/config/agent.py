@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from pqm.config import common, values
-from pqm.config.address import AGENT_PORT, METRICS_PORT, Address, address, address_or_off
+from pqm.config import common
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker
-from pqm.config.table import Readers, Table
-from pqm.protocol.path import PathSpec
+from pqm.config.parse import values
+from pqm.config.parse.address import AGENT_PORT, METRICS_PORT, Address, address, address_or_off
+from pqm.config.parse.table import Readers, Table
+from pqm.protocol.spec import PathSpec
 
 ARRIVING, LEAVING = "arriving", "leaving"
 UNIX = "unix:"

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from pqm.config import values
-from pqm.config.address import Address, address
-from pqm.config.table import Readers, Table
+from pqm.config.parse import values
+from pqm.config.parse.address import Address, address
+from pqm.config.parse.table import Readers, Table
 from pqm.errors import InputError
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from pqm.config import values
-from pqm.config.table import Readers, Table
+from pqm.config.parse import values
+from pqm.config.parse.table import Readers, Table
 from pqm.errors import InputError
-from pqm.protocol.path import MAX_VICTIMS, PathSpec
+from pqm.protocol.spec import MAX_VICTIMS, PathSpec
 from pqm.sketch.sketch import MAX_BINS
 
 MAX_PATHS = 20_000

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from pqm.config import common, values
-from pqm.config.address import BROKER_PORT, DASHBOARD_PORT, Address, address, address_or_off
+from pqm.config import common
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker
-from pqm.config.table import Readers, Table
+from pqm.config.parse import values
+from pqm.config.parse.address import BROKER_PORT, DASHBOARD_PORT, Address, address, address_or_off
+from pqm.config.parse.table import Readers, Table
 from pqm.errors import InputError
-from pqm.protocol.path import PathSpec
+from pqm.protocol.spec import PathSpec
 
 DEFAULT_LISTEN = Address("127.0.0.1", BROKER_PORT)
 

@@ -10,11 +10,11 @@ import msgspec
 
 from pqm.config.agent import AgentConfig
 from pqm.config.controller import ControllerConfig
-from pqm.config.document import read_text
-from pqm.config.topics import CONTROLLER, node_id
+from pqm.config.mqtt import CONTROLLER, node_id
+from pqm.config.parse.lenient_toml import read_text
 from pqm.errors import InputError
 from pqm.protocol.keys import PathKeys
-from pqm.protocol.path import PathSpec
+from pqm.protocol.spec import PathSpec
 
 VERSION = 1
 KEY_BYTES = 32

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pqm.flows import _meter
-from pqm.flows.summary import FlowSummary
-from pqm.flows.table import FlowTable
+from pqm.flows.summary import FlowSummary, FlowTable
 from pqm.packets.records import RECORD
 from pqm.similarity.mix import MixBuilder
 

@@ -1,13 +1,56 @@
-"""What one point reports of its flows."""
+"""The difference table that points report: packets by flow, cut down for the wire."""
 
+import hashlib
 import struct
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 from pqm.errors import InputError
-from pqm.flows.table import FlowTable
+from pqm.flows.tables import grid
+from pqm.flows.tables.difference import DifferenceTable
 from pqm.similarity.mix import FlowMix
+
+ID_BITS = 40  # as in _cells.c; the other 24 bits of a sum check that a cell holds one flow
+MAX_PACKETS = 1 << 47  # in one cell
+
+
+class FlowTable(DifferenceTable):
+    """Takes the ids of `short_ids`. Its four extra rows are for overload.py."""
+
+    _KIND = b"F"
+    _WORDS = 1
+    _SCREENS = 4
+
+    @property
+    def counts(self) -> NDArray[np.int64]:
+        """Packets by row and cell."""
+        return self._counts.reshape(-1, self.grid.cells)
+
+    def short_ids(self, flows: NDArray[np.uint64]) -> NDArray[np.uint64]:
+        """Multiply-shift, so which flows share a short id changes with the seed."""
+        digest = hashlib.blake2b(self.grid.seed.to_bytes(8, "little"), digest_size=8).digest()
+        return flows * np.uint64(int.from_bytes(digest, "little") | 1) >> np.uint64(64 - ID_BITS)
+
+    def fingerprint(self) -> bytes:
+        return hashlib.blake2b(self._counts.tobytes(), digest_size=8).digest()
+
+    def limit(self) -> int:
+        return grid.packed_limit(self._counts.size, self._sums.size)
+
+    @classmethod
+    def of_a_point(cls, data: bytes, victims: int, seed: int) -> Self:
+        """Read what a point sent, which may be anything."""
+        table = cls.sized_for(victims, seed)
+        table.grid.require_same(grid.read_grid(cls._KIND, data))
+        grid.unpack(data, table._counts, table._sums)
+        if table._counts.view(np.uint64).max() > MAX_PACKETS:
+            raise InputError("the flow table holds an impossible count")
+        return table
+
 
 VERSION = 1
 _HEADER = struct.Struct("<BH")  # version, bytes of the mix

@@ -28,8 +28,8 @@ OUTGOING = 4
 UNKNOWN_PACKET_TYPE = 255
 
 
-class Link(IntEnum):
-    """The link types that the kernel reads, by their LINKTYPE_ numbers."""
+class LinkType(IntEnum):
+    """The link types that the C parser reads, by their LINKTYPE_ numbers."""
 
     NULL = 0
     ETHERNET = 1
@@ -59,7 +59,7 @@ class Frames:
         return len(self.index)
 
     @classmethod
-    def of(cls, frames: list[bytes], link: int = Link.ETHERNET, time: int = 0) -> Self:
+    def of(cls, frames: list[bytes], link: int = LinkType.ETHERNET, time: int = 0) -> Self:
         """Whole frames, all seen at one time."""
         index = np.zeros(len(frames), FRAME)
         sizes = np.fromiter(map(len, frames), np.uint64, len(frames))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pqm.packets._kernel import Kernel
+from pqm.packets._parser import CParser
 from pqm.packets.frames import Buffer, Frames
 from pqm.packets.records import RECORD
 from pqm.packets.rules import Network
@@ -21,7 +21,7 @@ class Batch:
     records: NDArray[np.void]
     marker: bytes | None  # stands right after these packets
     marker_time: int
-    _kernel: Kernel
+    _native: CParser
     _data: Buffer
 
     def __len__(self) -> int:
@@ -29,7 +29,7 @@ class Batch:
 
     def digest(self, key: Buffer, out: Buffer, portable: bool = False) -> None:
         """Write each packet's 16-byte almost-universal digest under a key of KEY_BYTES."""
-        self._kernel.digest(self._data, key, out, portable)
+        self._native.digest(self._data, key, out, portable)
 
 
 class Parser:
@@ -37,7 +37,7 @@ class Parser:
 
     def __init__(self, rules: Rules | None = None) -> None:
         self.rules = rules = rules or Rules()
-        self._kernel = Kernel(
+        self._native = CParser(
             src=b"".join(map(_pack, rules.src)),
             dst=b"".join(map(_pack, rules.dst)),
             marker_prefix=rules.marker_prefix,
@@ -51,34 +51,34 @@ class Parser:
             tcp_payload=rules.tcp_payload,
             check_header=rules.check_header,
         )
-        self._records = np.frombuffer(memoryview(self._kernel), RECORD)
+        self._records = np.frombuffer(memoryview(self._native), RECORD)
 
     @property
     def frames(self) -> int:
-        return self._kernel.counts()[0]
+        return self._native.counts()[0]
 
     @property
     def ip_frames(self) -> int:
-        return self._kernel.counts()[1]
+        return self._native.counts()[1]
 
     def set_mss(self, flows: ArrayLike, sizes: ArrayLike) -> None:
         """Give, for each flow id, what `Rules.mss` gives for the rest."""
         ids = np.asarray(flows, np.uint64)
         order = np.argsort(ids)
-        self._kernel.set_mss(ids[order].tobytes(), np.asarray(sizes, np.uint16)[order].tobytes())
+        self._native.set_mss(ids[order].tobytes(), np.asarray(sizes, np.uint16)[order].tobytes())
 
     def parse(self, frames: Frames) -> Iterator[Batch]:
         index = np.ascontiguousarray(frames.index)
         start, unfinished = 0, False
         while unfinished or start < len(index):
-            start, unfinished, count, marker, time = self._kernel.parse(frames.data, index, start)
+            start, unfinished, count, marker, time = self._native.parse(frames.data, index, start)
             if count or marker:
-                yield Batch(self._records[:count], marker, time, self._kernel, frames.data)
+                yield Batch(self._records[:count], marker, time, self._native, frames.data)
 
     def expire(self, time: int | None = None) -> Iterator[Batch]:
         """Give up datagrams that have lacked a fragment for a second; with None, all of them."""
-        if count := self._kernel.expire(time or 0, time is None):
-            yield Batch(self._records[:count], None, 0, self._kernel, b"")
+        if count := self._native.expire(time or 0, time is None):
+            yield Batch(self._records[:count], None, 0, self._native, b"")
 
 
 def _pack(prefix: Network) -> bytes:

@@ -1,4 +1,4 @@
-"""What the kernel tells of each packet. native/layout.h describes the fields."""
+"""What the C parser tells of each packet. native/layout.h describes the fields."""
 
 from enum import IntEnum, IntFlag
 

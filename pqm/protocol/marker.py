@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from pqm.errors import Refused
 from pqm.protocol import wire
 from pqm.protocol.keys import Keyring, keys_of
-from pqm.protocol.path import PathSpec
+from pqm.protocol.spec import PathSpec
 
 _BODY = struct.Struct(">4sQQ3I?Q")
 _SIGNED_BYTES = wire.PREFIX_BYTES + _BODY.size

@@ -12,8 +12,8 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from pqm.errors import InputError, Refused
 from pqm.flows.summary import FlowSummary
 from pqm.protocol.keys import PathKeys
-from pqm.protocol.path import PathSpec
-from pqm.protocol.recording import Recording, Tally, flow_seed
+from pqm.protocol.recording import Recording, SketchPair, flow_seed
+from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import PointState
 from pqm.sketch.sketch import Sketch
 
@@ -52,7 +52,9 @@ class Layer:
     packets: int = 0
     bytes: int = 0
     incomplete: int = 0
-    tallies: tuple[Tally, ...] = field(default=(), repr=False)  # the source has one for each hop
+    tallies: tuple[SketchPair, ...] = field(
+        default=(), repr=False
+    )  # the source has one for each hop
     flows: FlowSummary | None = field(default=None, repr=False)
 
 
@@ -146,7 +148,7 @@ def read_body(envelope: Envelope, body: Body, tallies: int) -> Layer:
         raise Refused("malformed", "a layer that contradicts itself")
     try:
         sketches = tuple(
-            Tally(Sketch.from_bytes(within, bins), Sketch.from_bytes(margin, bins))
+            SketchPair(Sketch.from_bytes(within, bins), Sketch.from_bytes(margin, bins))
             for within, margin in body.tallies
         )
     except InputError as error:

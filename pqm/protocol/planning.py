@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pqm.flows.summary import FlowSummary
-from pqm.protocol.path import PathSpec
+from pqm.protocol.spec import PathSpec
 from pqm.sketch.hashing import HASHER_BYTES
 from pqm.sketch.packing import pack
 from pqm.sketch.sketch import Sketch

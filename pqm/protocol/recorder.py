@@ -12,8 +12,8 @@ import numpy as np
 from pqm.packets.identity import Batch
 from pqm.protocol.keys import Keyring
 from pqm.protocol.marker import Marker
-from pqm.protocol.path import PathSpec
-from pqm.protocol.recording import Recording, Tallier, Where
+from pqm.protocol.recording import IntervalSketcher, Recording, Where
+from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import PointState
 
 MAX_CLOSING = 8  # intervals in their trailing margin at once; there is normally one
@@ -22,7 +22,7 @@ _ABANDON_AFTER_NS = 60 * 10**9  # without a marker, beyond the interval's own le
 
 @dataclass(slots=True)
 class _Interval:
-    tallier: Tallier
+    tallier: IntervalSketcher
     fresh: bool
     state: PointState = PointState.OK
     ring_drops: int = 0
@@ -95,7 +95,7 @@ class Recorder:
         keys = self.keyring.get(marker.generations[ahead])
         if keys is None:
             return None
-        tallier = Tallier(self.spec, keys, self.hop, marker.run, marker.interval + ahead)
+        tallier = IntervalSketcher(self.spec, keys, self.hop, marker.run, marker.interval + ahead)
         return _Interval(tallier, fresh=ahead == 1)
 
     def _close(self, marker: Marker, time: int) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pqm.flows.meter import FlowMeter
 from pqm.packets.identity import Batch
 from pqm.protocol.keys import PathKeys
-from pqm.protocol.path import PathSpec
+from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import PointState
 from pqm.sketch._counters import totals
 from pqm.sketch.hashing import PacketHasher
@@ -22,17 +22,17 @@ Where: TypeAlias = NDArray[np.bool] | slice | None
 
 
 @dataclass(frozen=True, slots=True)
-class Tally:
+class SketchPair:
     """One hop's key, applied to an interval and to the margins on either side of it."""
 
     within: Sketch
     margin: Sketch
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.within + other.within, self.margin + other.margin)
+    def __add__(self, other: "SketchPair") -> "SketchPair":
+        return SketchPair(self.within + other.within, self.margin + other.margin)
 
-    def __sub__(self, other: "Tally") -> "Tally":
-        return Tally(self.within - other.within, self.margin - other.margin)
+    def __sub__(self, other: "SketchPair") -> "SketchPair":
+        return SketchPair(self.within - other.within, self.margin - other.margin)
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +46,9 @@ class Recording:
     packets: int = 0
     bytes: int = 0
     incomplete: int = 0  # of the packets, datagrams that lacked a fragment
-    tallies: Mapping[int, Tally] = field(default_factory=dict)  # by the hop whose key made them
+    tallies: Mapping[int, SketchPair] = field(
+        default_factory=dict
+    )  # by the hop whose key made them
     meter: FlowMeter | None = None
 
     def __add__(self, other: Self) -> Self:
@@ -67,17 +69,17 @@ class Recording:
         )
 
 
-class Tallier:
+class IntervalSketcher:
     """Hashes one interval's packets at one point. The source does so under every hop's key."""
 
     def __init__(self, spec: PathSpec, keys: PathKeys, hop: int, run: int, interval: int) -> None:
         self.run, self.interval, self.generation = run, interval, keys.generation
         self._hashers: dict[int, PacketHasher] = {}
-        self._tallies: dict[int, Tally] = {}
+        self._tallies: dict[int, SketchPair] = {}
         for owner in [hop] if hop else range(1, len(spec.points)):
             context = (spec.id, owner, run, interval)
             label = keys.derive("label", *context, size=4)
-            self._tallies[owner] = Tally(Sketch(spec.bins, label), Sketch(spec.bins, label))
+            self._tallies[owner] = SketchPair(Sketch(spec.bins, label), Sketch(spec.bins, label))
             self._hashers[owner] = PacketHasher(
                 keys.derive("hash", *context), keys.derive("prf", *context)
             )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import msgspec
 
 from pqm.errors import InputError, Refused
-from pqm.flows.names import FlowNames, name_flows
+from pqm.flows.loss.names import FlowNames, name_flows
 from pqm.protocol import wire
 from pqm.protocol.keys import Keyring, PathKeys, keys_of
 from pqm.protocol.onion import (
@@ -20,8 +20,8 @@ from pqm.protocol.onion import (
     read_body,
     write_body,
 )
-from pqm.protocol.path import PathSpec
 from pqm.protocol.recording import Recording
+from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import PointState
 from pqm.similarity.mix import FlowMix
 

@@ -4,7 +4,7 @@ import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from numpy.typing import NDArray
 
-from pqm.packets._kernel import KEY_BYTES, MAX_BATCH
+from pqm.packets._parser import KEY_BYTES, MAX_BATCH
 from pqm.packets.identity import Batch
 
 COLLISION_BOUND = 2.0**-64  # of stage one

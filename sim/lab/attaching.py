@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from typing import Any, Protocol
 
 from pqm.errors import InputError
-from sim.crew import Crew
 from sim.lab.gateway import open_gateway
 from sim.lab.namespace import Namespace
 from sim.loopback import Loopback
 from sim.monitor import Layout, Monitor
+from sim.supervisor import Supervisor
 from sim.tamper import CONTROL_PORT
 
 
@@ -51,7 +51,7 @@ def attach(
         [path],
         {space.name: space.launcher for space in spaces},
     )
-    with Crew() as crew:
+    with Supervisor() as crew:
         broker = Loopback(crew).free_tcp_address()
         open_gateway(crew, spaces[0], broker)
         monitor = Monitor(crew, broker, port)

@@ -5,18 +5,20 @@ from itertools import pairwise
 from typing import Any
 
 from pqm.errors import InputError
-from sim.crew import Crew
 from sim.flows import Addresses
 from sim.lab.gateway import open_gateway
 from sim.lab.network import VERSIONS, Network
-from sim.lab.traffic import Sender
+from sim.lab.traffic import TrafficSender
 from sim.monitor import Layout
 from sim.scenario import Change, Scenario
+from sim.supervisor import Supervisor
 from sim.tamper import CONTROL_PORT
 
 
 class LabBackend:
-    def __init__(self, crew: Crew, scenario: Scenario, seed: int, broker: tuple[str, int]) -> None:
+    def __init__(
+        self, crew: Supervisor, scenario: Scenario, seed: int, broker: tuple[str, int]
+    ) -> None:
         if any(traffic.pcap for traffic in scenario.traffic):
             raise InputError("a capture is never sent to an interface. Use --backend local for it")
         self._scenario = scenario
@@ -26,7 +28,7 @@ class LabBackend:
         for number, traffic in enumerate(scenario.traffic):
             points = scenario.paths[traffic.path]
             ends = network.nodes[points[0]], network.nodes[points[-1]]
-            Sender(crew, ends, Addresses(number), seed).start(traffic)
+            TrafficSender(crew, ends, Addresses(number), seed).start(traffic)
         self.layout = Layout(
             {
                 node: {"address": f"{network.address(node)}:{CONTROL_PORT}"}

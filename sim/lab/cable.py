@@ -13,11 +13,11 @@ import struct
 import time
 from collections.abc import Mapping, Sequence
 
-from sim.crew import Crew
 from sim.faults import Fault
 from sim.lab import rules
 from sim.lab.namespace import Namespace
 from sim.scenario import Link
+from sim.supervisor import Supervisor
 from sim.tamper import tamper
 
 ENDS = ("left", "right")
@@ -28,7 +28,7 @@ _MAX_HELD = 100_000
 
 
 class Cable:
-    def __init__(self, crew: Crew, namespace: Namespace, link: Link, interval: float) -> None:
+    def __init__(self, crew: Supervisor, namespace: Namespace, link: Link, interval: float) -> None:
         self._crew, self._namespace, self._interval = crew, namespace, interval
         self._ways = {link: ENDS, (link[1], link[0]): (ENDS[1], ENDS[0])}
         self._taps: dict[Link, dict[Fault, str]] = {way: {} for way in self._ways}

@@ -4,11 +4,11 @@ import select
 import socket
 from contextlib import suppress
 
-from sim.crew import Crew
 from sim.lab.namespace import Namespace
+from sim.supervisor import Supervisor
 
 
-def open_gateway(crew: Crew, node: Namespace, address: tuple[str, int]) -> None:
+def open_gateway(crew: Supervisor, node: Namespace, address: tuple[str, int]) -> None:
     """Carry connections to this address on the node's loopback over to the host's."""
     node.ip(["link set dev lo up"])
     listener = crew.stack.enter_context(node.socket(socket.AF_INET, socket.SOCK_STREAM))
@@ -29,7 +29,7 @@ def open_gateway(crew: Crew, node: Namespace, address: tuple[str, int]) -> None:
     crew.thread(f"gateway of {node.name}", serve)
 
 
-def _connect(crew: Crew, address: tuple[str, int]) -> socket.socket:
+def _connect(crew: Supervisor, address: tuple[str, int]) -> socket.socket:
     """Wait for a broker that is still starting: hanging up would cost the agent a long time-out."""
     while True:
         try:
@@ -39,7 +39,7 @@ def _connect(crew: Crew, address: tuple[str, int]) -> socket.socket:
                 raise
 
 
-def _carry(crew: Crew, one: socket.socket, other: socket.socket) -> None:
+def _carry(crew: Supervisor, one: socket.socket, other: socket.socket) -> None:
     for end in (one, other):
         end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     while not crew.stopping.is_set():

@@ -9,7 +9,7 @@ from importlib.machinery import PathFinder
 from importlib.util import find_spec, module_from_spec
 from types import ModuleType
 
-from sim.crew import SimulationError
+from sim.supervisor import SimulationError
 
 _SYSTEM_PACKAGES = ["/usr/lib/python3/dist-packages"]
 _ADMIN_FOLDERS = ("/usr/sbin", "/sbin")

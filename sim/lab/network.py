@@ -5,12 +5,12 @@ from collections.abc import Collection, Iterator
 from itertools import pairwise
 from typing import Any
 
-from sim.crew import Crew
 from sim.flows import Addresses
 from sim.lab.cable import ENDS, Cable
 from sim.lab.loader import load_mininet
 from sim.lab.namespace import Namespace
 from sim.scenario import Change, Link, Scenario
+from sim.supervisor import Supervisor
 
 VERSIONS = (4, 6)
 
@@ -29,7 +29,7 @@ _CABLE = {"ipv6/conf/default/disable_ipv6": 1}  # it must send nothing of its ow
 class Network:
     """Every interface is made inside its namespace, so the host sees nothing of it."""
 
-    def __init__(self, crew: Crew, scenario: Scenario) -> None:
+    def __init__(self, crew: Supervisor, scenario: Scenario) -> None:
         self._crew, self._scenario = crew, scenario
         self._numbers = {node: number for number, node in enumerate(scenario.nodes)}
         self._links = {frozenset(link): number for number, link in enumerate(scenario.links)}

@@ -6,10 +6,10 @@ import time
 from contextlib import suppress
 from itertools import islice
 
-from sim.crew import Crew
 from sim.flows import CALL_PORT, DATA_PORT, RECEIVERS, Addresses, Pace, flow_rounds, numbered
 from sim.lab.namespace import Namespace
 from sim.scenario import Traffic
+from sim.supervisor import Supervisor
 
 _TICK = 0.01
 _TCP_SHARE = 0.15
@@ -18,9 +18,9 @@ _TCP_WRITE = bytes(1400 * _SEGMENTS_PER_WRITE)
 _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 
 
-class Sender:
+class TrafficSender:
     def __init__(
-        self, crew: Crew, ends: tuple[Namespace, Namespace], addresses: Addresses, seed: int
+        self, crew: Supervisor, ends: tuple[Namespace, Namespace], addresses: Addresses, seed: int
     ) -> None:
         self._crew, self._addresses = crew, addresses
         self._first, self._last = ends

@@ -8,15 +8,15 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Any
 
-from sim.crew import Crew
 from sim.flows import MAX_BACKLOG, Addresses, Pace
-from sim.local.doors import Doors
-from sim.local.made import made_packets
-from sim.local.recorded import recorded_packets
-from sim.local.wire import Feed, Wire
+from sim.local.replay import recorded_packets
+from sim.local.synthetic import made_packets
+from sim.local.udp_proxy import UdpProxy
+from sim.local.wire import StreamWriter, Wire
 from sim.loopback import Loopback
 from sim.monitor import Layout
 from sim.scenario import Change, Scenario, Traffic
+from sim.supervisor import Supervisor
 from sim.tamper import CONTROL_PORT, MAX_JITTER
 
 # Few and large writes, since each one wakes an agent. A margin still spans four of them.
@@ -24,7 +24,7 @@ _WRITES_PER_INTERVAL, _LONGEST_PAUSE = 20, 0.05
 
 
 class LocalBackend:
-    def __init__(self, crew: Crew, scenario: Scenario, seed: int, loopback: Loopback) -> None:
+    def __init__(self, crew: Supervisor, scenario: Scenario, seed: int, loopback: Loopback) -> None:
         self._crew, self._scenario = crew, scenario
         self._sources = [
             (traffic, _packets(traffic, number, seed), Pace(traffic.rate))
@@ -34,9 +34,9 @@ class LocalBackend:
             path: Wire(points, scenario.interval, random.Random(f"{seed} {path}"))
             for path, points in scenario.paths.items()
         }
-        self._feeds: dict[str, list[Feed]] = {}
+        self._feeds: dict[str, list[StreamWriter]] = {}
         self._changes: Collection[Change] = ()
-        self._doors = doors = Doors(crew, loopback, scenario.nodes, seed)
+        self._doors = doors = UdpProxy(crew, loopback, scenario.nodes, seed)
         self.layout = Layout(
             {node: {"address": f"{host}:{CONTROL_PORT}"} for node, host in doors.hosts.items()},
             [self._describe(path) for path in scenario.paths],
@@ -56,7 +56,7 @@ class LocalBackend:
         self._crew.thread("doors", self._doors.serve)
         self._crew.thread("wire", lambda: self._run(every))
 
-    def _run(self, feeds: list[Feed]) -> None:
+    def _run(self, feeds: list[StreamWriter]) -> None:
         pause = min(self._scenario.interval / _WRITES_PER_INTERVAL, _LONGEST_PAUSE)
         last = time.monotonic()
         while not self._crew.stopping.wait(pause):
@@ -97,10 +97,10 @@ class LocalBackend:
     def _feed_file(self, path: str, hop: int) -> str:
         return str(self._crew.folder / f"{list(self._scenario.paths).index(path)}.{hop}")
 
-    def _connect(self, path: str, hop: int) -> Feed:
+    def _connect(self, path: str, hop: int) -> StreamWriter:
         connection = self._crew.stack.enter_context(socket.socket(socket.AF_UNIX))
         connection.connect(self._feed_file(path, hop))
-        return Feed(connection)
+        return StreamWriter(connection)
 
 
 def _packets(traffic: Traffic, number: int, seed: int) -> Iterator[bytes]:

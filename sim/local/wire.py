@@ -9,7 +9,7 @@ import termios
 from collections.abc import Mapping, Sequence
 from itertools import count
 
-from pqm.packets.frames import Link as LinkType
+from pqm.packets.frames import LinkType as LinkType
 from sim.faults import Fault
 from sim.scenario import Link
 from sim.tamper import PICKS, forwarded, tamper
@@ -58,7 +58,7 @@ class Wire:
         return due
 
 
-class Feed:
+class StreamWriter:
     """The pcap stream that one point's agent reads in place of an interface."""
 
     def __init__(self, connection: socket.socket) -> None:

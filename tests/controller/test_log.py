@@ -2,8 +2,7 @@ import json
 import re
 from collections import Counter
 
-from controller.log import WARNING, Log
-from controller.refusals import QUIET_SECONDS, Refusals
+from controller.log import QUIET_SECONDS, WARNING, Log, Refusals
 from pqm.errors import Refused
 
 

@@ -14,7 +14,7 @@ import pytest
 from controller.cli import main
 from controller.history.store import History
 from pqm.config.controller import load_controller
-from pqm.config.folder import activate_keys, stage_keys
+from pqm.config.generate.output import activate_keys, stage_keys
 from tests.support.controllers import Hook, Site
 from tests.support.histories import Feed
 from tests.support.reports import Traffic

@@ -8,14 +8,14 @@ import time
 import pytest
 
 from controller import webhook
+from controller.history.model.values import Entry
 from controller.history.store import History
-from controller.history.values import Entry
 from controller.log import Log
-from controller.metrics import Metrics
-from pqm.protocol.judge import Judge
+from controller.metrics import ControllerMetrics
+from pqm.protocol.judging.judge import Judge
 from pqm.protocol.keys import PathKeys
-from pqm.protocol.path import PathSpec
 from pqm.protocol.report import open_report
+from pqm.protocol.spec import PathSpec
 from tests.support.reports import Traffic
 
 
@@ -32,7 +32,9 @@ def test_a_notice_is_kept_for_a_day_and_the_url_stays_secret(
 ):
     async def post_until_empty():
         lines, log = [], Log(False, lambda line: lines.append(line.decode()))
-        hook = webhook.Webhook(history.outbox, lambda: url, Metrics(history.database), log)
+        hook = webhook.Webhook(
+            history.outbox, lambda: url, ControllerMetrics(history.database), log
+        )
         running = asyncio.create_task(hook.run())
         while not lines and not running.done():
             await asyncio.sleep(0.01)

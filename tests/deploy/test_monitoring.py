@@ -10,10 +10,10 @@ import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
-from controller.history.database import Database
+from controller.history.db.database import Database
+from controller.history.model.values import Event
 from controller.history.store import History
-from controller.history.values import Event
-from controller.metrics import Metrics
+from controller.metrics import ControllerMetrics
 from tests.support import needs
 from tests.support.histories import Feed, spec
 
@@ -27,7 +27,7 @@ ODD = 'east "1"\\\n'
 def exposition(tmp_path_factory):
     """What a controller gives once a little of everything has happened."""
     history = History(str(tmp_path_factory.mktemp("metrics") / "history.db"), outbox=True)
-    metrics, now = Metrics(history.database), time.time()
+    metrics, now = ControllerMetrics(history.database), time.time()
     west, odd, old = spec(interval=600), spec(ODD, interval=600), spec("old")
     history.register([west, odd, old, spec("new")], now - 9000)
     feed = Feed(west, now - 1800)
@@ -80,7 +80,9 @@ def test_a_stale_path_does_not_pass_for_healthy(exposition):
 
 
 def test_metrics_are_served_without_the_database(tmp_path):
-    text = generate_latest(Metrics(Database(str(tmp_path / "gone/history.db"))).registry).decode()
+    text = generate_latest(
+        ControllerMetrics(Database(str(tmp_path / "gone/history.db"))).registry
+    ).decode()
     assert values(text, "pqm_database_up") == [0]
     assert values(text, "pqm_paths") == []
 

@@ -3,7 +3,7 @@
 import signal
 import time
 
-from pqm.config.folder import activate_keys, stage_keys
+from pqm.config.generate.output import activate_keys, stage_keys
 from pqm.config.keyfile import read_key_file
 from tests.support.services import wait_for
 

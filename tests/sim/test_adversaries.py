@@ -6,10 +6,10 @@ from itertools import cycle, permutations
 
 import pytest
 
-from sim.crew import Crew
 from sim.faults import KINDS, parse_fault
 from sim.scenario import Scenario, Traffic
 from sim.simulation import Simulation
+from sim.supervisor import Supervisor
 from tests.support.simulator import OK, answers, blames, need, on_both_backends, pqm_sim, reasons
 
 # Each path is source, A, B, sink. For each story: its faults, and the link and kind to be named.
@@ -65,7 +65,7 @@ def test_the_blamed_link_touches_an_adversary(backend, stories):
         tuple(fault for story in stories for fault in faults_of(story)),
     )
     heard = defaultdict(list)
-    with Crew() as crew:
+    with Supervisor() as crew:
         simulation = Simulation(crew, scenario, backend)
         simulation.start()
         for verdict in simulation.counted(20 * len(stories)):

@@ -8,9 +8,9 @@ from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import sim
-from sim.crew import Crew
 from sim.scenario_file import load_scenario
 from sim.simulation import Simulation, Step
+from sim.supervisor import Supervisor
 from tests.support.simulator import EXAMPLES, PQM_SIM, need, pqm_sim
 
 DEMO = Path(sim.__file__).with_name("demo.toml")
@@ -42,7 +42,7 @@ def test_each_part_of_the_demo_is_named_and_cleared():
         (["paris", "zurich"], "forged"),
     ]
     events = []
-    with Crew() as crew:
+    with Supervisor() as crew:
         simulation = Simulation(crew, hurried(load_scenario(DEMO)), "local")
         simulation.start()
         for _, event in simulation.play():

@@ -9,14 +9,14 @@ import time
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import httpx
-import paho.mqtt.client as mqtt
+import paho.mqtt.client as paho
 import tomli_w
 from prometheus_client.parser import text_string_to_metric_families
 
-from pqm.config import topics
+from pqm.config import mqtt
 from pqm.config.agent import load_agent
-from pqm.config.description import load_description
-from pqm.config.folder import write_folder
+from pqm.config.generate.description import load_description
+from pqm.config.generate.output import write_folder
 from pqm.config.keyfile import load_keys
 from pqm.errors import Refused
 from pqm.protocol.report import check_receipt, peek
@@ -69,7 +69,7 @@ class Site:
         return controller
 
     def source(self, node="a"):
-        config = load_agent(self.out / topics.node_id(node) / "agent.toml")
+        config = load_agent(self.out / mqtt.node_id(node) / "agent.toml")
         self._running.append(source := Source(config))
         return source
 
@@ -140,13 +140,13 @@ class Source:
         self.specs = {path.spec.name: path.spec for path in config.paths if path.hop == 0}
         self.receipts = {}  # (path, run, interval): when the first came
         self.subscribed = threading.Event()
-        self._by_topic = {topics.receipt_topic(spec): spec for spec in self.specs.values()}
-        self.client = client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+        self._by_topic = {mqtt.receipt_topic(spec): spec for spec in self.specs.values()}
+        self.client = client = paho.Client(paho.CallbackAPIVersion.VERSION2)
         client.username_pw_set(self.keys.user, self.keys.password)
         client.reconnect_delay_set(0.1, 0.5)
         if config.broker.tls:
             client.tls_set(config.broker.ca)
-        client.on_connect = lambda *_: client.subscribe(topics.receipt_filter(config.node), 1)
+        client.on_connect = lambda *_: client.subscribe(mqtt.receipt_filter(config.node), 1)
         client.on_subscribe = lambda *_: self.subscribed.set()
         client.on_message = self._take_receipt
         client.connect_async(*config.broker.address)
@@ -166,7 +166,7 @@ class Source:
 
     def publish(self, path, data, qos=1):
         assert self.subscribed.wait(30)
-        return self.client.publish(topics.report_topic(self.specs[path]), data, qos)
+        return self.client.publish(mqtt.report_topic(self.specs[path]), data, qos)
 
     def unanswered(self, reports):
         return [

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import httpx
 
 from controller.history.store import History
-from controller.metrics import Metrics
+from controller.metrics import ControllerMetrics
 from controller.web.server import WebServer
 from tests.support import needs
 from tests.support.histories import Feed, spec
@@ -32,7 +32,7 @@ class Site:
     def start(self):
         database = self.history.database
         arguments = "127.0.0.1", self.port, self.token, lambda: self.problems
-        self.server = WebServer(database, Metrics(database), *arguments)
+        self.server = WebServer(database, ControllerMetrics(database), *arguments)
         self.url = self.server.url
         self.client = httpx.Client(base_url=self.url, timeout=30, trust_env=False, verify=False)
         self.thread = threading.Thread(target=asyncio.run, args=[self.server.serve()])

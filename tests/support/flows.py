@@ -4,9 +4,9 @@ from ipaddress import ip_address
 
 import numpy as np
 
-from pqm.flows.explain import explain
+from pqm.flows.loss.explain import explain
+from pqm.flows.loss.names import FlowNames, name_flows
 from pqm.flows.meter import FlowMeter
-from pqm.flows.names import FlowNames, name_flows
 from pqm.flows.summary import FlowSummary
 from pqm.packets.records import RECORD
 from pqm.similarity.mix import FlowMix

@@ -1,8 +1,8 @@
 """Verdicts made from a short notation, and a path that feeds them to a history."""
 
-from controller.history.values import Entry
+from controller.history.model.values import Entry
 from pqm.flows.evidence import FlowEvidence, FlowLoss
-from pqm.protocol.path import PathSpec
+from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, PointVerdict, Status, Verdict
 
 START = 1_800_000_000.0

@@ -8,13 +8,13 @@ from scapy.layers.inet import UDP
 from pqm.errors import Refused
 from pqm.packets.frames import FRAME, Frames
 from pqm.packets.identity import Parser, Rules
-from pqm.protocol.judge import Judge
+from pqm.protocol.judging.judge import Judge
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.marker import Marker, MarkerGate, marker_prefix, sign_marker
 from pqm.protocol.onion import seal_layer
-from pqm.protocol.path import PathSpec
 from pqm.protocol.recorder import Recorder
 from pqm.protocol.report import open_report, seal_report
+from pqm.protocol.spec import PathSpec
 from tests.support.packets import ether, ip
 
 SECOND, MILLI, PORT = 10**9, 10**6, 7946

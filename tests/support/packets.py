@@ -25,7 +25,7 @@ from scapy.layers.ppp import PPP, PPPoE
 from scapy.layers.sctp import SCTP
 from scapy.layers.vxlan import VXLAN
 
-from pqm.packets.frames import Frames, Link
+from pqm.packets.frames import Frames, LinkType
 from pqm.packets.identity import Parser, Rules
 from pqm.sketch.hashing import expand_key
 
@@ -98,19 +98,19 @@ def zoo():
         packets += [udp, ip(version) / syn, ip(version) / stamped / data(333), tunnelled]
         packets += [ip(version) / TCP() / data(64), ip(version) / SCTP() / data(16)]
         packets += [ip() / GRE(key_present=1) / udp, *split(udp, 64), *split(tunnelled, 128)]
-    frames = [(Link.ETHERNET, bytes(ether() / packet)) for packet in packets]
+    frames = [(LinkType.ETHERNET, bytes(ether() / packet)) for packet in packets]
     for version, family, kind in ((4, 2, 0x0800), (6, 30, 0x86DD)):
         udp = ip(version) / UDP(sport=3, dport=4) / data(11)
-        frames += [(Link.ETHERNET, bytes(frame)) for frame in wrappings(udp)]
+        frames += [(LinkType.ETHERNET, bytes(frame)) for frame in wrappings(udp)]
         frames += [
-            (Link.RAW, bytes(udp)),
-            (Link.IPV4 if version == 4 else Link.IPV6, bytes(udp)),
-            (Link.NULL, family.to_bytes(4, "little") + bytes(udp)),
-            (Link.NULL, kind.to_bytes(4) + bytes(udp)),
-            (Link.LOOP, family.to_bytes(4) + bytes(udp)),
-            (Link.SLL, bytes(14) + kind.to_bytes(2) + bytes(udp)),
-            (Link.SLL2, kind.to_bytes(2) + bytes(18) + bytes(udp)),
-            (Link.PPP, b"\xff\3" + bytes(PPP() / udp)),
+            (LinkType.RAW, bytes(udp)),
+            (LinkType.IPV4 if version == 4 else LinkType.IPV6, bytes(udp)),
+            (LinkType.NULL, family.to_bytes(4, "little") + bytes(udp)),
+            (LinkType.NULL, kind.to_bytes(4) + bytes(udp)),
+            (LinkType.LOOP, family.to_bytes(4) + bytes(udp)),
+            (LinkType.SLL, bytes(14) + kind.to_bytes(2) + bytes(udp)),
+            (LinkType.SLL2, kind.to_bytes(2) + bytes(18) + bytes(udp)),
+            (LinkType.PPP, b"\xff\3" + bytes(PPP() / udp)),
         ]
     return frames
 

@@ -9,9 +9,9 @@ from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import CookedLinux, CookedLinuxV2
 from scapy.utils import RawPcapWriter
 
-from pqm.compare.comparison import compare
 from pqm.compare.options import Options
-from pqm.packets.frames import Link
+from pqm.compare.run import compare
+from pqm.packets.frames import LinkType
 
 CLIENT, SERVER = "10.1.0.1", "10.2.0.2"
 CLIENT6, SERVER6 = "2001:db8:1::1", "2001:db8:2::2"
@@ -138,19 +138,19 @@ def shifted(packets, offset, drift=0.0):
 def _link_header(link, version, packet_type, interface):
     proto = 0x0800 if version == 4 else 0x86DD
     return {
-        Link.ETHERNET: bytes(12) + proto.to_bytes(2),
-        Link.RAW: b"",
-        Link.LOOP: (2 if version == 4 else 24).to_bytes(4),
-        Link.SLL: bytes(CookedLinux(pkttype=packet_type, proto=proto)),
-        Link.SLL2: bytes(CookedLinuxV2(pkttype=packet_type, proto=proto, ifindex=interface)),
+        LinkType.ETHERNET: bytes(12) + proto.to_bytes(2),
+        LinkType.RAW: b"",
+        LinkType.LOOP: (2 if version == 4 else 24).to_bytes(4),
+        LinkType.SLL: bytes(CookedLinux(pkttype=packet_type, proto=proto)),
+        LinkType.SLL2: bytes(CookedLinuxV2(pkttype=packet_type, proto=proto, ifindex=interface)),
     }[link]
 
 
-def frame(p, link=Link.ETHERNET):
+def frame(p, link=LinkType.ETHERNET):
     return _link_header(link, p.ip[0] >> 4, p.packet_type, p.interface) + p.ip
 
 
-def write(file, packets, link=Link.ETHERNET, snap=None, **how):
+def write(file, packets, link=LinkType.ETHERNET, snap=None, **how):
     with RawPcapWriter(str(file), linktype=int(link), snaplen=262144, **how) as writer:
         writer.write_header(None)
         for p in packets:
@@ -171,7 +171,7 @@ class Bench:
             write(
                 self.folder / f"hop{hop}.pcap",
                 packets,
-                links[hop] if links else Link.ETHERNET,
+                links[hop] if links else LinkType.ETHERNET,
                 snaps[hop] if snaps else None,
             )
             for hop, packets in enumerate(captures)

@@ -5,10 +5,10 @@ import time
 
 import numpy as np
 
-from pqm.packets.frames import Frames, Link
+from pqm.packets.frames import Frames, LinkType
 from pqm.packets.identity import Parser, Rules
 from pqm.protocol.onion import seal_layer
-from pqm.protocol.recording import Tallier
+from pqm.protocol.recording import IntervalSketcher
 from pqm.protocol.report import seal_report
 
 
@@ -21,7 +21,7 @@ class Traffic:
             ip + struct.pack(">HHHHI", 20000 + n % flows, 443, 12, 0, n) for n in range(packets)
         ]
         self.packets, self.flows = packets, flows
-        self.batch = next(Parser(Rules()).parse(Frames.of(frames, Link.RAW)))
+        self.batch = next(Parser(Rules()).parse(Frames.of(frames, LinkType.RAW)))
         assert len(self.batch) == packets
 
     def report(self, spec, keys, interval, *, run=1, lossy_link=None, idle=False, ended=None):
@@ -30,7 +30,7 @@ class Traffic:
         spared = sent & (np.arange(self.packets) % self.flows >= self.flows // 20)
         recordings = []
         for hop in range(len(spec.points)):
-            tallier = Tallier(spec, keys, hop, run, interval)
+            tallier = IntervalSketcher(spec, keys, hop, run, interval)
             tallier.add(self.batch, sent if lossy_link is None or hop <= lossy_link else spared)
             recordings.append(tallier.finish())
         onion = b""

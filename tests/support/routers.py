@@ -21,11 +21,11 @@ import pytest
 import tomli_w
 from prometheus_client.parser import text_string_to_metric_families
 
-from controller.history.reader import Reader
+from controller.history.reader import HistoryReader
 from controller.history.store import History
 from pqm.config.controller import load_controller
-from pqm.config.description import load_description
-from pqm.config.folder import write_folder
+from pqm.config.generate.description import load_description
+from pqm.config.generate.output import write_folder
 from tests.support import needs
 from tests.support.namespaces import Namespace
 from tests.support.services import Mosquitto, make_certificates, wait_for
@@ -270,7 +270,7 @@ class Lab(contextlib.ExitStack):
         """The verdicts in the database, oldest first. A killed controller may not log its last."""
         config = load_controller(self.out / "controller" / "controller.toml")
         with contextlib.closing(History(config.database)) as history:
-            return Reader(history.database).verdicts("main", limit=1000)[::-1]
+            return HistoryReader(history.database).verdicts("main", limit=1000)[::-1]
 
     def wait(self, status="ok", count=1, path="main", after=None):
         """The first verdicts with that status on intervals that end from now on."""

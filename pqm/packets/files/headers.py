@@ -29,7 +29,7 @@ _FOREIGN = {
 }
 
 
-class Description:
+class FileInfo:
     """What a capture has said of itself so far, in the form that the scanner takes."""
 
     def __init__(self) -> None:

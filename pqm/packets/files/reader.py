@@ -8,10 +8,10 @@ from importlib import import_module
 from io import BufferedIOBase, BufferedReader
 
 from pqm.errors import InputError
-from pqm.packets.files.headers import Description
+from pqm.packets.files.headers import FileInfo
 from pqm.packets.files.stream import FrameStream
 from pqm.packets.files.window import open_window
-from pqm.packets.frames import Frames, Link
+from pqm.packets.frames import Frames, LinkType
 
 _COMPRESSORS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 _LINK_NAMES = {
@@ -48,7 +48,7 @@ class CaptureFile:
         self.frames = 0
         self.position = 0  # bytes of the file read, where that is known
         self.cut_short = False  # it ends inside a record; the frames before that were given
-        self.description = Description()
+        self.description = FileInfo()
 
     def __iter__(self) -> Iterator[Frames]:
         try:
@@ -60,7 +60,7 @@ class CaptureFile:
     @property
     def unknown_links(self) -> list[str]:
         """The link types in the file that pqm cannot read, in words."""
-        unknown = sorted(set(self.description.links) - set(Link))
+        unknown = sorted(set(self.description.links) - set(LinkType))
         return [f"{n} ({_LINK_NAMES[n]})" if n in _LINK_NAMES else str(n) for n in unknown]
 
     def require_ip(self, ip_frames: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pqm.errors import InputError
 from pqm.packets.files import _scan
-from pqm.packets.files.headers import FILE_HEADER, Description
+from pqm.packets.files.headers import FILE_HEADER, FileInfo
 from pqm.packets.frames import FRAME, Frames
 
 # Small enough that a batch is still in the processor's cache when it is parsed and hashed.
@@ -39,7 +39,7 @@ class FrameStream:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.description = Description()
+        self.description = FileInfo()
         self.frames = 0
         self.started = False  # whether the format has been recognised
         self._buffer: bytearray | mmap = bytearray(_BUFFER)

@@ -3,7 +3,7 @@
 #include <stdint.h>
 
 #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
-#error "pqm's kernel needs a little-endian processor"
+#error "pqm's C parser needs a little-endian processor"
 #endif
 
 enum { OFFLOAD_NONE, OFFLOAD_TCP, OFFLOAD_UDP };

@@ -1,6 +1,6 @@
 """Link and tunnel headers. Each function gives an EtherType and what follows the header."""
 
-from pqm.packets.frames import Link
+from pqm.packets.frames import LinkType
 from pqm.packets.reference.values import GRE, View
 
 NOT_IP, IP4, IP6 = 0, 0x0800, 0x86DD
@@ -11,29 +11,29 @@ _FAMILIES = {2: IP4, 10: IP6, 23: IP6, 24: IP6, 28: IP6, 30: IP6}
 
 def open_link(link: int, view: View) -> tuple[int, View]:
     match link:
-        case Link.ETHERNET:
+        case LinkType.ETHERNET:
             return _open_tags(*_header(view, 14, type_at=12))
-        case Link.SLL:
+        case LinkType.SLL:
             return _open_tags(*_header(view, 16, type_at=14))
-        case Link.SLL2:
+        case LinkType.SLL2:
             return _open_tags(*_header(view, 20, type_at=0))
-        case Link.NULL | Link.LOOP if view.number(2, 2) in (IP4, IP6):
+        case LinkType.NULL | LinkType.LOOP if view.number(2, 2) in (IP4, IP6):
             return _header(view, 4, type_at=2)
-        case Link.NULL | Link.LOOP if len(view.held) >= 4:
+        case LinkType.NULL | LinkType.LOOP if len(view.held) >= 4:
             return _FAMILIES.get(view.held[0] | view.held[3], NOT_IP), view.skip(4)
-        case Link.RAW | Link.RAW_BSD | Link.RAW_OPENBSD:
+        case LinkType.RAW | LinkType.RAW_BSD | LinkType.RAW_OPENBSD:
             return _by_version(view)
-        case Link.IPV4 | Link.IPV6:
-            return IP4 if link == Link.IPV4 else IP6, view
-        case Link.PPP:
+        case LinkType.IPV4 | LinkType.IPV6:
+            return IP4 if link == LinkType.IPV4 else IP6, view
+        case LinkType.PPP:
             return _open_tags(*_ppp(view.skip(2) if view.held[:2] == b"\xff\x03" else view))
     return NOT_IP, view
 
 
 def is_broadcast(link: int, view: View) -> bool:
-    if link in (Link.SLL, Link.SLL2):
-        return view.number(1 if link == Link.SLL else 10) in (1, 2)
-    return link == Link.ETHERNET and view.held[:4] == b"\xff" * 4
+    if link in (LinkType.SLL, LinkType.SLL2):
+        return view.number(1 if link == LinkType.SLL else 10) in (1, 2)
+    return link == LinkType.ETHERNET and view.held[:4] == b"\xff" * 4
 
 
 def open_tunnel(proto: int, view: View) -> tuple[int, View] | None:

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from pqm.config import topics
+from pqm.config import mqtt
 from tests.support.controllers import Site
 from tests.support.reports import Traffic
 from tests.support.services import Mosquitto, free_port, make_certificates, wait_for
@@ -125,11 +125,11 @@ def test_nobody_gets_in_without_a_password(lab, login):
 
 
 def test_a_node_cannot_speak_or_listen_for_another(lab):
-    topic = topics.report_topic(lab.honest.specs["p"])
+    topic = mqtt.report_topic(lab.honest.specs["p"])
     _, stolen = lab.honest.report(TRAFFIC, "p", 5000)
     as_hostile(lab, will=(topic, stolen[:200]), name="dying").close()
     with as_hostile(lab) as client:
-        for wanted in "#", "pqm/v1/reports/+/+", topics.receipt_filter("a"):
+        for wanted in "#", "pqm/v1/reports/+/+", mqtt.receipt_filter("a"):
             client.sendall(packet(SUBSCRIBE, b"\0\1" + field(wanted) + b"\0"))
             assert client.recv(5)[0] == 0x90
         client.sendall(packet(PUBLISH, field(topic) + stolen) + PING)
@@ -151,7 +151,7 @@ def test_an_oversize_packet_is_refused_by_its_header(lab):
 def test_a_flood_is_counted_by_reason_and_starves_no_report(mosquitto):
     lab, rounds = mosquitto, 500
     lab.hostile.deliver(real := lab.hostile.report(TRAFFIC, "q", 0))
-    topic, data = topics.report_topic(lab.hostile.specs["q"]), real[1]
+    topic, data = mqtt.report_topic(lab.hostile.specs["q"]), real[1]
     flood = [(topic, data), (topic, data[:-1] + bytes([data[-1] ^ 1])), (topic, os.urandom(50))]
     flood += [("pqm/v1/reports/z/0", data)]
     volley = b"".join(packet(PUBLISH, field(where) + what) for where, what in flood)
@@ -172,7 +172,7 @@ def test_a_flood_is_counted_by_reason_and_starves_no_report(mosquitto):
 
 
 def test_the_embedded_broker_slows_a_flood_down(embedded):
-    topic = topics.report_topic(embedded.hostile.specs["q"])
+    topic = mqtt.report_topic(embedded.hostile.specs["q"])
     with as_hostile(embedded) as client:
         client.sendall(packet(PUBLISH, field(topic)) * 2000)
         embedded.controller.wait("refused", reason="malformed")
@@ -210,7 +210,7 @@ def test_a_client_that_breaks_the_protocol_is_dropped(embedded, data):
 
 
 def test_damaged_packets_do_the_embedded_broker_no_harm(embedded):
-    rng, own = random.Random(1), field(topics.receipt_filter("z"))
+    rng, own = random.Random(1), field(mqtt.receipt_filter("z"))
     login = field("MQTT") + b"\4\xc6\0\0" + field("x") * 5
     samples = [
         packet(PUBLISH | 2, field("pqm/v1/reports/z/0") + b"\0\1data"),

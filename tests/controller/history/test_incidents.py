@@ -4,10 +4,10 @@ import random
 
 import pytest
 
-from controller.history import grouping
-from controller.history.incident import percent
-from controller.history.reader import Reader
-from controller.history.similar import Precedents
+from controller.history.model import grouping
+from controller.history.model.incident import percent
+from controller.history.reader import HistoryReader
+from controller.history.similar import SimilarIncidents
 from controller.history.store import History
 from tests.support.histories import START, Feed, flow, spec
 
@@ -63,7 +63,7 @@ def test_a_fault_in_random_intervals_makes_few_incidents(history):
     dice = random.Random(1)
     story = " ".join(".d." if dice.random() < 0.3 else "..." for _ in range(1000))
     history.store(Feed(spec()).entries(story))
-    assert 1 <= Reader(history.database).count_incidents() <= 5
+    assert 1 <= HistoryReader(history.database).count_incidents() <= 5
 
 
 def test_relapses_are_forgotten_after_a_long_calm(history):
@@ -76,7 +76,7 @@ def test_an_incident_sums_its_faulty_intervals(history):
     history.store([feed.entry("..."), feed.entry(".dd", [flow(22, 200), flow(443, 100)])])
     history.store([feed.entry("..."), feed.entry(".d.", [flow(443, 300)]), feed.entry(".m.", [])])
     history.store(feed.entries("... " * 4))
-    case = Reader(history.database).incident(1)
+    case = HistoryReader(history.database).incident(1)
     incident = case.incident
     assert (incident.start, incident.end) == (START + 10, START + 50)
     assert (incident.sent, incident.missing, incident.unexpected) == (30_000, 900, 300)
@@ -90,7 +90,7 @@ def test_an_incident_sums_its_faulty_intervals(history):
 def test_an_incident_keeps_its_worst_flows_and_says_that_there_are_more(history):
     most = grouping.FLOWS_PER_INCIDENT
     history.store([Feed(spec()).entry(".d.", [flow(p, p) for p in range(most + 50, 0, -1)])])
-    reader = Reader(history.database)
+    reader = HistoryReader(history.database)
     case = reader.incident(1)
     assert (len(case.flows), case.flows[-1].missing) == (most, 51)
     assert not case.incident.flows_complete
@@ -146,21 +146,21 @@ def test_a_new_configuration_closes_the_incidents_of_links_that_are_gone(history
     assert history.register([spec(interval=5.0)], START + 15) == []
     (change,) = history.register(specs, START + 20)
     assert (change.event, why in change.incident.ending) == ("closed", True)
-    reader = Reader(history.database)
+    reader = HistoryReader(history.database)
     assert [standing.status for standing in reader.paths(START + 20)] == ["waiting"] * len(specs)
     assert len(reader.verdicts("west")) == 1
     assert history.notice_silence({"west": 0}, START + 9999) == []
 
 
 def test_similar_incidents_follow_the_database(connect):
-    writer, precedents = connect(), Precedents(connect().database)
+    writer, precedents = connect(), SimilarIncidents(connect().database)
     writer.register([spec()], START)
     feed, calm = Feed(spec()), " ..." * 3
     web = [flow(443, 50, host=host) for host in range(5)]
     voice = [flow(5060, 1, sent=90_000, size=80, proto=17, host=host) for host in range(5)]
     writer.store(feed.entries("d.." + calm, web) + feed.entries(".d." + calm, voice))
     writer.store(feed.entries("..d", web[1:]))
-    case = Reader(writer.database).incident(3)
+    case = HistoryReader(writer.database).incident(3)
     assert [(past.id, likeness > 0.9) for past, likeness in precedents.like(case)] == [(1, True)]
     writer.prune(START + 30)
     assert precedents.like(case) == []

@@ -7,10 +7,10 @@ from dataclasses import replace
 import pytest
 import sqlalchemy as sa
 
-from controller.history.database import Unavailable
-from controller.history.reader import Reader
-from controller.history.summaries import HOUR, MINUTE
-from controller.history.values import Entry, Event
+from controller.history.db.database import DatabaseUnavailable
+from controller.history.model.rollups import HOUR, MINUTE
+from controller.history.model.values import Entry, Event
+from controller.history.reader import HistoryReader
 from tests.support.histories import START, Feed, spec, verdict
 
 STORY = "... .d. .d. ... ... ... m.. ... ... ..."
@@ -35,7 +35,7 @@ def drain(outbox, now=START + 9999):
 def test_a_verdict_comes_back_as_it_was_stored(history):
     made = verdict(spec(), ".d?", 2**53 - 1, START + 10, run=2**63 - 1)
     history.store([Entry(made, START + 11, (0.5, 0.25, None, 1.0))])
-    (sample,) = Reader(history.database).verdicts("west")
+    (sample,) = HistoryReader(history.database).verdicts("west")
     assert (sample.run, sample.interval, sample.time) == (made.run, made.interval, made.ended)
     assert (sample.status, sample.reason) == (made.status, made.reason)
     for kept, link in zip(sample.links, made.links, strict=True):
@@ -52,14 +52,14 @@ def test_repeats_are_known_and_change_nothing(history):
     keys = [first.key, second.key, third.key, other_run, ("elsewhere", 1, 1)]
     assert history.known(keys) == {first.key, third.key}
     assert history.store([third, first]).fresh == ()
-    assert Reader(history.database).incident(1).incident.missing == 600
+    assert HistoryReader(history.database).incident(1).incident.missing == 600
 
 
 def test_a_straggler_is_kept_but_is_not_the_present(history):
     old, new = Feed(spec()).entries(".d. ...")
     history.store([new])
     stored = history.store([replace(old, received=START + 30)])
-    reader = Reader(history.database)
+    reader = HistoryReader(history.database)
     assert (len(stored.fresh), stored.changes) == (1, ())
     assert [sample.interval for sample in reader.verdicts("west")] == [2, 1]
     assert reader.path("west", START + 30).status == "ok"
@@ -77,7 +77,7 @@ def test_spooled_reports_keep_their_time_and_wrong_clocks_do_not(history):
     times = [(5.0, 0), (START + 10, 500), (START + 20, 500), (START + 9e6, 510), (START, 520)]
     for interval, (ended, received) in enumerate(times):
         history.store([Entry(verdict(spec(), "...", interval, ended), START + received)])
-    placed = [sample.time - START for sample in Reader(history.database).verdicts("west")]
+    placed = [sample.time - START for sample in HistoryReader(history.database).verdicts("west")]
     assert placed == [520, 510, 20, 10, 0]
 
 
@@ -88,7 +88,7 @@ def test_another_controller_carries_on_in_the_middle_of_an_incident(history, con
     other.store(entries[2:])
     bodies = drain(history.outbox)
     assert sorted(body["id"] for body in bodies) == ["1-closed", "1-opened", "2-closed", "2-opened"]
-    assert Reader(other.database).incident(1).incident.missing == 600
+    assert HistoryReader(other.database).incident(1).incident.missing == 600
 
 
 def test_controllers_that_store_the_same_reports_at_once_double_nothing(connect):
@@ -105,15 +105,15 @@ def test_controllers_that_store_the_same_reports_at_once_double_nothing(connect)
         told = pool.map(lambda _: drain(connect().outbox), range(3))
         ids = [body["id"] for bodies in told for body in bodies]
     assert len(ids) == len(set(ids)) == 20
-    incidents = Reader(connect().database).incidents()
+    incidents = HistoryReader(connect().database).incidents()
     assert sorted(incident.missing for incident in incidents) == [300] * 5 + [600] * 5
 
 
 def test_a_failure_at_the_last_step_leaves_nothing_behind(history):
-    entries, reader = Feed(spec()).entries(STORY), Reader(history.database)
+    entries, reader = Feed(spec()).entries(STORY), HistoryReader(history.database)
     with history.database.writing() as connection:
         connection.execute(sa.text("ALTER TABLE outbox RENAME TO away"))
-    with pytest.raises(Unavailable, match="outbox"):
+    with pytest.raises(DatabaseUnavailable, match="outbox"):
         history.store(entries)
     assert (reader.verdicts("west"), reader.incidents()) == ([], [])
     assert reader.path("west", START).status == "waiting"
@@ -135,7 +135,7 @@ def test_the_outbox_leases_retries_and_keeps_each_incidents_order(history):
 
 
 def test_the_outbox_is_bounded_and_is_empty_without_a_webhook(history, monkeypatch):
-    monkeypatch.setattr("controller.history.outbox.LIMIT", 3)
+    monkeypatch.setattr("controller.history.webhook_queue.LIMIT", 3)
     feed = Feed(spec())
     history.store(feed.entries(STORY))
     assert history.outbox.pending() == 3
@@ -152,7 +152,7 @@ def test_events_are_found_under_both_paths_of_a_reroute(history):
         Event("reroute", "west", "", "", "east"),
     )
     history.note([shift, reroute], START)
-    reader = Reader(history.database)
+    reader = HistoryReader(history.database)
     assert reader.events(path="west") == reader.events() == [(START, reroute), (START, shift)]
     assert reader.events(path="east") == [(START, reroute)]
 
@@ -162,7 +162,7 @@ def test_summaries_keep_every_count_and_the_worst_interval(history):
     history.store(entries[:201])
     history.store(entries[201:])
     for period in MINUTE, HOUR:
-        found = Reader(history.database).summaries("west", period, START, START + 9999)
+        found = HistoryReader(history.database).summaries("west", period, START, START + 9999)
         links = [summary.links[1] for summary in found]
         counts = [sum(getattr(link, n) for link in links) for n in ("ok", "faulty", "inconclusive")]
         assert counts == [400, 1, 1]
@@ -174,7 +174,7 @@ def test_retention_deletes_the_old_and_still_knows_its_replays(history):
     entries = Feed(spec()).entries(".d. " + "... " * 600 + "..d " * 20)
     history.store(entries)
     history.note([Event("shift", "west", "old")], START)
-    cut, reader = START + 6100, Reader(history.database)
+    cut, reader = START + 6100, HistoryReader(history.database)
     assert history.prune(cut) > 609
     assert history.prune(cut) == 0
     assert [sample.interval for sample in reader.verdicts("west")] == list(range(621, 609, -1))
@@ -193,7 +193,7 @@ def test_a_liars_figures_cannot_spoil_a_batch(history):
     assert (
         len(history.store([Entry(replace(made, interval=n), START) for n in range(3)]).fresh) == 3
     )
-    assert Reader(history.database).incident(1).incident.missing == 2**53
+    assert HistoryReader(history.database).incident(1).incident.missing == 2**53
 
 
 def test_a_source_that_lost_its_count_after_pruning_is_followed(history):

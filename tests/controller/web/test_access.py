@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from controller.metrics import Metrics
+from controller.metrics import ControllerMetrics
 from controller.web import access
 from controller.web.server import WebServer
 from pqm.errors import InputError
@@ -88,10 +88,10 @@ def test_without_a_token_only_loopback_names_are_answered(network, host, status)
 def test_it_will_not_listen_beyond_loopback_without_a_token(network, host, token):
     database = network.history.database
     with pytest.raises(InputError, match="give it a token"):
-        WebServer(database, Metrics(database), host, 0, token)
+        WebServer(database, ControllerMetrics(database), host, 0, token)
 
 
 def test_a_port_in_use_is_a_plain_error(network):
     database, port = network.history.database, int(network.url.rpartition(":")[2])
     with pytest.raises(InputError, match=f"port {port}: Address already in use$"):
-        WebServer(database, Metrics(database), "127.0.0.1", port)
+        WebServer(database, ControllerMetrics(database), "127.0.0.1", port)

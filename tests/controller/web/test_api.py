@@ -5,7 +5,7 @@ from urllib.parse import urljoin
 import pytest
 import sqlalchemy as sa
 
-from controller.history.values import Entry, Event
+from controller.history.model.values import Entry, Event
 from tests.support.dashboard import Site
 from tests.support.histories import spec, verdict
 from tests.support.services import Postgres

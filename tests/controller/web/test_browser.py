@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from playwright.sync_api import expect
 
-from controller.history.values import Event
+from controller.history.model.values import Event
 from pqm.flows.evidence import FlowLoss
 from tests.support.dashboard import Site, chromium
 from tests.support.services import free_port

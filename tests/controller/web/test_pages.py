@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from controller.history.reader import Reader
+from controller.history.reader import HistoryReader
 from controller.web import timeline
 from controller.web.charts import Plots
 from controller.web.pages import WINDOWS
@@ -97,7 +97,7 @@ def test_a_bad_address_gets_a_page(network, url, status):
 def fed(site):
     """A reader of one path with 10-second intervals, and a feed for it."""
     site.history.register([spec()], START)
-    return Reader(site.history.database), Feed(spec())
+    return HistoryReader(site.history.database), Feed(spec())
 
 
 @pytest.mark.parametrize("span", [600, 3600, 86400, 30 * 86400])

@@ -6,9 +6,9 @@ from itertools import permutations
 import pytest
 from scapy.layers.inet import IP, UDP, fragment
 
-from pqm.compare.comparison import compare
 from pqm.compare.options import Options
-from pqm.packets.frames import Link
+from pqm.compare.run import compare
+from pqm.packets.frames import LinkType
 from tests.support import pcapng
 from tests.support.recordings import (
     CLIENT,
@@ -56,13 +56,13 @@ def around_a_router(packets, lost=(), link=0):
 
 
 def test_link_types_may_differ(bench):
-    links = [Link.ETHERNET, Link.RAW, Link.LOOP, Link.SLL, Link.SLL2]
+    links = [LinkType.ETHERNET, LinkType.RAW, LinkType.LOOP, LinkType.SLL, LinkType.SLL2]
     assert_agree(bench.compare(path(talk(), 5), links), sent=[800] * 8)
 
 
-@pytest.mark.parametrize("link", [Link.SLL, Link.SLL2, Link.ETHERNET])
+@pytest.mark.parametrize("link", [LinkType.SLL, LinkType.SLL2, LinkType.ETHERNET])
 def test_a_router_that_captures_each_packet_twice(bench, link):
-    links = [Link.ETHERNET, link, Link.ETHERNET]
+    links = [LinkType.ETHERNET, link, LinkType.ETHERNET]
     result = bench.compare(around_a_router(talk()), links)
     assert_agree(result, sent=[800] * 4)
     assert left_out(result, "copy") == {"hop1": 1600}
@@ -86,14 +86,14 @@ def test_two_interfaces_of_a_router_in_one_pcapng(bench, tmp_path):
 def test_the_ports_of_a_bond_share_the_packets(bench):
     first, second = path(talk())
     second = [replace(p, interface=n % 3) for n, p in enumerate(second)]
-    assert_agree(bench.compare([first, second], [Link.SLL2] * 2), sent=[800, 800])
+    assert_agree(bench.compare([first, second], [LinkType.SLL2] * 2), sent=[800, 800])
 
 
-@pytest.mark.parametrize("link", [Link.SLL, Link.SLL2])
+@pytest.mark.parametrize("link", [LinkType.SLL, LinkType.SLL2])
 def test_a_bridge_and_its_port_both_show_each_packet(bench, link):
     first, second = path(talk(), lost=some(talk(), 20))
     second = in_order(second, (replace(p, time=p.time + 5e-6, interface=9) for p in second))
-    assert_dropped(bench.compare([first, between(second, 0, 9)], [Link.ETHERNET, link]), 20)
+    assert_dropped(bench.compare([first, between(second, 0, 9)], [LinkType.ETHERNET, link]), 20)
 
 
 def fragmented(count):
@@ -116,12 +116,14 @@ def test_a_lost_fragment_is_one_lost_datagram(bench):
 
 def test_fragments_on_a_router_that_captures_each_twice(bench):
     captures = around_a_router(fragmented(20)[1])
-    assert_agree(bench.compare(captures, [Link.SLL] * 3), sent=[20, 20, 0, 0])
+    assert_agree(bench.compare(captures, [LinkType.SLL] * 3), sent=[20, 20, 0, 0])
 
 
 def test_snap_lengths_that_differ(bench):
     captures = path(talk(), 3, some(talk(), 20), link=1)
-    result = bench.compare(captures, [Link.ETHERNET, Link.SLL2, Link.RAW], [None, 120, 200])
+    result = bench.compare(
+        captures, [LinkType.ETHERNET, LinkType.SLL2, LinkType.RAW], [None, 120, 200]
+    )
     assert_dropped(result, 20, ("hop1", "hop2"))
     assert "hop1 was cut by a snap length" in result.notes[0]
     assert "first 100 IP bytes" in result.notes[0]

@@ -11,8 +11,8 @@ from threading import Thread
 import pytest
 
 from pqm.cli.main import main
-from pqm.compare.points import name_points
-from pqm.compare.progress import ProgressLine
+from pqm.compare.output.progress import ProgressLine
+from pqm.compare.read.inputs import name_points
 from tests.support.recordings import (
     CLIENT,
     SERVER,

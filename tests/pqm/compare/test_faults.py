@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from pqm.packets.frames import Link
+from pqm.packets.frames import LinkType
 from tests.support.recordings import (
     ARRIVING,
     CLIENT,
@@ -102,7 +102,7 @@ def test_without_a_ttl_the_packet_type_gives_the_direction(bench, forward):
         for hop, capture in enumerate(seen)
     ]
     link = ("hop0", "hop1") if forward else ("hop1", "hop0")
-    assert_dropped(bench.compare(typed, links=[Link.SLL, Link.SLL2]), 9, link)
+    assert_dropped(bench.compare(typed, links=[LinkType.SLL, LinkType.SLL2]), 9, link)
 
 
 @pytest.mark.parametrize(("offset", "drift"), [(0, 0), (-400, 0), (90, 3e-4)])

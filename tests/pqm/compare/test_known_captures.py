@@ -6,8 +6,8 @@ import subprocess
 
 import pytest
 
-from pqm.compare.comparison import compare
 from pqm.compare.options import Options
+from pqm.compare.run import compare
 from pqm.errors import InputError
 from pqm.packets.files.reader import CaptureFile
 from tests.support import needs

@@ -6,7 +6,7 @@ import pytest
 from pqm.cli.main import main
 from pqm.config.agent import AGENT_SETTINGS, POINT_SETTINGS
 from pqm.config.controller import CONTROLLER_SETTINGS
-from pqm.config.routes import PATH_KEYS
+from pqm.config.generate.paths import PATH_KEYS
 from tests.support.services import make_certificates
 
 DOCS = Path(__file__).parents[3] / "docs"

@@ -6,8 +6,8 @@ import numpy as np
 
 from pqm.flows import DifferenceTable, MultipleHashTable
 from pqm.flows.evidence import FlowLoss
-from pqm.flows.explain import explain
-from pqm.flows.names import FlowNames
+from pqm.flows.loss.explain import explain
+from pqm.flows.loss.names import FlowNames
 from pqm.flows.summary import FlowSummary
 
 SAMPLES = Path(__file__).parents[2] / "formats" / "flows-v1"

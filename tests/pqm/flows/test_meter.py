@@ -6,8 +6,7 @@ import pytest
 
 from pqm.errors import InputError
 from pqm.flows.meter import FlowMeter
-from pqm.flows.summary import FlowSummary
-from pqm.flows.table import FlowTable
+from pqm.flows.summary import FlowSummary, FlowTable
 from pqm.similarity.mix import FlowMix
 from tests.support.flows import metered, population
 

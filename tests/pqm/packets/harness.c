@@ -1,4 +1,4 @@
-/* The kernel without Python, for sanitizers and other processors.
+/* The C parser without Python, for sanitizers and other processors.
  *
  *   harness KEY INDEX DATA digest          prints every packet's digest
  *   harness KEY INDEX DATA SEED ROUNDS     fuzzes: damages those frames and parses them

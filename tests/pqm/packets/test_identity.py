@@ -17,7 +17,7 @@ from scapy.layers.inet6 import (
 from scapy.layers.l2 import ARP, Ether
 from scapy.layers.vxlan import VXLAN
 
-from pqm.packets.frames import Frames, Link, Offload
+from pqm.packets.frames import Frames, LinkType, Offload
 from pqm.packets.identity import Parser, Rules
 from pqm.packets.records import Form
 from tests.support.packets import digests, ether, ip, same, split, wrappings
@@ -88,7 +88,7 @@ def test_a_change_to_any_other_byte_alters_the_identity(packet, bit):
 def test_link_headers_and_padding(packet):
     [plain] = digests([ether() / packet])
     assert digests(wrappings(packet)) == [plain] * 8
-    assert digests(Frames.of([bytes(packet)], Link.RAW)) == [plain]
+    assert digests(Frames.of([bytes(packet)], LinkType.RAW)) == [plain]
 
 
 @quick

@@ -1,4 +1,4 @@
-"""The kernel under sanitizers, and built for aarch64. PQM_FUZZ_SECONDS lengthens the fuzzing."""
+"""The C parser under sanitizers, and built for aarch64. PQM_FUZZ_SECONDS lengthens the fuzzing."""
 
 import os
 import subprocess

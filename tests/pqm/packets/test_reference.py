@@ -1,4 +1,4 @@
-"""The kernel, in each of its builds, against its Python twin."""
+"""The C parser, in each of its builds, against its Python twin."""
 
 import pytest
 

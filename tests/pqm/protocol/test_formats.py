@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from pqm.packets.identity import Parser
-from pqm.protocol.judge import Judge
+from pqm.protocol.judging.judge import Judge
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.marker import Marker, MarkerGate
-from pqm.protocol.path import PathSpec
-from pqm.protocol.recording import Tallier
+from pqm.protocol.recording import IntervalSketcher
 from pqm.protocol.report import check_receipt, open_report
+from pqm.protocol.spec import PathSpec
 from tests.support.lab import Stream
 
 SAMPLES = Path(__file__).parents[2] / "formats" / "wire-v1"
@@ -38,7 +38,7 @@ def test_a_report():
 
 
 def test_the_same_packets_still_give_the_same_sketch():
-    tallier = Tallier(SPEC, KEYRING[1], hop=1, run=7, interval=2)
+    tallier = IntervalSketcher(SPEC, KEYRING[1], hop=1, run=7, interval=2)
     for batch in Parser().parse(Stream(np.zeros(1000), np.arange(2000, 3000), ()).frames()):
         tallier.add(batch)
     recording, layer = tallier.finish(), report().layers[1]

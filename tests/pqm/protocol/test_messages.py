@@ -9,12 +9,12 @@ from dataclasses import replace
 import pytest
 
 from pqm.errors import InputError, Refused
-from pqm.protocol.judge import Judge
+from pqm.protocol.judging.judge import Judge
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.marker import Marker, MarkerGate, sign_marker
 from pqm.protocol.onion import Envelope, onion_limit
-from pqm.protocol.path import PathSpec
 from pqm.protocol.report import check_receipt, open_report, peek, receipt, verify_report
+from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import Kind, Status
 from tests.support.lab import Lab, blamed
 

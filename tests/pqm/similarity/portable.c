@@ -1,4 +1,4 @@
-/* Prints a digest of each kernel's raw results, to be compared between processors and builds. */
+/* Prints a digest of each C function's raw results, to be compared between processors and builds. */
 #define methods darts_methods
 #define module darts_module
 #include "_darts.c"

@@ -33,7 +33,7 @@ SKETCHES = {
     "angle": (AngleSketch, SuperBit(200, 100, 50).sketch([w - 40 for w in WEIGHTS])),
     "flow-mix": (FlowMix, FlowMix.of(IDS, WEIGHTS, [w * 576 for w in WEIGHTS])),
 }
-KERNEL_DIGESTS = """\
+C_DIGESTS = """\
 darts 85fd1c79ae376217
 scores 671ceb754d4d1ba5
 samples 88784ce5db6be5db
@@ -97,15 +97,15 @@ def test_any_damage_to_an_index_names_the_file(tmp_path):
 
 
 @pytest.mark.parametrize("target", ["this processor", "aarch64"])
-def test_kernels_round_alike_where_the_compiler_could_fuse(target, tmp_path):
+def test_the_c_rounds_alike_where_the_compiler_could_fuse(target, tmp_path):
     if target == "aarch64":
         compiler = [needs.program("aarch64-linux-gnu-gcc", "gcc-aarch64-linux-gnu"), "-static"]
         runner = [needs.program("qemu-aarch64", "qemu-user")]
     else:
         compiler, runner = [needs.program("gcc"), "-march=native"], []
-    # The kernels' Python wrappers are never called, so the linker drops them.
+    # The C functions' Python wrappers are never called, so the linker drops them.
     flags = ["-O3", "-ffunction-sections", "-fdata-sections", "-Wl,--gc-sections"]
     flags += ["-I", Path(similarity.__file__).parent, "-I", sysconfig.get_path("include")]
     source, program = Path(__file__).with_name("portable.c"), tmp_path / "portable"
     subprocess.run([*compiler, *flags, source, "-o", program, "-lm"], check=True)
-    assert subprocess.check_output([*runner, program], text=True) == KERNEL_DIGESTS
+    assert subprocess.check_output([*runner, program], text=True) == C_DIGESTS

@@ -1,0 +1,1 @@
+"""What the history stores, and the rules that derive it. No I/O."""

@@ -1,0 +1,85 @@
+"""A run of faulty verdicts on one link, or a source's silence, and the words for it."""
+
+from controller.history.model.codec import Codec, Record
+from controller.history.model.stored_verdict import Flow
+from pqm.protocol.verdict import Kind
+
+SOURCE_SILENT = "source-silent"
+
+Link = tuple[str, str]
+
+
+class Incident(Record, frozen=True, kw_only=True):
+    id: int = 0  # given by the database
+    path: str
+    points: tuple[str, ...]
+    link: Link | None  # None where the source is silent
+    start: float
+    last_fault: float  # the end of the latest faulty interval
+    end: float | None = None
+    ending: str = ""  # why it closed
+    kinds: tuple[tuple[str, int], ...] = ()  # faulty intervals of each kind, the commonest first
+    sent: int = 0  # these four are sums over the faulty intervals
+    missing: int = 0
+    unexpected: int = 0
+    threshold: float = 0.0
+    reason: str = ""  # of the latest faulty interval
+    suspects: tuple[Link, ...] = ()
+    flow_count: int = 0
+    flows_complete: bool = True
+    flows_summary: str = ""  # of the interval that lost most: the first and last are partial
+    most_missing: int = 0  # in that interval
+    worst_flow: Flow | None = None
+
+    @property
+    def kind(self) -> str:
+        return self.kinds[0][0] if self.kinds else SOURCE_SILENT
+
+    @property
+    def intervals(self) -> int:
+        return sum(count for _, count in self.kinds)
+
+    @property
+    def sentence(self) -> str:
+        if self.link is None:
+            return f"The source {self.points[0]} stopped reporting"
+        return f"{self.link[0]} → {self.link[1]} {self.deed}"
+
+    @property
+    def deed(self) -> str:
+        """What the link did: the sentence without its subject."""
+        if self.link is None:
+            return "stopped reporting"
+        behind = self.link[1]
+        match self.kind:
+            case Kind.SILENT:
+                return f"carried no report from {behind}"
+            case Kind.FORGED:
+                return "delivered a report that failed authentication"
+            case Kind.EVASIVE:
+                return f"could not be judged: {behind} kept giving excuses"
+            case Kind.DROP:
+                return f"dropped {self._part(self.missing)}"
+            case Kind.MODIFY:
+                return f"altered {self._part(min(self.missing, self.unexpected))}"
+            case Kind.INJECT:
+                return f"added {self.unexpected:,} packets to the {self.sent:,} sent"
+        return f"lost {self._part(self.missing)} and added {self.unexpected:,}"
+
+    def _part(self, count: int) -> str:
+        share = f" ({percent(count / self.sent)})" if self.sent else ""
+        return f"{count:,} of {self.sent:,} packets{share}"
+
+
+INCIDENTS = Codec(Incident)
+FLOWS = Codec(tuple[Flow, ...])
+
+
+def percent(share: float) -> str:
+    """Two figures or so, and never "0%" or "100%" for what is not."""
+    value = 100 * share
+    if 0 < value < 0.001:
+        return "<0.001%"
+    if 99.9 < value < 100:
+        return ">99.9%"
+    return f"{value:.2g}%" if value < 1 else f"{value:,.1f}".removesuffix(".0") + "%"

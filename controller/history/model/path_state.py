@@ -1,0 +1,101 @@
+"""What is true of a path now. It lives in the database, so any controller can carry on from it."""
+
+from msgspec.structs import replace
+
+from controller.history.model.codec import Codec, Record
+from controller.history.model.incident import Link
+from controller.history.model.stored_verdict import MAX_COUNT, StoredLink, StoredVerdict
+from pqm.protocol.spec import PathSpec
+from pqm.protocol.verdict import Verdict
+
+RECENT = 30  # verdicts whose status the overview shows
+MISSED_REPORTS = 3  # intervals without one before a source counts as silent
+BELIEVABLE_DELAY = 7 * 86400.0  # a report older than this comes from a wrong clock, not a spool
+
+Totals = tuple[int, int, int]  # packets sent, missing and unexpected
+
+
+class Watch(Record, frozen=True):
+    """A link that was faulty lately."""
+
+    link: Link
+    quiet: int = 0  # ok intervals since its last faulty one
+    longest_lull: int = 0  # the longest such run that ended in a relapse
+
+
+class PathState(Record, frozen=True):
+    name: str
+    points: tuple[str, ...]
+    interval: float
+    alpha: float
+    beta: float
+    patience: float  # seconds without a report after which the source is silent
+    since: float  # when the status last changed
+    received: float | None = None
+    latest: StoredVerdict | None = None
+    recent: str = ""  # the first letter of each recent status, oldest first
+    totals: tuple[Totals, ...] = ()  # by link
+    watches: tuple[Watch, ...] = ()
+
+    @property
+    def links(self) -> list[Link]:
+        return list(zip(self.points, self.points[1:], strict=False))
+
+    @property
+    def silent_at(self) -> float | None:
+        return None if self.received is None else self.received + self.patience
+
+    def is_behind(self, verdict: Verdict) -> bool:
+        """Whether the verdict is newer than all before it, and of the path as it is now."""
+        if tuple(point.name for point in verdict.points) != self.points:
+            return False
+        if self.latest is None or verdict.interval > self.latest.interval:
+            return True
+        # A source that lost its state may count from lower down.
+        previous = min(self.latest.ended, self.latest.time)
+        return verdict.run != self.latest.run and verdict.ended > previous
+
+    def place(self, verdict: Verdict, received: float) -> float:
+        """A spooled report belongs where it was made; one from a wrong clock, where it came."""
+        earliest = received - BELIEVABLE_DELAY
+        if not self.is_behind(verdict):
+            return min(max(verdict.ended, earliest), received)
+        previous = self.latest.time if self.latest else earliest
+        return verdict.ended if previous < verdict.ended <= received else max(received, previous)
+
+    def after(self, sample: StoredVerdict, received: float) -> "PathState":
+        steady = self.latest is not None and self.latest.status is sample.status
+        totals = tuple(map(_added, self.totals, sample.links))
+        return replace(
+            self,
+            since=self.since if steady else sample.time - self.interval,
+            received=received,
+            latest=sample,
+            recent=(self.recent + sample.status[0])[-RECENT:],
+            totals=totals,
+        )
+
+
+STATES = Codec(PathState)
+
+
+def _added(totals: Totals, link: StoredLink) -> Totals:
+    if not link.measured:
+        return totals
+    # They wrap, which Prometheus takes for a counter's reset.
+    sent, missing, unexpected = totals
+    return (
+        (sent + link.sent) % MAX_COUNT,
+        (missing + link.missing) % MAX_COUNT,
+        (unexpected + link.unexpected) % MAX_COUNT,
+    )
+
+
+def configured(spec: PathSpec, old: PathState | None, now: float) -> PathState:
+    """The state under these settings. It starts afresh where the points have changed."""
+    interval, alpha, beta = float(spec.interval), float(spec.alpha), float(spec.beta)
+    patience = MISSED_REPORTS * interval + spec.onion_timeout(0) + spec.restart_grace
+    if old is not None and old.points == spec.points:
+        return replace(old, interval=interval, alpha=alpha, beta=beta, patience=patience)
+    totals = ((0, 0, 0),) * (len(spec.points) - 1)
+    return PathState(spec.name, spec.points, interval, alpha, beta, patience, now, totals=totals)

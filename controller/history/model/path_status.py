@@ -1,0 +1,81 @@
+"""How a path stands at one moment: its stored state, its open incidents and the time."""
+
+from dataclasses import dataclass
+
+from controller.history.model.grouping import needed_to_clear
+from controller.history.model.incident import Incident, Link
+from controller.history.model.path_state import PathState
+from pqm.protocol.verdict import Status
+
+STALE = "stale"  # its reports have stopped
+WAITING = "waiting"  # it has never reported
+STATUSES = (Status.FAULTY.value, STALE, Status.INCONCLUSIVE.value, WAITING, Status.OK.value)
+
+
+@dataclass(frozen=True, slots=True)
+class PathStatus:
+    state: PathState
+    incidents: tuple[Incident, ...]  # open ones
+    status: str
+    active: bool = True  # False once it has left the configuration
+
+    @classmethod
+    def at(
+        cls, now: float, state: PathState, incidents: tuple[Incident, ...], active: bool = True
+    ) -> "PathStatus":
+        if state.latest is None or state.silent_at is None:
+            return cls(state, incidents, WAITING, active)
+        status = STALE if now > state.silent_at else state.latest.status.value
+        return cls(state, incidents, status, active)
+
+    @property
+    def name(self) -> str:
+        return self.state.name
+
+    @property
+    def link(self) -> Link | None:
+        """The link that the present verdict blames."""
+        latest = self.state.latest
+        blamed = latest.blamed if latest and self.status == Status.FAULTY else None
+        return blamed.ends if blamed else None
+
+    @property
+    def incident(self) -> Incident | None:
+        """The open incident that accounts for the status, or else the newest."""
+        fitting = (incident for incident in self.incidents if incident.link == self.link)
+        return next(fitting, self.incidents[-1] if self.incidents else None)
+
+    @property
+    def since(self) -> float:
+        if self.status == STALE:
+            return self.state.received or self.state.since
+        if self.status == Status.FAULTY and (incident := self.incident):
+            return incident.start
+        return self.state.since
+
+    @property
+    def reason(self) -> str:
+        source = self.state.points[0]
+        if self.state.latest is None:
+            return f"no report has come from {source} yet"
+        if self.status == STALE:
+            return f"reports from {source} have stopped"
+        return self.state.latest.reason
+
+    @property
+    def rank(self) -> tuple[int, bool, float, str]:
+        """Sorts the worst first. An open incident keeps a path near the top through a lull."""
+        place = STATUSES.index(self.status)
+        incident = self.incident
+        if incident is None:
+            return place, True, 0.0, self.name
+        harm = (incident.missing + incident.unexpected) / incident.sent if incident.sent else 1.0
+        # Rounded, so that rows do not trade places at every interval.
+        return min(place, 2), False, -round(harm, 2), self.name
+
+    def clearing(self, incident: Incident) -> tuple[int, int] | None:
+        """How many ok intervals its link has had, and how many will close the incident."""
+        for watch in self.state.watches:
+            if watch.link == incident.link and watch.quiet:
+                return watch.quiet, needed_to_clear(watch)
+        return None

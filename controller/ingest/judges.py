@@ -1,0 +1,82 @@
+"""From one report's bytes to its verdict, and to what it says about the traffic mix."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from controller.history.model.values import Entry, Event
+from controller.ingest.report_queue import QueuedReport
+from pqm.errors import Refused
+from pqm.flows.changes.shifts import ShiftWatch
+from pqm.protocol.judging.judge import Judge
+from pqm.protocol.report import Report, open_report
+from pqm.protocol.spec import PathSpec
+
+
+@dataclass(slots=True)
+class _Progress:
+    spec: PathSpec
+    judge: Judge | None = None  # None while another controller has the path
+    run: int = -1
+    interval: int = -1
+    ended: float = 0.0
+
+    def advance(self, report: Report) -> bool:
+        """False for a straggler. A source that lost its state may count from lower down."""
+        if report.interval <= self.interval and (
+            report.run == self.run or report.ended <= self.ended
+        ):
+            return False
+        self.run, self.interval, self.ended = report.run, report.interval, report.ended
+        return True
+
+
+class PathJudges:
+    """Holds only soft state. After a restart or a takeover it starts afresh."""
+
+    def __init__(self) -> None:
+        self._paths: dict[str, _Progress] = {}
+        self._shifts = ShiftWatch()
+        self._events: list[Event] = []
+
+    def keep_only(self, specs: Iterable[PathSpec]) -> None:
+        kept = set(specs)
+        for name, progress in list(self._paths.items()):
+            if progress.spec not in kept:
+                del self._paths[name]
+                self._shifts.forget(name)
+
+    def judge(self, arrival: QueuedReport, received: float) -> Entry:
+        progress, report = self._open(arrival)
+        if progress.advance(report):
+            progress.judge = progress.judge or Judge(progress.spec)
+            verdict = progress.judge.judge(report)
+            return Entry(verdict, received, self._watch(progress.spec, report))
+        # A judge needs its reports in order, so a straggler gets one of its own.
+        return Entry(Judge(progress.spec).judge(report), received)
+
+    def follow(self, arrival: QueuedReport) -> None:
+        """For another controller's path: traffic may move between it and one of ours."""
+        progress, report = self._open(arrival)
+        if progress.advance(report):
+            progress.judge = None
+            self._watch(progress.spec, report)
+
+    def take_events(self) -> list[Event]:
+        events, self._events = self._events, []
+        return events
+
+    def _open(self, arrival: QueuedReport) -> tuple[_Progress, Report]:
+        spec = arrival.route.spec
+        if spec.name not in self._paths or self._paths[spec.name].spec != spec:
+            self._paths[spec.name] = _Progress(spec)
+        report = open_report(spec, arrival.route.keyring, arrival.data)
+        if not math.isfinite(report.ended):
+            raise Refused("malformed", "its time is not a number")
+        return self._paths[spec.name], report
+
+    def _watch(self, spec: PathSpec, report: Report) -> tuple[float | None, ...]:
+        packets = [layer.packets for layer in report.layers]
+        seen = self._shifts.observe(spec.name, spec.points, report.ended, report.mixes, packets)
+        self._events += [Event(e.kind, e.path, e.text, e.point, e.to_path) for e in seen.events]
+        return seen.like_past

@@ -1,0 +1,1 @@
+"""Deciding which packets of two captures can be compared."""

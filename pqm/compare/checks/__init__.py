@@ -1,0 +1,1 @@
+"""Whether the captures, and not the network, account for a difference."""

@@ -1,0 +1,198 @@
+"""Where the captures, and not the network, may account for a verdict, it is inconclusive."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pqm.compare.align.matching import SIDES
+from pqm.compare.align.plan import Plan
+from pqm.compare.checks.left_out import LeftOutCounts
+from pqm.compare.read.file_pass import ParseOptions
+from pqm.compare.read.scan import FileScan
+from pqm.protocol.judging.low_traffic import FEWEST_TO_BLAME
+from pqm.protocol.verdict import Kind, LinkVerdict, Status
+
+_SECOND = 1_000_000_000
+_STALL_TIME = _SECOND // 5  # longer than most round trips
+_STALL_PACKETS = 20  # replies that should have come
+_ETHERNET_MTU = 1500
+_IPV6_AND_TCP = 60
+
+
+@dataclass(frozen=True, slots=True)
+class CaptureProblems:
+    """What the samples tell of a link. Pairs are by side, or by direction where it says so."""
+
+    mismatch: str | None  # nothing can be said
+    unreliable: str | None  # a fault cannot be believed
+    stalls: tuple[str | None, ...]  # by direction: health cannot be believed
+    unsure: tuple[int, ...]  # by direction: packets that the ends of the span may miscount
+    capture_drops: tuple[int, ...]
+    overlooked: tuple[float, ...]  # the share of the differences that this end's capture missed
+    offloaded: bool  # TCP frames had to be cut
+    headless: bool  # the snap length cuts into TCP headers, so not all of them could be
+
+
+def find_problems(
+    plan: Plan,
+    beyond: Sequence[FileScan | None],
+    mismatch: str | None,
+    share: float,
+    reading: ParseOptions,
+) -> CaptureProblems:
+    """`beyond` has the next file outside each end."""
+    surveys = plan.pairing.surveys
+    unreliable = None
+    if plan.crossing.only_local:
+        unreliable = "these files hold only broadcast and link-local traffic, which need not cross"
+    for survey in surveys:
+        if survey.step_back > _SECOND:
+            unreliable = (
+                f"time runs backwards in {survey.point.name}, so the span that both captures "
+                "cover is unknown; if it was merged from pieces, sort it with reordercap"
+            )
+    return CaptureProblems(
+        mismatch,
+        unreliable,
+        tuple(_stall(plan, side, share) for side in SIDES),
+        tuple(sum(span.unsure[reverse] for span in plan.spans) for reverse in range(2)),
+        tuple(survey.capture.description.dropped for survey in surveys),
+        tuple(_overlooked(plan, side, beyond[side]) for side in SIDES),
+        bool(reading.segments),
+        0 < reading.rules.snap < _IPV6_AND_TCP,
+    )
+
+
+def downgrade(
+    link: LinkVerdict, reverse: int, doubts: CaptureProblems, account: LeftOutCounts
+) -> LinkVerdict:
+    if doubts.mismatch:
+        return LinkVerdict(
+            link.upstream, link.downstream, Status.INCONCLUSIVE, reason=doubts.mismatch
+        )
+    reason = None
+    if link.status is Status.FAULTY:
+        reason = (
+            doubts.unreliable
+            or _capture_loss(link, reverse, doubts)
+            or _ragged_ends(link, reverse, doubts, account)
+            or _uncut_offload(link, reverse, doubts, account)
+        )
+    elif link.status is Status.OK:
+        reason = doubts.stalls[reverse] or _blackhole(link, reverse, account)
+    if not reason:
+        return link
+    return replace(link, status=Status.INCONCLUSIVE, kind=None, flows=None, reason=reason)
+
+
+def _stall(plan: Plan, side: int, share: float) -> str | None:
+    """A capture that stops early does not stop the replies. A link that fails does."""
+    ways, places = plan.place_samples(side)
+    times = plan.pairing.sampled[side].rows["first"]
+    away = 1 if side == 0 else -1
+    replies = times[(ways == -away) & (places == 0)]
+    sent = times[(ways == away) & (places == 0)]
+    if not (len(replies) and len(sent)):
+        return None
+    start, end = plan.spans[side].windows[1 - side]  # for replies, which take a round trip
+    unmatched = plan.pairing.sampled[side].unmatched
+    for outside, word, moment, edge in (
+        (times > end, "after", "last", np.max),
+        (times < start, "before", "first", np.min),
+    ):
+        unanswered = times[(ways == away) & (places != 0) & outside & unmatched]
+        expected = len(unanswered) * len(replies) / len(sent)
+        if (
+            len(unanswered) >= share * len(sent)
+            and expected >= _STALL_PACKETS
+            and np.ptp(unanswered) >= _STALL_TIME
+            and abs(edge(sent) - edge(replies)) <= np.ptp(sent) / 4
+            and np.sum((ways == -away) & outside & unmatched) <= expected / 20
+        ):
+            own, other = (plan.pairing.surveys[s].point.name for s in (side, 1 - side))
+            return (
+                f"{own} sent for {np.ptp(unanswered) / _SECOND:.1f} s {word} {other}'s {moment} "
+                "packet and got no replies: the link was down then, or "
+                f"{other}'s capture and the service behind it both were"
+            )
+    return None
+
+
+def _overlooked(plan: Plan, side: int, further: FileScan | None) -> float:
+    """Packets that both of a point's neighbours saw did get past it."""
+    if further is None:
+        return 0.0
+    lone = []
+    for each in SIDES:
+        ways, places = plan.place_samples(each)
+        sampled = plan.pairing.sampled[each]
+        tokens = sampled.rows["token"][sampled.unmatched & (ways != 0) & (places == 0)]
+        lone.append(tokens[tokens <= further.last_token])
+    absent = lone[1 - side][~np.isin(lone[1 - side], plan.pairing.surveys[side].samples["token"])]
+    return int(np.isin(absent, further.samples["token"]).sum()) / max(sum(map(len, lone)), 1)
+
+
+def _capture_loss(link: LinkVerdict, reverse: int, doubts: CaptureProblems) -> str | None:
+    differing = link.missing + link.unexpected
+    ends = (reverse, link.upstream, link.unexpected), (1 - reverse, link.downstream, link.missing)
+    for side, name, lacking in ends:
+        overlooked = min(round(doubts.overlooked[side] * differing), lacking)
+        if differing - overlooked < link.threshold and overlooked:
+            return (
+                f"{name} lacks about {overlooked:,} packets that the points on both sides of it "
+                "saw: its capture missed them, or they went round it"
+            )
+    excused = [min(doubts.capture_drops[side], lacking) for side, _, lacking in ends]
+    if any(excused) and differing - sum(excused) < link.threshold:
+        side, name, _ = ends[excused[1] > excused[0]]
+        return (
+            f"{differing:,} packets differ, but {name}'s capture says that it missed "
+            f"{doubts.capture_drops[side]:,} itself; record again with a larger buffer"
+        )
+    return None
+
+
+def _ragged_ends(
+    link: LinkVerdict, reverse: int, doubts: CaptureProblems, account: LeftOutCounts
+) -> str | None:
+    certain = link.missing + link.unexpected - doubts.unsure[reverse]
+    if certain >= link.threshold or not account.outside[reverse]:
+        return None
+    return (
+        f"{link.upstream} and {link.downstream} start or stop amid identical packets, which may "
+        "account for the difference; capture for longer, or more of each packet"
+    )
+
+
+def _uncut_offload(
+    link: LinkVerdict, reverse: int, doubts: CaptureProblems, account: LeftOutCounts
+) -> str | None:
+    """The same bytes in another number of packets were only packed differently."""
+    longest, payload = account.longest[:, reverse], account.payload[:, reverse]
+    if doubts.headless and longest.max() > _ETHERNET_MTU and (doubts.offloaded or np.ptp(longest)):
+        return (
+            "the snap length cuts into TCP headers, so offloaded frames cannot be cut into "
+            "segments; capture at least 96 bytes of each frame"
+        )
+    uneven = longest.max() > _ETHERNET_MTU and longest[0] != longest[1]
+    same_bytes = np.ptp(payload) < 8 * abs(link.missing - link.unexpected)
+    regrouped = link.missing and link.unexpected and link.kind is not Kind.MODIFY
+    if regrouped and (uneven or (doubts.offloaded and same_bytes)):
+        return (
+            f"{link.upstream} and {link.downstream} hold packets of different sizes: an offload "
+            "merged them in a way that files do not record; capture again after "
+            "ethtool -K INTERFACE gro off gso off tso off"
+        )
+    return None
+
+
+def _blackhole(link: LinkVerdict, reverse: int, account: LeftOutCounts) -> str | None:
+    packets = int(account.suspect[:, reverse].sum())
+    if packets < max(link.threshold, FEWEST_TO_BLAME):
+        return None
+    return (
+        f"{link.downstream} saw nothing of {packets:,} packets that {link.upstream} sent its way, "
+        "in whole conversations: a blackhole, another route or a capture filter. "
+        "If they should cross, name them with --src and --dst"
+    )

@@ -1,0 +1,110 @@
+"""Why two captures cannot be compared at all: NAT, a tunnel, or simply different traffic."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+
+from pqm.compare.align.matching import SIDES, Pairing, pair
+from pqm.compare.align.plan import Plan
+from pqm.compare.align.selection import Treatment
+from pqm.compare.arrays import Mask, total
+from pqm.compare.options import Options
+from pqm.compare.read.scan import FileScan
+from pqm.packets.records import Note
+
+Resurvey = Callable[[Options], list[FileScan]]  # the link's two files, read under other options
+
+_TUNNEL = np.uint8(Note.TUNNEL)
+_SAME_CLOCK = 1_000_000_000
+
+
+def find_mismatch(plan: Plan, options: Options, share: float, resurvey: Resurvey) -> str | None:
+    """`share` is the part of a link's traffic that matters."""
+    pairing = plan.pairing
+    first, second = (survey.point.name for survey in pairing.surveys)
+    if hint := _undeclared(pairing, options, share, resurvey):
+        return f"packets change between {first} and {second}: {hint}"
+    judged = plan.crossing.fates == Treatment.JUDGED
+    apart = _time_apart(*pairing.surveys)
+    matches = int(np.sum(~pairing.local[pairing.match_lanes] | judged[pairing.match_lanes]))
+    fewest = min(int(np.sum(~pairing.local[pairing.sample_lanes(side)])) for side in SIDES)
+    if matches and not (apart and matches < _within_span(plan) / 2):
+        return None
+    if not fewest and not apart and judged.any() and options.selects:
+        return None  # one end saw none of the chosen traffic
+    if options.selects and not apart and judged.any() and not np.any(judged & pairing.shared):
+        return None
+    lead = f"{first} and {second} have {'few packets' if matches else 'no packet'} in common"
+    if apart:
+        gap = timedelta(seconds=round(apart / 1e9))
+        return f"{lead}, and by their clocks one ended {gap} before the other began"
+    if np.any(pairing.shared & ~pairing.local):
+        return (
+            f"{lead}, though the same hosts talk in both: they were not recorded together, "
+            "or a proxy or firewall between them rewrites every packet"
+        )
+    return (
+        f"{lead}: they are not on one path, or the link passes nothing. "
+        "If the traffic should cross, name it with --src and --dst"
+    )
+
+
+def _time_apart(first: FileScan, second: FileScan) -> int:
+    gap = max(first.first - second.last, second.first - first.last)
+    return gap if gap > _SAME_CLOCK else 0
+
+
+def _within_span(plan: Plan) -> int:
+    """How many judged samples the side with fewer has, while both captures seem to run."""
+    placed = (plan.place_samples(side) for side in SIDES)
+    return min(int(np.sum((ways != 0) & (places == 0))) for ways, places in placed)
+
+
+def _undeclared(pairing: Pairing, options: Options, share: float, resurvey: Resurvey) -> str | None:
+    """Where both ends hold traffic that the other lacks, see whether an option makes it match."""
+    strangers = [_strangers(pairing, side) for side in SIDES]
+    counts = [int(mask.sum()) for mask in strangers]
+    matches = len(pairing.match_lanes)
+    if min(counts) <= share * matches:
+        return None
+    rows = [pairing.sampled[side].rows for side in SIDES]
+    tunnelled = any(np.any(rows[s]["notes"][strangers[s]] & _TUNNEL) for s in SIDES)
+    hosts = [pairing.hosts[:, pairing.sample_lanes(s)[strangers[s]]] for s in SIDES]
+    one_host_stays = any(np.isin(hosts[0][end], hosts[1][end]).any() for end in range(2))
+    trials = []
+    if tunnelled and not options.tunnels:
+        trials.append((replace(options, tunnels=True), "a tunnel wraps them; use --tunnels"))
+    if not options.nat and (one_host_stays or not matches):
+        trials.append((replace(options, nat=True), "NAT translates them; use --nat"))
+    if len(trials) == 2:
+        both = replace(options, nat=True, tunnels=True)
+        trials.append((both, "a tunnel wraps them and NAT translates them; use --tunnels --nat"))
+    for other, hint in trials:
+        before, after = resurvey(other)
+        trial = pair(before, after, other.nat)
+        # Two runs of one traffic generator have payloads in common, but not all of them.
+        least = min(counts) * (0.9 if _time_apart(before, after) else 0.1)
+        if _mended(trial) > max(share * len(trial.match_lanes), least):
+            return hint
+    return None
+
+
+def _strangers(pairing: Pairing, side: int) -> Mask:
+    """The samples that the other end lacks, in lanes of which it lacks a large part."""
+    lanes, unmatched = pairing.sample_lanes(side), pairing.sampled[side].unmatched
+    strange = 4 * total(lanes, unmatched, pairing.count) > np.bincount(lanes, None, pairing.count)
+    mask: Mask = unmatched & (strange & ~pairing.local)[lanes]
+    return mask
+
+
+def _mended(trial: Pairing) -> int:
+    """Matches that differ in their addresses or ports, or in being tunnelled."""
+    first, second = (side.matches for side in trial.sampled)
+    single = (first["count"] == 1) & (second["count"] == 1)
+    moved = trial.surveys[0].pairs[trial.sampled[0].views[trial.sampled[0].matched]]
+    moved_to = trial.surveys[1].pairs[trial.sampled[1].views[trial.sampled[1].matched]]
+    translated = (moved != moved_to) | (single & (first["flow"] != second["flow"]))
+    wrapped = (first["notes"] ^ second["notes"]) & _TUNNEL != 0
+    return int(np.sum((translated | wrapped) & ~trial.local[trial.match_lanes]))

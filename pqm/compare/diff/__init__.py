@@ -1,0 +1,1 @@
+"""Finding and saving the very packets that differ."""

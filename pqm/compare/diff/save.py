@@ -1,0 +1,112 @@
+"""--save-diff: the frames of each link's missing and unexpected packets, as they were captured."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from pqm.compare.arrays import Mask
+from pqm.compare.diff.frames import FrameFinder, Original
+from pqm.compare.diff.packet_index import PacketIndex, mark_differences
+from pqm.compare.read.file_pass import FilePass, ParseOptions, Progress, read_each
+from pqm.compare.read.inputs import Point, printable
+from pqm.compare.read.scan import FileScan
+from pqm.compare.result import SavedFile
+from pqm.errors import InputError
+from pqm.packets.files.writer import CaptureWriter
+from pqm.packets.identity import Batch
+
+_MAX_NAME = 28  # two of them, at four bytes a letter, fit a file name
+
+
+class DiffSaver:
+    def __init__(self, folder: Path, scratch: Path, surveys: Sequence[FileScan]) -> None:
+        self._folder = folder
+        self._points = [survey.point for survey in surveys]
+        self._ledgers, self._marks = {}, {}
+        for link, ends in enumerate(pairwise(surveys)):
+            for side, survey in enumerate(ends):
+                stem = scratch / f"{link}-{side}"
+                self._ledgers[link, side] = PacketIndex(stem, max(end.packets for end in ends))
+                size = survey.packets + survey.capture.frames + 1  # with incomplete datagrams
+                self._marks[link, side] = np.memmap(stem, np.uint8, "w+", shape=size)
+        _prepare(folder, self._paths(), self._points)
+
+    def add(self, end: tuple[int, int], packets: FilePass, batch: Batch, masks: Mask) -> None:
+        """`end` is a link's number and a side of it."""
+        tokens = packets.hasher.tokens(batch)
+        self._ledgers[end].add(tokens, batch.records["time"], packets.packets, masks)
+
+    def flush(self, ends: Iterable[tuple[int, int]]) -> None:
+        """After a pass: what a worker process leaves in memory is lost."""
+        for end in ends:
+            self._ledgers[end].flush()
+
+    def save(
+        self, links: Sequence[int], reading: ParseOptions, progress: Progress
+    ) -> list[SavedFile]:
+        """For those links. A file of an earlier run must not pass for one of this."""
+        for link in links:
+            ends = (link, 0), (link, 1)
+            mark_differences([self._ledgers[e] for e in ends], [self._marks[e] for e in ends])
+        for path in self._paths():
+            path.unlink(missing_ok=True)
+        saved = read_each(self._points, reading, self._save_point, "Saving", progress)
+        return [file for files in saved for file in files]
+
+    def _paths(self) -> list[Path]:
+        return [self._path(*end, reverse) for end in self._marks for reverse in range(2)]
+
+    def _path(self, link: int, side: int, reverse: int) -> Path:
+        names = _file_names(self._points)
+        upstream, downstream = names[link + reverse], names[link + 1 - reverse]
+        what = "missing" if side == reverse else "unexpected"
+        return self._folder / f"{upstream}-to-{downstream}-{what}.pcapng"
+
+    def _save_point(self, number: int, packets: FilePass) -> list[SavedFile]:
+        ends = [e for e in ((number - 1, 1), (number, 0)) if e in self._marks]
+        ends = [end for end in ends if self._marks[end].any()]
+        writers: dict[Path, CaptureWriter] = {}
+        with ExitStack() as stack:
+            for path, frame, comment in self._marked(ends, packets):
+                if path not in writers:
+                    writers[path] = CaptureWriter(stack.enter_context(path.open("wb")))
+                writers[path].write(frame.data, frame.link, frame.time, frame.length, comment)
+        return [SavedFile(printable(str(path)), writer.frames) for path, writer in writers.items()]
+
+    def _marked(
+        self, ends: list[tuple[int, int]], packets: FilePass
+    ) -> Iterator[tuple[Path, Original, str]]:
+        if not ends:
+            return
+        paths = {(end, way): self._path(*end, way - 1) for end in ends for way in (1, 2)}
+        finder = FrameFinder()
+        for frames in packets.frames():
+            first = packets.packets
+            finder.load(frames, [batch.records.copy() for batch in packets.parse(frames)])
+            for end in ends:
+                marks = np.asarray(self._marks[end][first : packets.packets])
+                for way in np.unique(marks[marks > 0]).tolist():
+                    for frame, comment in finder.frames_of(np.flatnonzero(marks == way)):
+                        yield paths[end, way], frame, comment
+
+
+def _prepare(folder: Path, outputs: list[Path], points: Sequence[Point]) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        cause = "it is not a folder" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"--save-diff {printable(str(folder))}: {cause}") from None
+    for output in filter(Path.exists, outputs):
+        if any(os.path.samefile(output, point.path) for point in points):
+            raise InputError(f"--save-diff would overwrite the input {printable(str(output))}")
+
+
+def _file_names(points: Sequence[Point]) -> list[str]:
+    names = [re.sub(r"[^\w.-]", "_", point.name)[-_MAX_NAME:] for point in points]
+    distinct = len({name.casefold() for name in names}) == len(names)
+    return names if distinct else [f"{name}.{number}" for number, name in enumerate(names, 1)]

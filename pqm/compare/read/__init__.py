@@ -1,0 +1,1 @@
+"""Opening capture files and passing over their packets."""

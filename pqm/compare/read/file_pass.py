@@ -1,0 +1,100 @@
+"""One pass over the files, large ones side by side."""
+
+import mmap
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from pqm.compare.read.inputs import Point
+from pqm.compare.read.workers import run_forked
+from pqm.errors import InputError
+from pqm.packets.files.reader import CaptureFile
+from pqm.packets.frames import Frames
+from pqm.packets.identity import Batch, Parser
+from pqm.packets.rules import Rules
+from pqm.sketch.hashing import PacketHasher
+
+T = TypeVar("T")
+
+# Called TICKS times a second with what is being done, and the share of it that is done.
+Progress: TypeAlias = Callable[[str, float], None]
+TICKS = 5
+
+_WORTH_FORKING = 16 << 20  # bytes in all
+_FRAME_TIME = 1_000_000
+
+
+@dataclass(frozen=True, slots=True)
+class ParseOptions:
+    """How every file is turned into packets."""
+
+    rules: Rules
+    segments: tuple[tuple[int, int], ...] = ()  # (flow id, wire segment size)
+    numbered: bool = False  # a frame's number stands for its time, which some file lacks
+
+
+class FilePass:
+    """Iterate for a file's packets."""
+
+    def __init__(self, point: Point, reading: ParseOptions, position: memoryview) -> None:
+        """`position` has one number, for how far the file has been read."""
+        self.point, self.reading, self._position = point, reading, position
+        self.capture = CaptureFile(point.path, point.file)
+        self.parser = Parser(reading.rules)
+        if reading.segments:
+            self.parser.set_mss(*zip(*reading.segments, strict=True))
+        # Nobody can adapt a finished capture to the keys, and fixed ones make results repeat.
+        self.hasher = PacketHasher(b"pqm compare hash", b"pqm compare prf.")
+        self.span: tuple[int, int] | None = None  # first and last time, of frames of any kind
+        self.packets = 0  # before the current batch
+
+    def __iter__(self) -> Iterator[Batch]:
+        for frames in self.frames():
+            yield from self.parse(frames)
+        yield from self.parser.expire()
+
+    def frames(self) -> Iterator[Frames]:
+        limit, seen = self.point.frames, 0
+        for frames in self.capture:
+            self._position[0] = self.capture.position
+            if limit is None or seen + len(frames) <= limit:
+                yield frames
+            elif seen < limit:
+                yield Frames(frames.data, frames.index[: limit - seen])
+            seen += len(frames)
+        if limit is not None and seen < limit:
+            raise InputError(f"{self.point.file}: the file shrank while it was being compared")
+
+    def parse(self, frames: Frames) -> Iterator[Batch]:
+        if self.reading.numbered:
+            frames = Frames(frames.data, frames.index.copy())
+            frames.index["time"] = (self.parser.frames + np.arange(len(frames))) * _FRAME_TIME
+        times = frames.index["time"]
+        ends = (int(times[0]), int(times[-1]), *(self.span or ()))
+        self.span = min(ends), max(ends)
+        for batch in self.parser.parse(frames):
+            yield batch
+            self.packets += len(batch)
+
+
+def read_each(
+    points: Sequence[Point],
+    reading: ParseOptions,
+    work: Callable[[int, FilePass], T],
+    title: str,
+    progress: Progress,
+) -> list[T]:
+    """Run `work` on each point's number and packets, perhaps in another process."""
+    total = sum(point.path.stat().st_size for point in points)
+    positions = memoryview(mmap.mmap(-1, 8 * len(points))).cast("q")  # shared with the workers
+
+    def job(number: int) -> T:
+        return work(number, FilePass(points[number], reading, positions[number:]))
+
+    if total < _WORTH_FORKING:
+        return list(map(job, range(len(points))))
+    jobs = [partial(job, number) for number in range(len(points))]
+    return run_forked(jobs, lambda: progress(title, min(1, sum(positions) / total)), 1 / TICKS)

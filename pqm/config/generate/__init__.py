@@ -1,0 +1,1 @@
+"""From one description to the configs and keys of every node."""

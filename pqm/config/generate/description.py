@@ -1,0 +1,163 @@
+"""One short description of nodes and paths, unfolded into each node's config."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from ipaddress import ip_address
+from pathlib import Path
+from typing import Any
+
+from pqm.config import common
+from pqm.config.agent import AGENT_SETTINGS, UNIX, AgentPath
+from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker, url
+from pqm.config.controller import CONTROLLER_SETTINGS, EMBEDDED_SETTINGS, read_embedded
+from pqm.config.generate.paths import PATH_DEFAULTS, PATH_KEYS, Route, read_routes
+from pqm.config.parse import values
+from pqm.config.parse.address import AGENT_PORT, Address, address
+from pqm.config.parse.table import Readers, Table
+from pqm.protocol.spec import PathSpec
+
+_NODE_DEFAULTS: Readers = {**AGENT_SETTINGS, "port": values.whole(1, 65535), "broker": url}
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    listen: Address
+    settings: Mapping[str, Any]  # those of AGENT_SETTINGS that the description gives
+    broker: Broker | None  # None where it is the source of no path
+    paths: tuple[AgentPath, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Description:
+    file: Path
+    paths: tuple[PathSpec, ...]
+    nodes: Mapping[str, Node]
+    controller: Mapping[str, Any]  # those of CONTROLLER_SETTINGS that the description gives
+    broker: Mapping[str, Any]  # its [broker] table, with file names as written
+    warnings: tuple[str, ...]
+
+
+def load_description(file: Path) -> Description:
+    top = Table.load(file, "description", ("defaults", "controller", "broker", "nodes", "paths"))
+    defaults = top.table("defaults", (*PATH_DEFAULTS, *_NODE_DEFAULTS))
+    tables = top.named_tables("nodes", values.name, ("address", "listen", *_NODE_DEFAULTS))
+    settings = {
+        name: defaults.given(_NODE_DEFAULTS) | table.given(_NODE_DEFAULTS)
+        for name, table in tables.items()
+    }
+    addresses = {
+        name: table.need("address", address(settings[name].get("port", AGENT_PORT)))
+        for name, table in tables.items()
+    }
+    routes = [
+        route
+        for table in top.tables("paths", PATH_KEYS)
+        for route in read_routes(table, defaults.given(PATH_DEFAULTS), addresses)
+    ]
+    common.check_names(top, (route[0].spec for route in routes))
+    broker = top.table("broker", (*CLIENT_SETTINGS, *EMBEDDED_SETTINGS))
+    shared = _broker_for_agents(broker)
+    nodes = {
+        name: _node(tables[name], addresses[name], settings[name], shared, paths)
+        for name, paths in _by_node(routes).items()
+    }
+    warnings = [f"the node {name!r} is on no path" for name in tables if name not in nodes]
+    warnings += [warning for route in routes for warning in _path_warnings(route, addresses)]
+    warnings += _broker_warnings(nodes, addresses)
+    return Description(
+        file=file,
+        paths=tuple(route[0].spec for route in routes),
+        nodes=nodes,
+        controller=top.table("controller", CONTROLLER_SETTINGS).given(CONTROLLER_SETTINGS),
+        broker=broker.given({**CLIENT_SETTINGS, **EMBEDDED_SETTINGS}),
+        warnings=tuple(f"{file}: {warning}" for warning in warnings),
+    )
+
+
+def _broker_for_agents(table: Table) -> Broker:
+    embedded = read_embedded(table)
+    tls = embedded.certificate is not None
+    if "url" not in table:
+        if embedded.listen.is_wildcard or embedded.listen.port == 0:
+            raise table.error("listen", "is no address that agents can connect to. Set url as well")
+        if "ca" in table and not tls:
+            raise table.error("ca", "TLS also needs certificate and private_key, or a url")
+        return Broker(embedded.listen, tls)
+    broker = read_broker(table)
+    if tls and "listen" not in table:
+        raise table.error("certificate", "is for the embedded broker. Set listen, or leave it out")
+    if "listen" in table and broker.tls != tls:
+        raise table.error("url", "mqtts:// goes with certificate and private_key, mqtt:// without")
+    return replace(broker, ca=None)
+
+
+def _by_node(routes: list[Route]) -> dict[str, list[AgentPath]]:
+    points: dict[str, list[AgentPath]] = {}
+    for route in routes:
+        for point in route:
+            points.setdefault(point.spec.points[point.hop], []).append(point)
+    return points
+
+
+def _node(
+    table: Table, own: Address, settings: Mapping[str, Any], broker: Broker, paths: list[AgentPath]
+) -> Node:
+    peers = [peer for p in paths for peer in (own, p.upstream, p.downstream, p.marker_to) if peer]
+    everywhere = "::" if any(":" in peer.host for peer in peers) else "0.0.0.0"
+    listen = own if own.is_loopback else Address(everywhere, own.port)
+    return Node(
+        listen=table.get("listen", address(own.port)) or listen,
+        settings={key: value for key, value in settings.items() if key in AGENT_SETTINGS},
+        broker=settings.get("broker", broker) if any(path.hop == 0 for path in paths) else None,
+        paths=tuple(paths),
+    )
+
+
+def _path_warnings(route: Route, addresses: Mapping[str, Address]) -> Iterator[str]:
+    spec = route[0].spec
+    if all(point.interface.lower().startswith(UNIX) for point in route):
+        return
+    if len({addresses[name].port for name in spec.points}) > 1:
+        yield (
+            f"the nodes of the path {spec.name!r} use different ports. An agent knows "
+            "pqm's own messages by its own port, so give them all the same one"
+        )
+    if len(route) > 2 and not (route[0].src or route[0].dst):
+        yield (
+            f"the path {spec.name!r} has no src or dst, so traffic that ends or turns off at "
+            f"{spec.points[1]!r} will read as loss. Name the traffic that crosses every point"
+        )
+    for point in route[1:-1]:
+        node = spec.points[point.hop]
+        host = addresses[node].host
+        if _is_within(host, point.dst):
+            yield (
+                f"dst of the path {spec.name!r} covers {host}, so traffic for {node!r} itself "
+                "will read as loss. Name only the networks beyond the last point"
+            )
+        elif _is_within(host, point.src):
+            yield (
+                f"src of the path {spec.name!r} covers {host}, so traffic from {node!r} itself "
+                "will read as injected. Name only the networks before the first point"
+            )
+
+
+def _is_within(host: str, prefixes: Iterable[values.Network]) -> bool:
+    try:
+        return any(ip_address(host) in prefix for prefix in prefixes)
+    except ValueError:  # a host name
+        return False
+
+
+def _broker_warnings(nodes: Mapping[str, Node], addresses: Mapping[str, Address]) -> list[str]:
+    remote = [
+        repr(name)
+        for name, node in nodes.items()
+        if node.broker and node.broker.address.is_loopback and not addresses[name].is_loopback
+    ]
+    if not remote:
+        return []
+    return [
+        f"the broker is on loopback, which {', '.join(remote[:3])} can reach only from the same "
+        "machine. Under [broker], set listen to the controller's address, or url to your broker"
+    ]

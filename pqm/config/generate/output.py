@@ -1,0 +1,158 @@
+"""The folder that `pqm init` fills and `pqm rotate` renews: one subfolder for each node.
+
+The controller's key file holds every path's keys, and each node's file is cut from it.
+"""
+
+import os
+import tempfile
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from pqm.config import mqtt
+from pqm.config.common import KEY_FILE
+from pqm.config.generate import render
+from pqm.config.generate.description import Description
+from pqm.config.keyfile import KeyFile, PathSecrets, encode_key_file, read_key_file
+from pqm.config.mqtt import BROKER, CONTROLLER, node_id
+from pqm.config.parse.table import suggestion
+from pqm.errors import InputError
+from pqm.protocol.keys import PathKeys
+
+
+def write_folder(description: Description, out: Path, force: bool = False) -> list[str]:
+    """Write every config and key file, keeping the keys that exist. Returns what to tell."""
+    before = _existing(out, force)
+    paths, notes = _path_secrets(description, before.paths, out, force)
+    files = {CONTROLLER: render.controller_files(description)}
+    files |= {node_id(name): render.agent_files(description, name) for name in description.nodes}
+    if render.needs_token(description) and not (out / CONTROLLER / render.TOKEN_FILE).exists():
+        files[CONTROLLER][render.TOKEN_FILE] = f"{mqtt.new_password()}\n".encode()
+    notes += _write_keys(out, replace(before, paths=paths))
+    for folder, contents in files.items():
+        for name, content in contents.items():
+            _write(out / folder / name, content)
+    unused = sorted({file.parent.name for file in out.glob(f"*/{KEY_FILE}")} - files.keys())
+    return notes + [f"{out / name} is no longer used, and may be deleted" for name in unused]
+
+
+def stage_keys(out: Path, only: Collection[str] = ()) -> list[str]:
+    """Give a new generation to all but each path's source, which would use it at once."""
+    master, chosen = _choose(out, only)
+    for name, path in chosen.items():
+        if path.staged is None:
+            number = max(path.generations) + 1
+            added = {**path.generations, number: PathKeys.generate(len(path.points), number)}
+            chosen[name] = PathSecrets(path.points, added, staged=number)
+    return _write_keys(out, replace(master, paths={**master.paths, **chosen}))
+
+
+def activate_keys(out: Path, only: Collection[str] = ()) -> list[str]:
+    """Give the staged generation to the sources. The one before stays, for spooled reports."""
+    master, chosen = _choose(out, only)
+    active = {
+        name: PathSecrets(path.points, dict(sorted(path.generations.items())[-2:]))
+        for name, path in chosen.items()
+        if path.staged is not None
+    }
+    if not active:
+        raise InputError(f"{out}: no new keys are waiting. Run `pqm rotate {out}` first")
+    return _write_keys(out, replace(master, paths={**master.paths, **active}))
+
+
+def _choose(out: Path, only: Collection[str]) -> tuple[KeyFile, dict[str, PathSecrets]]:
+    if not (file := out / CONTROLLER / KEY_FILE).exists():
+        raise InputError(f"{out}: holds no {CONTROLLER}/{KEY_FILE}. Give the folder of `pqm init`")
+    master = read_key_file(file)
+    for name in only:
+        if name not in master.paths:
+            raise InputError(f"{out}: no path is named {name!r}. {suggestion(name, master.paths)}")
+    return master, {name: master.paths[name] for name in only or master.paths}
+
+
+def _existing(out: Path, force: bool) -> KeyFile:
+    if (file := out / CONTROLLER / KEY_FILE).exists():
+        return read_key_file(file)
+    if not force and (other := next(out.glob(f"*/{KEY_FILE}"), None)):
+        raise InputError(
+            f"{other} exists, but {file} does not, so no key could be kept. "
+            "Put that file back, or replace every key with --force"
+        )
+    return KeyFile(CONTROLLER, mqtt.new_password(), {})
+
+
+def _path_secrets(
+    description: Description, before: Mapping[str, PathSecrets], out: Path, force: bool
+) -> tuple[dict[str, PathSecrets], list[str]]:
+    points = {spec.name: spec.points for spec in description.paths}
+    # A changed path gets new keys, or a node would know the secret of the hop that it once was.
+    lost = [name for name, path in before.items() if points.get(name) != path.points]
+    if lost and not force:
+        raise InputError(
+            f"{out} holds keys for the path {lost[0]!r}, which {description.file} no longer has "
+            "or routes differently. Add --force to discard that path's keys and keep the others"
+        )
+    paths = {name: path for name, path in before.items() if name not in lost}
+    notes = [f"kept the keys of {len(paths)} of {len(points)} paths"] if before else []
+    for name in points:
+        if name not in paths:
+            number = max(before[name].generations) + 1 if name in before else 1
+            keys = PathKeys.generate(len(points[name]), number)
+            paths[name] = PathSecrets(points[name], {number: keys})
+    return paths, notes + [f"discarded the keys of the path {name!r}" for name in lost]
+
+
+def _write_keys(out: Path, master: KeyFile) -> list[str]:
+    assert master.password
+    shares = _shares(master.paths)
+    sources = dict.fromkeys(node_id(path.points[0]) for path in master.paths.values())
+    kept = {user: _kept_password(out, user) for user in sources}
+    passwords = {user: password or mqtt.new_password() for user, password in kept.items()}
+    hashes = {}
+    for user, password in {CONTROLLER: master.password, **passwords}.items():
+        old = master.logins.get(user, "")
+        hashes[user] = old if mqtt.matches(password, old) else mqtt.hash_password(password)
+    # The controller's goes first: should the disk fill, a second run cuts the rest from it.
+    _write(out / CONTROLLER / KEY_FILE, encode_key_file(replace(master, logins=hashes)))
+    for user, paths in shares.items():
+        _write(out / user / KEY_FILE, encode_key_file(KeyFile(user, passwords.get(user), paths)))
+    _write(out / BROKER / "passwords", mqtt.mosquitto_passwords(hashes).encode())
+    _write(out / BROKER / "acl", mqtt.mosquitto_acl(hashes).encode())
+    return [
+        f"{user} has a new broker password, as {out / user / KEY_FILE} was gone"
+        for user, password in kept.items()
+        if user in master.logins and not password
+    ]
+
+
+def _shares(paths: Mapping[str, PathSecrets]) -> dict[str, dict[str, PathSecrets]]:
+    shares: dict[str, dict[str, PathSecrets]] = {}
+    for name, path in paths.items():
+        for hop, node in enumerate(path.points):
+            generations = {
+                number: keys.for_hop(hop)
+                for number, keys in path.generations.items()
+                if hop or number != path.staged
+            }
+            shares.setdefault(node_id(node), {})[name] = PathSecrets(path.points, generations)
+    return shares
+
+
+def _kept_password(out: Path, user: str) -> str | None:
+    file = out / user / KEY_FILE
+    return read_key_file(file).password if file.exists() else None
+
+
+def _write(file: Path, content: bytes) -> None:
+    """Whole or not at all, as a running program may reload it, and never readable by others."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    descriptor, temporary = tempfile.mkstemp(dir=file.parent, prefix=f".{file.name}.")
+    try:
+        with os.fdopen(descriptor, "wb") as stream:
+            stream.write(content)
+            if file.exists() and os.geteuid() == 0:  # its program may run as another user
+                os.fchown(descriptor, file.stat().st_uid, file.stat().st_gid)
+        os.replace(temporary, file)
+    except OSError as error:
+        os.unlink(temporary)
+        raise InputError(f"{file}: {error.strerror}") from None

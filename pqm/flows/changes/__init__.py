@@ -1,0 +1,1 @@
+"""How the traffic mix moves: shifts and reroutes."""

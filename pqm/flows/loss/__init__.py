@@ -1,0 +1,1 @@
+"""Whose packets a link lost."""

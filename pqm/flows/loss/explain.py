@@ -1,0 +1,118 @@
+"""Whose packets a link lost. This explains a verdict, and never changes one."""
+
+import numpy as np
+
+from pqm.flows.evidence import FlowEvidence, FlowLoss
+from pqm.flows.key import address_text
+from pqm.flows.loss.describe import Victim, describe
+from pqm.flows.loss.names import FlowNames, Name, Overload
+from pqm.flows.summary import FlowSummary, FlowTable
+from pqm.flows.tables.difference import Peeled
+
+_TRANSLATED = "flows cannot be followed across this link, which translates addresses"
+
+
+def explain(
+    upstream: FlowSummary,
+    downstream: FlowSummary,
+    names: FlowNames,
+    *,
+    sent: int,
+    missing: int,
+    slack: int,
+    nat: bool,
+    masked: int = 0,
+) -> FlowEvidence:
+    """`slack` packets slipped across the interval's cuts, so a flow must lose more to be named.
+
+    Up to `masked` may have slipped unnoticed, so small losses count only if they add up to more.
+    """
+    difference = upstream.table - downstream.table
+    peeled = difference.peel()
+    gained = _gained(peeled)
+    if nat and gained > slack:
+        return FlowEvidence((), False, _TRANSLATED)
+    # More than crossed the link can only come from a forged table.
+    lost = {
+        flow: count
+        for flow, count in zip(peeled.ids.tolist(), peeled.counts.tolist(), strict=True)
+        if 0 < count <= sent + slack
+    }
+    if sum(count for count in lost.values() if count <= masked) <= masked:
+        slack = max(slack, masked)
+    if peeled.complete:
+        return _recovered(lost, names, missing, gained, slack)
+    overload = names.overloads.get(difference.fingerprint(), Overload({}, ""))
+    return _overloaded(lost, overload, names, slack)
+
+
+def _gained(peeled: Peeled[FlowTable]) -> int:
+    """At least how many packets flows have downstream beyond those that they had upstream."""
+    in_cells = np.minimum(peeled.rest.counts, 0).sum(axis=1).min()
+    return -int(np.minimum(peeled.counts, 0).sum()) - int(in_cells)
+
+
+def _recovered(
+    lost: dict[int, int], names: FlowNames, missing: int, gained: int, slack: int
+) -> FlowEvidence:
+    sure = {flow: count for flow, count in lost.items() if count > slack}
+    total = sum(lost.values())
+    hidden = total > sum(sure.values()) + slack  # more small losses than slips can account for
+    # Those belong to the pattern, unless slips are a fair part of what seems lost.
+    telling = lost if hidden and 4 * slack <= total else sure
+    victims = [
+        Victim(name.key, count, max(name.sent, count))
+        for flow, count in telling.items()
+        if (name := names.flows.get(flow))
+    ]
+    unnamed = [count for flow, count in sure.items() if flow not in names.flows]
+    # `missing` is an estimate, whose error grows with everything that differs.
+    altered = missing - total if missing - total > slack + 0.3 * (missing + gained) else 0
+    notes = [describe(victims, names.profile)] if victims else []
+    if unnamed:
+        notes.append(
+            f"{_some(len(unnamed), 'flow')} that the source cannot name "
+            f"lost {_some(sum(unnamed), 'packet')}"
+        )
+    if hidden or (total and not notes and not altered):
+        notes.append(
+            f"flows that lost up to {_some(slack, 'packet')} are not listed, "
+            "as that many slipped between intervals"
+        )
+    if altered and notes:
+        notes.append(f"about {altered:,} more were altered or replaced, in flows unknown")
+    elif altered:
+        notes.append("no flow lost packets by count: they were altered or replaced")
+    summary = "; ".join(notes) or "no flow lost packets"
+    return FlowEvidence(_listed(sure, names), not (unnamed or hidden or altered), summary)
+
+
+def _overloaded(
+    lost: dict[int, int], overload: Overload, names: FlowNames, slack: int
+) -> FlowEvidence:
+    heavy = {flow: size for flow, size in overload.heavy.items() if flow not in lost}
+    flows = _listed({flow: n for flow, n in (lost | heavy).items() if n > slack}, names)
+    summary = "too many flows differ to recover them all"
+    estimated = any(size > slack for size in heavy.values())
+    if estimated:
+        summary += "; the largest counts are estimates"
+    if overload.pattern:
+        summary += f"; the {'other ' if estimated else ''}loss is {overload.pattern}"
+    return FlowEvidence(flows, False, summary)
+
+
+def _listed(lost: dict[int, int], names: FlowNames) -> tuple[FlowLoss, ...]:
+    flows = [_loss(name, n) for flow, n in lost.items() if (name := names.flows.get(flow))]
+    flows.sort(key=lambda f: (-f.missing, f.sent, f.dst, f.dport, f.src, f.sport))
+    return tuple(flows)
+
+
+def _loss(name: Name, missing: int) -> FlowLoss:
+    key = name.key
+    src, dst = address_text(key.src), address_text(key.dst)
+    sent = max(name.sent, missing)  # a meter that overflowed knows only part of a light flow
+    return FlowLoss(src, key.sport, dst, key.dport, key.proto, missing, sent, name.sent_bytes)
+
+
+def _some(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,128 @@
+"""What both kinds of multiple hash table share: k rows of cells, a seed, and checked input."""
+
+import operator
+import struct
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pqm.errors import InputError, MismatchError
+from pqm.flows.tables import _cells
+
+MAX_TABLES = 48
+MAX_CELLS = 1 << 28  # in all tables together
+
+
+@dataclass(frozen=True, slots=True)
+class Grid:
+    cells: int  # in each table
+    tables: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        for name in ("cells", "tables", "seed"):
+            try:
+                object.__setattr__(self, name, operator.index(getattr(self, name)))
+            except TypeError:
+                raise InputError(f"{name} must be a whole number") from None
+        if not 1 <= self.tables <= MAX_TABLES:
+            raise InputError(f"tables must be from 1 to {MAX_TABLES}, not {self.tables}")
+        if not 2 <= self.cells <= MAX_CELLS // self.tables:
+            most = MAX_CELLS // self.tables
+            raise InputError(f"cells must be from 2 to {most:,}, not {self.cells:,}")
+        if not 0 <= self.seed < 1 << 64:
+            raise InputError("seed must be from 0 to 2**64 - 1")
+
+    def locate(self, ids: NDArray[np.uint64], rows: int) -> NDArray[np.int64]:
+        """Each id's cell in each row, numbered across all rows. The shape is (rows, ids)."""
+        found = np.empty((rows, len(ids)), np.int64)
+        _cells.locate(np.ascontiguousarray(ids), self.cells, self.seed, found)
+        return found
+
+    def require_same(self, other: Self) -> None:
+        if self != other:
+            raise MismatchError(f"the tables do not match: {self} against {other}")
+
+    def __str__(self) -> str:
+        return f"{self.tables} tables of {self.cells:,} cells with seed {self.seed}"
+
+
+def unsigned(values: ArrayLike, what: str) -> NDArray[np.uint64]:
+    return _whole_numbers(values, what, 0, 1 << 64).astype(np.uint64, order="C", copy=False)
+
+
+def signed(values: ArrayLike, what: str) -> NDArray[np.int64]:
+    return _whole_numbers(values, what, 1 - (1 << 63), 1 << 63).astype(np.int64, "C", copy=False)
+
+
+def _whole_numbers(values: ArrayLike, what: str, low: int, high: int) -> NDArray[np.integer]:
+    # Left to itself, NumPy turns a list with both 1 and 2**63 into floats, and loses bits.
+    array = values if isinstance(values, np.ndarray) else np.array(values, object)
+    if array.ndim != 1:
+        raise InputError(f"{what} must be a one-dimensional sequence")
+    if not len(array):
+        return np.empty(0, np.int64)
+    if array.dtype.kind not in "iu" and not all(isinstance(v, int | np.integer) for v in array):
+        raise InputError(f"{what} must be whole numbers")
+    if int(array.min()) < low or int(array.max()) >= high:
+        raise InputError(f"{what} must be from {low} to {high - 1}")
+    return array
+
+
+VERSION = 1
+_HEADER = struct.Struct("<BcBBIQ")  # version, kind, bytes in a count, tables, cells, seed
+
+
+def pack(kind: bytes, grid: Grid, counts: NDArray[np.int64], sums: NDArray[np.uint64]) -> bytes:
+    """`sums` has a row of words for each of the first cells of `counts`."""
+    used = counts != 0
+    used[: len(sums)] |= sums.any(axis=1)
+    kept = counts[used]
+    zigzag = (kept << 1 ^ kept >> 63).view(np.uint64)
+    width = max(1, (int(zigzag.max(initial=0)).bit_length() + 7) // 8)
+    return b"".join(
+        (
+            _HEADER.pack(VERSION, kind, width, grid.tables, grid.cells, grid.seed),
+            np.packbits(used).tobytes(),
+            zigzag.view(np.uint8).reshape(-1, 8)[:, :width].tobytes(),
+            sums[used[: len(sums)]].tobytes(),
+        )
+    )
+
+
+def packed_limit(cells: int, words: int) -> int:
+    """The most bytes for so many cells and so many words of sums in all."""
+    return _HEADER.size + (cells + 7) // 8 + 8 * (cells + words)
+
+
+def read_grid(kind: bytes, data: bytes) -> Grid:
+    if len(data) < _HEADER.size:
+        raise InputError("the table is cut short")
+    version, found, _, tables, cells, seed = _HEADER.unpack_from(data)
+    if version != VERSION:
+        raise InputError(f"the table has format version {version}; this pqm reads {VERSION}")
+    if found != kind:
+        raise InputError("the bytes hold another kind of table")
+    if len(data) < tables * cells // 8:  # before anything is allocated on the header's word
+        raise InputError("the table is cut short")
+    return Grid(cells, tables, seed)
+
+
+def unpack(data: bytes, counts: NDArray[np.int64], sums: NDArray[np.uint64]) -> None:
+    """Fill empty cells from bytes that `read_grid` has accepted."""
+    width = _HEADER.unpack_from(data)[2]
+    body = np.frombuffer(data, np.uint8, offset=_HEADER.size)
+    counts_at = (len(counts) + 7) // 8
+    used = np.flatnonzero(np.unpackbits(body[:counts_at], count=len(counts)).view(np.bool_))
+    summed = used[: np.searchsorted(used, len(sums))]
+    sums_at = counts_at + width * len(used)
+    if not 1 <= width <= 8 or len(body) != sums_at + 8 * sums.shape[1] * len(summed):
+        raise InputError("the table's length does not match its cells")
+    octets = np.zeros((len(used), 8), np.uint8)
+    for place in range(width):
+        octets[:, place] = body[counts_at + place : sums_at : width]
+    zigzag = octets.view(np.uint64).ravel()
+    counts[used] = (zigzag >> 1).view(np.int64) ^ -(zigzag & 1).view(np.int64)
+    sums[summed] = body[sums_at:].view(np.uint64).reshape(-1, sums.shape[1])

@@ -1,0 +1,183 @@
+/* Python's way into native/: frames to packet identities, and identities to keyed digests. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include "native/nh.h"
+#include "native/parser.h"
+
+typedef struct {
+    PyObject_HEAD
+    Parser *parser;
+    /* The batch points into this buffer. It is not held, so `digest` must be shown it again. */
+    const void *data;
+    Py_ssize_t data_size;
+    bool busy;
+} CParser;
+
+static Digest *fastest;
+
+static void *copy_of(const char *bytes, Py_ssize_t size) {
+    void *copy = malloc(size + 1);
+    return copy ? memcpy(copy, bytes, size) : PyErr_NoMemory();
+}
+
+static bool claim(CParser *self) {
+    if (self->busy) return PyErr_SetString(PyExc_RuntimeError, "a parser serves one thread"), false;
+    return self->busy = true;
+}
+
+static void cparser_free(CParser *self) {
+    PyTypeObject *type = Py_TYPE((PyObject *)self);
+    if (self->parser) {
+        Rules *rules = &self->parser->rules;
+        free(rules->src), free(rules->dst), free(rules->mss_flows), free(rules->mss_sizes);
+        release_parser(self->parser);
+        free(self->parser);
+    }
+    PyObject_Free(self);
+    Py_DECREF(type);
+}
+
+static PyObject *cparser_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
+    static char *names[] = {"src", "dst", "marker_prefix", "snap", "mss", "control_port", "min_ttl",
+                            "nat", "tunnels", "keep_local", "tcp_payload", "check_header", NULL};
+    Rules r = {0};
+    const char *src, *dst, *prefix;
+    Py_ssize_t src_size, dst_size, prefix_size;
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "y#y#y#IIIIppppp", names, &src, &src_size, &dst,
+                                     &dst_size, &prefix, &prefix_size, &r.snap, &r.mss, &r.control_port,
+                                     &r.min_ttl, &r.nat, &r.tunnels, &r.keep_local, &r.tcp_payload,
+                                     &r.check_header))
+        return NULL;
+    if ((size_t)prefix_size > sizeof r.marker_prefix || r.mss > 0xffff)
+        return PyErr_Format(PyExc_ValueError, "the marker prefix or the MSS is too large");
+    memcpy(r.marker_prefix, prefix, r.marker_prefix_length = prefix_size);
+    r.src_count = src_size / sizeof(Prefix);
+    r.dst_count = dst_size / sizeof(Prefix);
+    CParser *self = (CParser *)PyType_GenericAlloc(type, 0);
+    if (!self) return NULL;
+    if (!(self->parser = calloc(1, sizeof(Parser)))) return Py_DECREF(self), PyErr_NoMemory();
+    r.src = copy_of(src, src_size);
+    r.dst = copy_of(dst, dst_size);
+    settle_rules(&r);
+    self->parser->rules = r;
+    if (!r.src || !r.dst) return Py_DECREF(self), NULL;
+    return (PyObject *)self;
+}
+
+static PyObject *cparser_set_mss(CParser *self, PyObject *args) {
+    const char *flows, *sizes;
+    Py_ssize_t flows_size, sizes_size;
+    if (!PyArg_ParseTuple(args, "y#y#", &flows, &flows_size, &sizes, &sizes_size)) return NULL;
+    if (flows_size != 4 * sizes_size) return PyErr_Format(PyExc_ValueError, "one size for each flow");
+    if (!claim(self)) return NULL;
+    Rules *rules = &self->parser->rules;
+    free(rules->mss_flows), free(rules->mss_sizes);
+    rules->mss_flows = copy_of(flows, flows_size);
+    rules->mss_sizes = copy_of(sizes, sizes_size);
+    bool copied = rules->mss_flows && rules->mss_sizes;
+    rules->mss_count = copied ? sizes_size / 2 : 0;
+    settle_rules(rules);
+    self->busy = false;
+    return copied ? Py_NewRef(Py_None) : NULL;
+}
+
+static PyObject *describe_batch(Parser *p, Py_ssize_t next) {
+    if (next < 0 || p->out_of_memory) {
+        p->count = 0;
+        p->out_of_memory = false;
+        return next < 0 ? PyErr_Format(PyExc_ValueError, "a frame lies outside its buffer") : PyErr_NoMemory();
+    }
+    return Py_BuildValue("nOIy#L", next, p->cutter.active ? Py_True : Py_False, p->count,
+                         p->marker_length ? (const char *)p->marker : NULL, (Py_ssize_t)p->marker_length,
+                         (long long)p->marker_time);
+}
+
+static PyObject *cparser_parse(CParser *self, PyObject *args) {
+    Py_buffer data, index;
+    Py_ssize_t next;
+    PyObject *result = NULL;
+    if (!PyArg_ParseTuple(args, "y*y*n", &data, &index, &next)) return NULL;
+    if (next < 0 || index.len % sizeof(Frame) || (index.len && (uintptr_t)index.buf % _Alignof(Frame))) {
+        PyErr_SetString(PyExc_ValueError, "not an aligned frame index");
+    } else if (claim(self)) {
+        if (!next || data.buf != self->data || data.len != self->data_size) self->parser->cutter.active = false;
+        self->data = data.buf;
+        self->data_size = data.len;
+        Py_BEGIN_ALLOW_THREADS
+        next = parse_batch(self->parser, data.buf, data.len, index.buf, index.len / sizeof(Frame), next);
+        Py_END_ALLOW_THREADS
+        self->busy = false;
+        result = describe_batch(self->parser, next);
+    }
+    PyBuffer_Release(&data), PyBuffer_Release(&index);
+    return result;
+}
+
+static PyObject *cparser_expire(CParser *self, PyObject *args) {
+    long long now;
+    int all;
+    if (!PyArg_ParseTuple(args, "Lp", &now, &all) || !claim(self)) return NULL;
+    expire_batch(self->parser, now, all);
+    self->data = NULL;
+    self->busy = false;
+    return PyLong_FromLong(self->parser->count);
+}
+
+static PyObject *cparser_digest(CParser *self, PyObject *args) {
+    Py_buffer data, key, out;
+    int portable;
+    PyObject *result = NULL;
+    if (!PyArg_ParseTuple(args, "y*y*w*p", &data, &key, &out, &portable)) return NULL;
+    if (self->data && (data.buf != self->data || data.len != self->data_size)) {
+        PyErr_SetString(PyExc_ValueError, "the batch's frames have moved");
+    } else if (key.len != KEY_BYTES || out.len < 16 * (Py_ssize_t)self->parser->count) {
+        PyErr_SetString(PyExc_ValueError, "the key or the output has the wrong size");
+    } else if (claim(self)) {
+        Py_BEGIN_ALLOW_THREADS
+        (portable ? digest_portable : fastest)(self->parser, key.buf, (uint8_t *)data.buf + data.len, out.buf);
+        Py_END_ALLOW_THREADS
+        self->busy = false;
+        result = Py_NewRef(Py_None);
+    }
+    PyBuffer_Release(&data), PyBuffer_Release(&key), PyBuffer_Release(&out);
+    return result;
+}
+
+static PyObject *cparser_counts(CParser *self, PyObject *unused) {
+    return Py_BuildValue("KK", (unsigned long long)self->parser->frames, (unsigned long long)self->parser->ip_frames);
+}
+
+static int cparser_records(CParser *self, Py_buffer *view, int flags) {
+    return PyBuffer_FillInfo(view, (PyObject *)self, self->parser->records, sizeof self->parser->records, 1, flags);
+}
+
+static PyMethodDef methods[] = {
+    {"parse", (PyCFunction)cparser_parse, METH_VARARGS, NULL},
+    {"expire", (PyCFunction)cparser_expire, METH_VARARGS, NULL},
+    {"digest", (PyCFunction)cparser_digest, METH_VARARGS, NULL},
+    {"set_mss", (PyCFunction)cparser_set_mss, METH_VARARGS, NULL},
+    {"counts", (PyCFunction)cparser_counts, METH_NOARGS, NULL},
+    {0},
+};
+
+static PyType_Slot slots[] = {
+    {Py_tp_new, cparser_new}, {Py_tp_dealloc, cparser_free}, {Py_tp_methods, methods},
+    {Py_bf_getbuffer, cparser_records}, {0},
+};
+
+static PyType_Spec spec = {"pqm.packets._parser.CParser", sizeof(CParser), 0, Py_TPFLAGS_DEFAULT, slots};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "pqm.packets._parser", .m_size = -1};
+
+PyMODINIT_FUNC PyInit__parser(void) {
+    const char *vectors;
+    fastest = fastest_digest(&vectors);
+    PyObject *module = PyModule_Create(&definition), *type = module ? PyType_FromSpec(&spec) : NULL;
+    if (!type || PyModule_AddObjectRef(module, "CParser", type) ||
+        PyModule_AddIntConstant(module, "KEY_BYTES", KEY_BYTES) ||
+        PyModule_AddIntConstant(module, "MAX_BATCH", BATCH + SPARE) ||
+        PyModule_AddStringConstant(module, "VECTORS", vectors))
+        Py_CLEAR(module);
+    Py_XDECREF(type);
+    return module;
+}

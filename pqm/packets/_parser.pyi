@@ -1,0 +1,37 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from pqm.packets.frames import Buffer
+
+KEY_BYTES: int
+MAX_BATCH: int
+VECTORS: str
+
+class CParser:
+    """Its buffer holds the records of the present batch."""
+
+    def __init__(
+        self,
+        src: bytes,
+        dst: bytes,
+        marker_prefix: bytes,
+        snap: int,
+        mss: int,
+        control_port: int,
+        min_ttl: int,
+        nat: bool,
+        tunnels: bool,
+        keep_local: bool,
+        tcp_payload: bool,
+        check_header: bool,
+    ) -> None: ...
+    def __buffer__(self, flags: int, /) -> memoryview: ...
+    def parse(
+        self, data: Buffer, index: NDArray[np.void], start: int, /
+    ) -> tuple[int, bool, int, bytes | None, int]:
+        """The next frame, whether the last has pieces left, packets, a marker and its time."""
+
+    def expire(self, now: int, everything: bool, /) -> int: ...
+    def digest(self, data: Buffer, key: Buffer, out: Buffer, portable: bool, /) -> None: ...
+    def set_mss(self, sorted_flows: bytes, sizes: bytes, /) -> None: ...
+    def counts(self) -> tuple[int, int]: ...

@@ -1,0 +1,1 @@
+"""From the reports of one path to its verdicts."""

@@ -1,0 +1,165 @@
+"""From a report's sketches and counts to what happened on each link, with no judgement."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, replace
+
+from pqm.protocol.onion import Layer
+from pqm.protocol.report import Report
+from pqm.protocol.spec import PathSpec
+from pqm.protocol.verdict import Kind, PointState
+from pqm.sketch.estimate import Distance, distance
+
+SIGMAS = 4  # how far beyond its noise a figure must lie to be believed
+_MINOR = 0.1  # a share of the differences that does not change their kind
+_REASSEMBLY = 1.0  # seconds for which the parser awaits a fragment
+
+
+@dataclass(frozen=True, slots=True)
+class PointMeasure:
+    distance: Distance  # from the source
+    packets: float  # seen here, less the remains of datagrams that lost a fragment
+
+
+@dataclass(frozen=True, slots=True)
+class LinkMeasure:
+    sent: int
+    differing: float  # V(i+1) − V(i), or what the counts prove where that is more
+    missing: int
+    unexpected: int
+    slipped: int  # no more packets than this crossed a cut between the link's ends
+    cut_noise: float  # the standard deviation that ragged cuts give `differing`
+    near: PointMeasure
+    far: PointMeasure
+
+    @property
+    def kind(self) -> Kind:
+        total = self.missing + self.unexpected
+        if self.unexpected <= _MINOR / 2 * total:
+            return Kind.DROP
+        if self.missing <= _MINOR / 2 * total:
+            return Kind.INJECT
+        balanced = abs(self.missing - self.unexpected) <= _MINOR * total + self.slipped
+        return Kind.MODIFY if balanced else Kind.MIXED
+
+    @property
+    def own_cut_variance(self) -> float:
+        """The part that arose on this link. Ragged cuts carry on downstream."""
+        return self.far.distance.cut_variance - self.near.distance.cut_variance
+
+    @property
+    def masked_slips(self) -> int:
+        """How many slips could pass for the noise of real loss, and leave `slipped` at 0."""
+        return int(self.near.distance.masked + self.far.distance.masked)
+
+    @property
+    def own_slips(self) -> float:
+        return self.far.distance.slipped - self.near.distance.slipped
+
+
+class _Losses:
+    """One point's recent losses, whose remains may still be in reassembly."""
+
+    def __init__(self, spec: PathSpec) -> None:
+        self._recent: deque[float] = deque(maxlen=math.ceil(_REASSEMBLY / spec.interval) + 1)
+        self.unclaimed = 0.0
+
+    def note(self, lost: float, remains: float) -> None:
+        self._recent.append(max(lost, 0.0))
+        self.unclaimed = min(max(self.unclaimed + lost - remains, 0.0), sum(self._recent))
+
+
+class Measurer:
+    """For one path. Give it each report once, in order."""
+
+    def __init__(self, spec: PathSpec) -> None:
+        self._share = spec.guarantee.threshold
+        self._losses = [_Losses(spec) for _ in spec.points[1:]]
+
+    def links(self, report: Report) -> list[LinkMeasure | None]:
+        """None for a link that lacks a sound layer at either end."""
+        source = report.layers[0]
+        if source.state is not PointState.OK:
+            return [None] * len(self._losses)
+        points = [PointMeasure(Distance(), source.packets), *self._points(report)]
+        return [
+            _measure_link(report.layers[hop].packets, near, far, source.packets * self._share, hop)
+            if (near := points[hop]) and (far := points[hop + 1])
+            else None
+            for hop in range(len(points) - 1)
+        ]
+
+    def _points(self, report: Report) -> list[PointMeasure | None]:
+        source, *layers = report.layers
+        points: list[PointMeasure | None] = []
+        for reference, layer, losses in zip(source.tallies, layers, self._losses, strict=True):
+            if layer.state is not PointState.OK:
+                losses.note(0, 0)
+                points.append(None)
+                continue
+            difference = reference - layer.tallies[0]
+            found = distance(difference.within, difference.margin)
+            remains = _remains(found, source, layer, losses.unclaimed)
+            losses.note(source.packets - layer.packets + remains, remains)
+            packets = max(min(found.packets, source.packets + layer.packets) - remains, 0.0)
+            found = replace(found, packets=packets, unbounded=found.unbounded - remains)
+            points.append(PointMeasure(found, layer.packets - remains))
+        return points
+
+
+def _remains(found: Distance, source: Layer, layer: Layer, lost_before: float) -> float:
+    """A datagram that lost a fragment is one packet missing, and not one unexpected as well.
+
+    What is left of it is given up a second later, which may be in a later interval. Incomplete
+    datagrams that no loss accounts for are injected orphans.
+    """
+    packets = min(found.packets, source.packets + layer.packets)
+    lost = max(packets - abs(source.packets - layer.packets), 0.0) / 2 + lost_before
+    remains = max(layer.incomplete - source.incomplete, 0)
+    return remains if remains <= lost + SIGMAS * math.sqrt(found.variance) / 2 else lost
+
+
+def _measure_link(
+    sent: int, near: PointMeasure, far: PointMeasure, threshold: float, hop: int
+) -> LinkMeasure:
+    a, b, allowed = near.distance, far.distance, hop * threshold
+    cut_noise = math.sqrt(a.cut_variance + b.cut_variance)
+    noise = math.sqrt(a.variance + b.variance + a.cut_variance + b.cut_variance)
+    # Two of the packets that already differ upstream may cancel in one sketch and not the other.
+    doubt = SIGMAS * noise + (2.5 if a.packets > 1 else 0.5)
+    slipped = a.slipped + b.slipped
+    slipped = math.ceil(slipped + SIGMAS * cut_noise) if slipped >= 0.5 else 0
+    net, total = near.packets - far.packets, max(b.packets - a.packets, 0.0)
+    # Sketches are sized for upstream links that stay under Γ. Past that, mind their noise.
+    if a.packets > allowed and total <= doubt:
+        total = 0.0
+    # Slips too few to tell from the noise of real loss still upset the counts.
+    proven = max(abs(net) - slipped - (SIGMAS * noise if a.packets > allowed else 0.0), 0.0)
+    missing, unexpected = split(total, net, slipped, doubt)
+    if missing + unexpected < threshold <= total:  # the figures must show why the link is blamed
+        missing, unexpected = split(total, net, slipped, 0.0)
+    return LinkMeasure(
+        sent,
+        max(total, proven),
+        min(round(missing), sent),
+        round(unexpected),
+        slipped,
+        cut_noise,
+        near,
+        far,
+    )
+
+
+def split(total: float, net: float, slipped: float, doubt: float) -> tuple[float, float]:
+    """Missing and unexpected packets, by the simplest story that fits.
+
+    The sketches give their sum to within `doubt`, and the counts their difference to within
+    `slipped`. So plain loss and plain injection are counted exactly where nothing slipped.
+    """
+    for sign in (1, -1):
+        least, most = sign * net - slipped, sign * net + slipped
+        if most >= 0 and total - doubt <= most:
+            count = min(max(total if total > doubt else 0.0, least), most)
+            return (count, 0.0) if sign > 0 else (0.0, count)
+    net = math.copysign(max(abs(net) - slipped, 0.0), net)
+    return (total + net) / 2, (total - net) / 2

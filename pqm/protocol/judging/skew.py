@@ -1,0 +1,53 @@
+"""Judging a link whose cuts are too ragged for one interval to tell.
+
+A queue or a clock that is a little off is no fault, so it must not use up a point's excuses. Nor
+may it hide loss: its noise is new with each interval's keys, and so averages out.
+"""
+
+import math
+from dataclasses import replace
+
+from pqm.protocol.judging.low_traffic import LowTrafficSum
+from pqm.protocol.judging.measure import SIGMAS, LinkMeasure, split
+
+_KEPT = 0.98  # of the sums, each interval: the noise falls as in an average of a hundred
+_MOST_DOUBT = 12  # thresholds; past it, the average could still hide about β
+
+
+class SkewAverage:
+    """For one link, whose `pool` gives the thresholds."""
+
+    def __init__(self, pool: LowTrafficSum) -> None:
+        self._threshold = pool.threshold
+        self.clear()
+
+    def clear(self) -> None:
+        self._intervals = self._packets = self._differing = self._net = self._variance = 0.0
+
+    def add(self, packets: int, measure: LinkMeasure) -> bool:
+        """False if the interval is too ragged even for this."""
+        if SIGMAS * measure.cut_noise > _MOST_DOUBT * self._threshold(packets):
+            return False
+        a, b = measure.near.distance, measure.far.distance
+        variance = a.variance + b.variance + measure.cut_noise**2
+        self._intervals = _KEPT * self._intervals + 1
+        self._packets = _KEPT * self._packets + packets
+        self._differing = _KEPT * self._differing + b.unbounded - a.unbounded
+        self._net = _KEPT * self._net + measure.near.packets - measure.far.packets
+        self._variance = _KEPT**2 * self._variance + variance
+        return True
+
+    def fault(self, measure: LinkMeasure) -> LinkMeasure | None:
+        """`measure` with the average figures, if those prove a fault."""
+        doubt = SIGMAS * math.sqrt(self._variance)
+        if self._differing - doubt < self._threshold(round(self._packets)):
+            return None
+        # What slips out of one interval slips into the next, so the summed counts need no slack.
+        counts = split(self._differing, self._net, 0, doubt)
+        missing, unexpected = (round(count / self._intervals) for count in counts)
+        return replace(
+            measure,
+            sent=round(self._packets / self._intervals),
+            missing=missing,
+            unexpected=unexpected,
+        )

@@ -1,0 +1,44 @@
+"""What a capture thread gets from a ring or a feed."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from pqm.packets.frames import Frames
+
+NO_FRAMES = Frames.of([])
+TICK = 0.025  # seconds that a frame may wait before the capture thread is woken for it
+LEADER_TICK = 0.008  # for the first of several workers, since the others' rings fill meanwhile
+
+
+class CaptureUnavailable(Exception):
+    """There is nothing to capture from, for now. The message says why."""
+
+
+@dataclass(frozen=True, slots=True)
+class ReadResult:
+    """Times are monotonic nanoseconds, and never fall from one frame or reading to the next."""
+
+    frames: Frames  # valid until the next reading
+    horizon: int  # every frame up to this time has now been read
+    dropped: int = 0  # frames lost since the last reading...
+    blind_until: int = 0  # ...at any time up to this one, which may lie past the horizon
+    down: bool = False  # nothing was being captured
+
+
+class FrameReader(Protocol):
+    def read(self, timeout: float) -> ReadResult:
+        """Raises CaptureUnavailable, after which the reader is only fit to be closed."""
+
+    def close(self) -> None: ...
+
+
+class CaptureSource(Protocol):
+    """An interface or a feed, which may come and go."""
+
+    name: str
+    workers: int
+
+    def open(self) -> list[FrameReader]:
+        """One reader for each worker; markers reach only the first. Raises CaptureUnavailable."""
+
+    def close(self) -> None: ...

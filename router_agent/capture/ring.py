@@ -1,0 +1,179 @@
+"""Capture from a network interface, through AF_PACKET's TPACKET_V3 rings."""
+
+import contextlib
+import fcntl
+import mmap
+import os
+import select
+import socket
+import struct
+import sys
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from pqm.errors import PqmError
+from pqm.packets.frames import FRAME, Frames
+from router_agent.capture import _ring, bpf
+from router_agent.capture.base import LEADER_TICK, TICK, CaptureUnavailable, FrameReader, ReadResult
+from router_agent.clock import SECOND, wall_offset
+
+BLOCK = 256 * 1024  # holds any offloaded frame, short of the largest BIG TCP ones
+_BLOCKS_AT_ONCE = 8
+_SURGE = 3e9  # bytes a second that may set in during a nap without overrunning the ring
+_LEAST_FRAME = 64
+_STAMP_LAG = 1_000_000  # nanoseconds from a frame's stamp to its place in the ring
+
+# From linux/if_packet.h, if_ether.h, socket.h and sockios.h.
+_SOL_PACKET, _SO_ATTACH_FILTER, _ETH_P_ALL = 263, 26, 3
+_ADD_MEMBERSHIP, _RX_RING, _STATISTICS, _VERSION, _VNET_HDR = 1, 5, 6, 10, 15
+_FANOUT, _FANOUT_DATA, _IGNORE_OUTGOING = 18, 22, 23
+_TPACKET_V3, _MR_PROMISC, _FANOUT_CBPF, _FANOUT_UNIQUE_ID = 2, 1, 6, 0x2000
+_SIOCGIFFLAGS, _IFF_UP = 0x8913, 1
+
+
+def require_capture() -> None:
+    """Raises the error that tells a user without the privilege what to do."""
+    if sys.platform != "linux":
+        raise PqmError("capturing from an interface needs Linux")
+    try:
+        socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0).close()
+    except PermissionError:
+        raise PqmError(
+            "capturing needs CAP_NET_RAW: start the agent with sudo (it gives up root after "
+            "set-up), or from deploy/pqm-agent.service"
+        ) from None
+
+
+def require_up(interface: str) -> None:
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
+        try:
+            answer = fcntl.ioctl(probe, _SIOCGIFFLAGS, struct.pack("40s", interface.encode()))
+        except OSError:
+            raise CaptureUnavailable("there is no such interface") from None
+    if not struct.unpack_from("H", answer, 16)[0] & _IFF_UP:
+        raise CaptureUnavailable("the interface is down")
+
+
+@dataclass
+class Interface:
+    name: str
+    leaving: bool
+    tap: bool
+    ring_bytes: int
+    workers: int
+    marker_ports: frozenset[int]
+
+    def open(self) -> list[FrameReader]:
+        require_up(self.name)
+        rings: list[Ring] = []
+        try:
+            rings.append(Ring(self, LEADER_TICK if self.workers > 1 else TICK))
+            while len(rings) < self.workers:
+                rings.append(Ring(self, TICK))
+            if self.workers > 1:
+                _fan_out([ring.socket for ring in rings], self.marker_ports)
+        except OSError as error:
+            for ring in rings:
+                ring.close()
+            raise CaptureUnavailable(f"cannot open a ring: {error.strerror or error}") from None
+        return list(rings)
+
+    def close(self) -> None:
+        """The rings are closed by their reader."""
+
+
+def _fan_out(sockets: list[socket.socket], marker_ports: frozenset[int]) -> None:
+    """Members are numbered in the order that they join."""
+    first, *others = sockets
+    first.setsockopt(_SOL_PACKET, _FANOUT, (_FANOUT_CBPF | _FANOUT_UNIQUE_ID) << 16)
+    group = first.getsockopt(_SOL_PACKET, _FANOUT) & 0xFFFF
+    for sock in others:
+        sock.setsockopt(_SOL_PACKET, _FANOUT, _FANOUT_CBPF << 16 | group)
+    bpf.attach(first, _SOL_PACKET, _FANOUT_DATA, bpf.steering(marker_ports))
+
+
+class Ring:
+    def __init__(self, interface: Interface, tick: float) -> None:
+        self._blocks = max(2, interface.ring_bytes // BLOCK)
+        # Protocol 0 receives nothing, so no frame of another interface gets in before `bind`.
+        self.socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+        try:
+            self._configure(interface, tick)
+            self._memory = mmap.mmap(self.socket.fileno(), self._blocks * BLOCK)
+            self._horizon = time.monotonic_ns()
+            self.socket.bind((interface.name, _ETH_P_ALL))
+        except OSError:
+            self.socket.close()
+            raise
+        self._poll = select.poll()
+        self._poll.register(self.socket, select.POLLIN)
+        self._index = np.empty(_BLOCKS_AT_ONCE * BLOCK // _LEAST_FRAME, FRAME)
+        self._next = self._held = self._read_at = self._checked_at = 0
+        self._name = self.socket.getsockname()[0]
+        self._most = min(_BLOCKS_AT_ONCE, self._blocks)
+        self._nap, self._longest_nap = 0.0, min(tick / 2, interface.ring_bytes / _SURGE)
+
+    def read(self, timeout: float) -> ReadResult:
+        _ring.release(self._memory, BLOCK, self._next, self._held)
+        self._next, self._held = (self._next + self._held) % self._blocks, 0
+        if self._nap:
+            select.select((), (), (), self._nap)  # unlike time.sleep, this works under libfaketime
+        if any(event & select.POLLERR for _, event in self._poll.poll(timeout * 1000)):
+            code = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+            raise CaptureUnavailable(os.strerror(code).lower())
+        offset, now = wall_offset(), time.monotonic_ns()
+        self._held, count, spoilt, self._horizon, drained = _ring.walk(
+            self._memory, BLOCK, self._next, self._most, self._index, offset, self._horizon, now
+        )
+        if drained:
+            self._horizon = max(self._horizon, now - _STAMP_LAG)
+        self._plan_nap(now)
+        self._check_interface(now)
+        # Asked after the walk, so that no loss before the horizon is learnt of later.
+        dropped = self._drops() + spoilt
+        frames = Frames(self._memory, self._index[:count])
+        return ReadResult(frames, self._horizon, dropped, time.monotonic_ns() if dropped else 0)
+
+    def close(self) -> None:
+        # The mapping keeps the kernel's socket alive. A batch that still points into it lets go
+        # when its parser next runs.
+        with contextlib.suppress(BufferError):
+            self._memory.close()
+        self.socket.close()
+
+    def _configure(self, interface: Interface, tick: float) -> None:
+        option = self.socket.setsockopt
+        program = bpf.direction_filter(interface.leaving, interface.tap)
+        bpf.attach(self.socket, socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
+        if not interface.leaving:
+            with contextlib.suppress(OSError):  # since Linux 4.20; it only spares the filter work
+                option(_SOL_PACKET, _IGNORE_OUTGOING, 1)
+        if interface.tap:
+            index = socket.if_nametoindex(interface.name)
+            option(_SOL_PACKET, _ADD_MEMBERSHIP, struct.pack("iHH8x", index, _MR_PROMISC, 0))
+        option(_SOL_PACKET, _VERSION, _TPACKET_V3)
+        option(_SOL_PACKET, _VNET_HDR, 1)  # refused once there is a ring
+        blocks, retire_ms = self._blocks, round(tick * 1000)
+        option(_SOL_PACKET, _RX_RING, struct.pack("5I8x", BLOCK, blocks, BLOCK, blocks, retire_ms))
+
+    def _plan_nap(self, now: int) -> None:
+        """Waking costs more than a block of frames does, so let a few blocks gather."""
+        elapsed, self._read_at = (now - self._read_at) / SECOND, now
+        if 0 < self._held < self._most:
+            self._nap = min(self._longest_nap, elapsed / self._held * (self._most - 2))
+        else:
+            self._nap = 0.0
+
+    def _check_interface(self, now: int) -> None:
+        """The kernel tells of an interface that goes down, but not of one that is renamed."""
+        if now - self._checked_at > SECOND:
+            self._checked_at = now
+            if self.socket.getsockname()[0] != self._name:
+                raise CaptureUnavailable("the interface has gone")
+
+    def _drops(self) -> int:
+        """Since the last call: reading the counters resets them."""
+        _, drops, _ = struct.unpack("3I", self.socket.getsockopt(_SOL_PACKET, _STATISTICS, 12))
+        return int(drops)

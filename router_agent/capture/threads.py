@@ -1,0 +1,145 @@
+"""The threads that read one interface in one direction, for all the paths that share it."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+
+from router_agent.capture.base import (
+    LEADER_TICK,
+    NO_FRAMES,
+    TICK,
+    CaptureSource,
+    CaptureUnavailable,
+    FrameReader,
+    ReadResult,
+)
+from router_agent.capture.path_recorder import PathRecorder
+from router_agent.metrics import AgentMetrics
+
+log = logging.getLogger(__name__)
+
+
+class Capture:
+    """Only worker 0 sees markers. The others stay behind it, so none runs past a cut."""
+
+    def __init__(
+        self,
+        inlet: CaptureSource,
+        direction: str,
+        metrics: AgentMetrics,
+        failed: Callable[[Exception], None],
+    ) -> None:
+        self.inlet = inlet
+        self.lanes: tuple[PathRecorder, ...] = ()  # replaced whole, from the event loop
+        self.settled = threading.Event()  # set once the inlet has been tried
+        self._name = f"{inlet.name} ({direction})"
+        self._failed = failed
+        self._metrics = metrics
+        self._up = metrics.capture_up.labels(inlet.name, direction)
+        self._frames = metrics.frames.labels(inlet.name, direction)
+        self._drops = metrics.ring_drops.labels(inlet.name, direction)
+        self._stopping = threading.Event()
+        self._progress = threading.Condition()
+        self._leader_horizon = 0
+        self._trouble: CaptureUnavailable | None = None
+        self._thread = self._new_thread(self._run)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        if self._thread.is_alive():
+            self._thread.join()
+        self.inlet.close()
+
+    def _new_thread(self, job: Callable[..., None], *arguments: object) -> threading.Thread:
+        def guarded() -> None:
+            try:
+                job(*arguments)
+            except Exception as error:  # an agent that has gone blind must not look alive
+                self._failed(error)
+                self.settled.set()
+
+        return threading.Thread(target=guarded, name=self._name, daemon=True)
+
+    def _run(self) -> None:
+        complaint = ""
+        while not self._stopping.is_set():
+            try:
+                readers = self.inlet.open()
+                log.info("%s: capturing", self._name)
+                complaint = ""
+                self._read_all(readers)
+            except CaptureUnavailable as trouble:
+                if complaint != str(trouble):
+                    complaint = str(trouble)
+                    log.warning("%s: %s; waiting for it", self._name, complaint)
+                self._pass_blind_time()
+                self.settled.set()
+                self._stopping.wait(TICK)
+
+    def _pass_blind_time(self) -> None:
+        """Intervals still end while nothing is captured, and each says that it was interrupted."""
+        now = time.monotonic_ns()
+        for worker in range(self.inlet.workers):
+            self._hand_over(worker, ReadResult(NO_FRAMES, now, blind_until=now, down=True))
+
+    def _read_all(self, readers: list[FrameReader]) -> None:
+        self._pass_blind_time()
+        self._trouble = None
+        followers = [self._new_thread(self._follow, *each) for each in enumerate(readers)][1:]
+        for follower in followers:
+            follower.start()
+        self._up.set(1)
+        self.settled.set()
+        try:
+            self._lead(readers[0], LEADER_TICK if followers else 2 * TICK)
+        finally:
+            self._up.set(0)
+            self._halt(CaptureUnavailable("the capture has stopped"))
+            for follower in followers:
+                follower.join()
+            for reader in readers:
+                reader.close()
+
+    def _lead(self, reader: FrameReader, timeout: float) -> None:
+        while not self._stopping.is_set():
+            if self._trouble:
+                raise self._trouble
+            reading = reader.read(timeout)
+            self._hand_over(0, reading)
+            if self.inlet.workers > 1:
+                with self._progress:
+                    self._leader_horizon = reading.horizon
+                    self._progress.notify_all()
+
+    def _follow(self, worker: int, reader: FrameReader) -> None:
+        try:
+            while self._await_leader((reading := reader.read(2 * TICK)).horizon):
+                self._hand_over(worker, reading)
+        except CaptureUnavailable as trouble:
+            self._halt(trouble)
+
+    def _await_leader(self, horizon: int) -> bool:
+        with self._progress:
+            self._progress.wait_for(lambda: self._trouble or self._leader_horizon > horizon)
+            return self._trouble is None
+
+    def _halt(self, trouble: CaptureUnavailable) -> None:
+        with self._progress:
+            self._trouble = trouble
+            self._progress.notify_all()
+
+    def _hand_over(self, worker: int, reading: ReadResult) -> None:
+        if reading.frames:
+            self._frames.inc(len(reading.frames))
+        if reading.dropped:
+            self._drops.inc(reading.dropped)
+            trouble = (
+                "the capture ring lost %d frames: raise `ring`, or `workers` if a core is full"
+            )
+            self._metrics.complain(self._name, trouble, reading.dropped)
+        for lane in self.lanes:
+            lane.read(worker, reading)

@@ -1,0 +1,1 @@
+"""`pqm-agent doctor`."""

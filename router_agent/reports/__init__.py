@@ -1,0 +1,1 @@
+"""A source's reports, from the spool to the broker."""

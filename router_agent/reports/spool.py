@@ -1,0 +1,137 @@
+"""Reports that wait for their receipts. docs/relay.md describes the files."""
+
+import logging
+import re
+import struct
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import islice
+
+from pqm.errors import InputError
+from router_agent.system.state_dir import StateDir
+
+log = logging.getLogger(__name__)
+
+VERSION = 1
+MEMORY_LIMIT = 16 * 1024 * 1024  # for reports that the disk would not take
+
+_MAGIC = b"pqmS"
+_HEADER = struct.Struct("!4sBI")
+_DISK_BLOCK = 4096
+_NAME = re.compile(r"([0-9a-f]{16})-([0-9a-f]{16})-([0-9a-f]{16})\.report")
+
+
+@dataclass(frozen=True, slots=True, order=True)
+class ReportId:
+    """Names one report."""
+
+    interval: int
+    path_id: bytes
+    run: int
+
+    @property
+    def file(self) -> str:
+        return f"{self.interval:016x}-{self.path_id.hex()}-{self.run:016x}.report"
+
+
+class Spool:
+    """Past either limit the oldest report goes, and `discard(slip, reason)` hears of it."""
+
+    def __init__(
+        self, folder: StateDir, limit: int, discard: Callable[[ReportId, str], None]
+    ) -> None:
+        self.limit = limit
+        self.bytes = 0
+        self._folder = folder
+        self._discard = discard
+        self._sizes: dict[ReportId, int] = {}  # oldest first
+        self._by_path: dict[bytes, dict[ReportId, None]] = {}
+        self._in_memory: dict[ReportId, bytes] = {}
+        self._memory_bytes = 0
+        self._disk_failing = False
+        for match in filter(None, map(_NAME.fullmatch, sorted(folder.names()))):
+            slip = ReportId(int(match[1], 16), bytes.fromhex(match[2]), int(match[3], 16))
+            self._enter(slip, folder.size(slip.file))
+            self._check_version(slip)
+
+    def __len__(self) -> int:
+        return len(self._sizes)
+
+    def __contains__(self, slip: ReportId) -> bool:
+        return slip in self._sizes
+
+    @property
+    def in_memory(self) -> int:
+        return len(self._in_memory)
+
+    def oldest(self, path_id: bytes, count: int) -> list[ReportId]:
+        return list(islice(self._by_path.get(path_id, ()), count))
+
+    def newest(self, path_id: bytes) -> ReportId:
+        return next(reversed(self._by_path[path_id]))
+
+    def add(self, slip: ReportId, report: bytes) -> None:
+        self._enter(slip, _HEADER.size + len(report))
+        self._in_memory[slip] = report
+        self._memory_bytes += len(report)
+        while self.bytes > self.limit and len(self._sizes) > 1:
+            self.drop(next(iter(self._sizes)), "spool-full")
+        self.flush()
+        while self._memory_bytes > MEMORY_LIMIT and len(self._in_memory) > 1:
+            self.drop(next(iter(self._in_memory)), "disk-full")
+
+    def flush(self) -> None:
+        """Moves reports from memory to the disk, for as long as it takes them."""
+        for slip, report in list(self._in_memory.items()):
+            header = _HEADER.pack(_MAGIC, VERSION, zlib.crc32(report))
+            try:
+                self._folder.write(slip.file, header + report)
+            except OSError as error:
+                if not self._disk_failing:
+                    where, why = self._folder.path, error.strerror
+                    log.warning("%s: %s; reports wait in memory for now", where, why)
+                self._disk_failing = True
+                return
+            self._disk_failing = False
+            self._memory_bytes -= len(self._in_memory.pop(slip))
+
+    def read(self, slip: ReportId) -> bytes | None:
+        """None for a file that a crash left unfinished, or that is gone. It is discarded."""
+        if slip in self._in_memory:
+            return self._in_memory[slip]
+        try:
+            data = self._folder.read(slip.file)
+        except OSError:
+            data = b""
+        header, report = data[: _HEADER.size], data[_HEADER.size :]
+        if header == _HEADER.pack(_MAGIC, VERSION, zlib.crc32(report)):
+            return report
+        self.drop(slip, "damaged")
+        return None
+
+    def remove(self, slip: ReportId) -> None:
+        self.bytes -= self._sizes.pop(slip)
+        del self._by_path[slip.path_id][slip]
+        if slip in self._in_memory:
+            self._memory_bytes -= len(self._in_memory.pop(slip))
+        else:
+            self._folder.remove(slip.file)
+
+    def drop(self, slip: ReportId, reason: str) -> None:
+        self.remove(slip)
+        self._discard(slip, reason)
+
+    def _enter(self, slip: ReportId, size: int) -> None:
+        # Whole blocks, as the disk counts them. That also bounds the number of files.
+        self._sizes[slip] = (size // _DISK_BLOCK + 1) * _DISK_BLOCK
+        self.bytes += self._sizes[slip]
+        self._by_path.setdefault(slip.path_id, {})[slip] = None
+
+    def _check_version(self, slip: ReportId) -> None:
+        start = self._folder.read(slip.file, len(_MAGIC) + 1)
+        if start[:-1] == _MAGIC and start[-1] != VERSION:
+            raise InputError(
+                f"{self._folder.path / slip.file}: has format version {start[-1]}, and this agent "
+                f"reads {VERSION}: run the newer agent until its spool is empty, or remove the file"
+            )

@@ -1,0 +1,1 @@
+"""Privileges and files. This file stays empty: the config helper forks before heavy imports."""

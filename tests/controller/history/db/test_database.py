@@ -1,0 +1,143 @@
+"""Opening a history: schemas, URLs and failures."""
+
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+import sqlalchemy as sa
+from alembic.autogenerate import compare_metadata
+from alembic.runtime.migration import MigrationContext
+
+from controller.history.db import schema
+from controller.history.db.database import Database, DatabaseUnavailable
+from controller.history.db.migrate import require_current
+from controller.history.model.rollups import MINUTE
+from controller.history.model.stored_verdict import VERDICTS
+from controller.history.reader import HistoryReader
+from controller.history.store import History
+from pqm.errors import InputError, PqmError
+from tests.support.histories import START, Feed, spec
+from tests.support.services import free_port
+
+SAMPLE = Path(__file__).resolve().parents[3] / "formats" / "history-v1.sql"
+
+# Imports first, and then waits for a word, so that all start within a moment.
+STARTER = """
+import sys
+from controller.history.store import History
+from tests.support.histories import spec
+print(flush=True)
+sys.stdin.read()
+History(sys.argv[1]).register([spec()], 0.0)
+"""
+
+
+def test_the_migrations_make_the_schema_that_the_code_uses(connect):
+    with connect().database.reading() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
+
+
+def test_two_processes_may_start_at_once(location, connect):
+    command, pipe = [sys.executable, "-c", STARTER, location], subprocess.PIPE
+    options = {"stdin": pipe, "stdout": pipe, "cwd": SAMPLE.parents[3]}
+    with subprocess.Popen(command, **options) as one, subprocess.Popen(command, **options) as two:
+        for process in one, two:
+            process.stdout.readline()
+        for process in one, two:
+            process.stdin.close()
+    assert (one.returncode, two.returncode) == (0, 0)
+    assert [standing.name for standing in HistoryReader(connect().database).paths(0)] == ["west"]
+
+
+def test_a_newer_schema_is_refused(connect):
+    database = connect().database
+    require_current(database)
+    with database.writing() as connection:
+        connection.execute(sa.text("UPDATE alembic_version SET version_num = '9000'"))
+    for opening in connect, lambda: require_current(database):
+        with pytest.raises(InputError, match=r"schema version 9000.*Upgrade pqm"):
+            opening()
+
+
+def test_reading_creates_nothing(location, tmp_path):
+    with closing(Database(location)) as database, pytest.raises(InputError, match="no history"):
+        require_current(database)
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize(
+    ("body", "words"), [(b"\x02abc", "version 2"), (b"\x01abc", "damaged"), (b"", "version 0")]
+)
+def test_a_record_that_cannot_be_read_says_why(body, words):
+    with pytest.raises(InputError, match=words):
+        VERDICTS.unpack(body)
+
+
+def test_a_file_that_is_no_database_is_named_and_left_alone(tmp_path):
+    file = tmp_path / "notes.txt"
+    file.write_text("my notes " * 100)
+    with pytest.raises(PqmError, match=r"notes\.txt: file is not a database"):
+        History(str(file))
+    assert file.read_text() == "my notes " * 100
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "postgresql://pqm:hunter2@127.0.0.1:{port}/pqm",
+        "postgres://pqm@127.0.0.1:{port}/pqm?password=hunter2",
+        "postgresql://pqm:x@hunter2@127.0.0.1:{port}/pqm",
+        "postgresql://pqm:hunter2@127.0.0.1:port/pqm",
+        "mysql://pqm:hunter2@127.0.0.1:{port}/pqm",
+        "sqlite://",
+    ],
+)
+def test_an_unusable_url_is_an_error_without_the_password(url):
+    with pytest.raises(PqmError) as caught:
+        History(url.format(port=free_port()))
+    assert "hunter2" not in str(caught.value)
+
+
+def test_a_full_disk_loses_nothing(tmp_path):
+    with closing(History(f"sqlite:///{tmp_path}/history.db")) as history:
+        history.register([spec()], START)
+        entries = Feed(spec()).entries("... " * 100)
+        with history.database.reading() as connection:
+            connection.exec_driver_sql("PRAGMA max_page_count = 1")  # no more than it has
+        with pytest.raises(DatabaseUnavailable, match="full"):
+            history.store(entries)
+        history.database.engine.dispose()
+        assert len(history.store(entries).fresh) == 100
+
+
+def test_storing_resumes_when_postgresql_returns(postgres_server):
+    with closing(History(postgres_server.new_database())) as history:
+        history.register([spec()], START)
+        entries = Feed(spec()).entries("... .d.")
+        postgres_server.stop()
+        try:
+            with pytest.raises(DatabaseUnavailable):
+                history.store(entries)
+        finally:
+            postgres_server.start()
+        assert len(history.store(entries).fresh) == 2
+
+
+def test_a_history_of_the_first_version_opens_and_goes_on(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "history.db")) as connection:
+        connection.executescript(SAMPLE.read_text())
+    with closing(History(str(tmp_path / "history.db"))) as history:
+        reader = HistoryReader(history.database)
+        assert reader.path("west", START + 70).link == ("b", "c")
+        assert len(reader.verdicts("west")) == 7
+        assert reader.summaries("west", MINUTE, 0, START + 99)[0].links[1].ok == 5
+        assert reader.events()[0][1].point == "b"
+        assert reader.incident(1).flows[0].dport == 443
+        assert b"1-opened" in history.outbox.claim(START + 99)[0].body
+        feed = Feed(spec(), START + 70)
+        feed.interval = 7
+        (change,) = history.store(feed.entries("... ... ...")).changes
+        assert change.incident.sentence == "b → c dropped 600 of 20,000 packets (3%)"

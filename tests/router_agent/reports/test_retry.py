@@ -1,0 +1,54 @@
+import math
+
+import pytest
+
+from router_agent.reports.retry import BATCH, RetrySchedule
+from router_agent.reports.spool import ReportId, Spool
+
+PATH = bytes(8)
+
+
+class Exchange:
+    """A source that makes a report each second, and a controller that stores some."""
+
+    def __init__(self, folder):
+        self.discards, self.stored, self.sent, self.now = [], [], 0, 0
+        self.spool = Spool(folder, 1 << 30, lambda slip, _: self.discards.append(slip.interval))
+        self.outbox = RetrySchedule(self.spool, PATH, 1.0)
+
+    def run(self, seconds, stores=lambda interval: True):
+        for _ in range(seconds):
+            self.spool.add(ReportId(self.now, PATH, 7), b"report")
+            while batch := self.outbox.due(self.now):
+                assert len(batch) <= BATCH + 1
+                self.sent += len(batch)
+                for slip in batch:
+                    if stores(slip.interval) and self.outbox.receipt(slip):
+                        self.stored.append(slip.interval)
+            self.now += 1
+
+
+def test_each_report_is_sent_once_while_all_is_well(folder):
+    exchange = Exchange(folder)
+    exchange.run(20)
+    assert exchange.stored == list(range(20)) and exchange.sent == 20
+    assert exchange.outbox.deadline == math.inf
+    assert not exchange.outbox.receipt(ReportId(3, PATH, 7))
+
+
+@pytest.mark.parametrize("away", range(1, 40, 2))
+def test_a_backlog_is_stored_in_order_and_an_absent_controller_is_sent_little(folder, away):
+    exchange = Exchange(folder)
+    exchange.run(away, stores=lambda _: False)
+    assert exchange.sent <= 1.1 * away + 1
+    exchange.run(2)
+    assert sorted(exchange.stored) == list(range(away + 2)) and not exchange.discards
+    assert exchange.stored == sorted(exchange.stored) or away % 12 == 11  # a scout was on its way
+
+
+@pytest.mark.parametrize("refused", [{3}, {3, 5}, set(range(3, 40))])
+def test_reports_that_the_controller_refuses_do_not_block_the_rest(folder, refused):
+    exchange = Exchange(folder)
+    exchange.run(90, stores=lambda interval: interval not in refused)
+    assert set(exchange.discards) == refused
+    assert set(exchange.stored) == set(range(90)) - refused
