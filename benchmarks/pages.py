@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from msgspec import structs
+
 from benchmarks.table import Row, is_quick, print_table
 from controller.history.model.values import Entry
 from tests.support.dashboard import Site
@@ -77,7 +79,7 @@ class Network:
         flows = [flow(port, dice.randint(1, 99), host=host) for host in range(50 * faulty)]
         entry = feed.entry("d..." if faulty else "....", flows)
         links = tuple(
-            replace(
+            structs.replace(
                 link,
                 sent=dice.randint(90_000, 110_000),
                 missing=link.missing + dice.randint(0, 9),

@@ -6,8 +6,9 @@ from msgspec.structs import asdict
 
 from controller.history.model.incident import Incident
 from controller.history.model.path_status import PathStatus
-from controller.history.model.stored_verdict import StoredLink, StoredVerdict
+from controller.history.model.stored_verdict import StoredVerdict
 from controller.history.model.values import Event
+from pqm.protocol.verdict import LinkVerdict
 
 Document = dict[str, Any]
 
@@ -27,7 +28,7 @@ def path_document(standing: PathStatus) -> Document:
         "points": list(map(asdict, latest.points))
         if latest
         else [{"name": name, "state": "unknown"} for name in state.points],
-        "links": list(map(_link_document, latest.links))
+        "links": list(map(LinkVerdict.document, latest.links))
         if latest
         else [{"from": a, "to": b, "status": "inconclusive"} for a, b in state.links],
     }
@@ -44,7 +45,7 @@ def verdict_document(sample: StoredVerdict) -> Document:
         "link": blamed.ends if blamed else None,
         "reason": sample.reason,
         "points": list(map(asdict, sample.points)),
-        "links": list(map(_link_document, sample.links)),
+        "links": list(map(LinkVerdict.document, sample.links)),
     }
 
 
@@ -80,24 +81,4 @@ def event_document(time: float, event: Event) -> Document:
         "point": event.point or None,
         "to_path": event.to_path or None,
         "summary": event.text,
-    }
-
-
-def _link_document(link: StoredLink) -> Document:
-    return {
-        "from": link.upstream,
-        "to": link.downstream,
-        "status": link.status.value,
-        "kind": link.kind,
-        "measured": link.measured,
-        "sent": link.sent,
-        "missing": link.missing,
-        "unexpected": link.unexpected,
-        "threshold": link.threshold,
-        "reason": link.reason,
-        "same_flows": link.same_flows,
-        "same_bytes": link.same_bytes,
-        "flows": list(map(asdict, link.flows)),
-        "flows_complete": link.flows_complete,
-        "flows_summary": link.flows_summary,
     }

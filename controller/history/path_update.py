@@ -21,7 +21,7 @@ from controller.history.model.rollups import (
 )
 from controller.history.model.stored_verdict import StoredVerdict
 from controller.history.model.values import Change, Entry
-from pqm.protocol.verdict import Status, Verdict
+from pqm.protocol.verdict import LinkVerdict, Status, Verdict
 
 _SAVE = sa.update(schema.paths).where(schema.paths.c.id == sa.bindparam("path_id"))
 
@@ -87,7 +87,7 @@ class PathUpdate:
             watches.append(watch)
             if link.status is Status.FAULTY:
                 case = case or grouping.opened(self.state, link, sample)
-                self._keep(grouping.grown(case, link, sample, judged.flows))
+                self._keep(grouping.grown(case, _with_all_flows(link, judged), sample))
             elif case and watch.quiet >= grouping.needed_to_clear(watch):
                 ending = f"the link was ok for {watch.quiet} intervals"
                 self._close(link.ends, case.incident.last_fault, ending)
@@ -165,3 +165,8 @@ def case_of(row: sa.Row[Any]) -> IncidentWithFlows:
 def _summary_row(path_id: int, period: int, summary: Summary) -> dict[str, object]:
     body = SUMMARIES.pack(summary)
     return {"path_id": path_id, "period": period, "start": int(summary.start), "body": body}
+
+
+def _with_all_flows(stored: LinkVerdict, judged: LinkVerdict) -> LinkVerdict:
+    """A stored verdict lists only the worst flows, and the incident keeps the long list."""
+    return replace(stored, flows=judged.flows, flows_complete=judged.flows_complete)

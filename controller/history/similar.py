@@ -3,15 +3,12 @@
 import threading
 
 import sqlalchemy as sa
-from msgspec.structs import astuple
 
 from controller.history.db.database import Database
 from controller.history.db.schema import incidents
 from controller.history.model.grouping import IncidentWithFlows
 from controller.history.model.incident import FLOWS, Incident
-from controller.history.model.stored_verdict import Flow
 from controller.history.reader import HistoryReader
-from pqm.flows.evidence import FlowLoss
 from pqm.flows.similar_incidents import MAX_INCIDENTS, WORST_FLOWS, IncidentIndex
 
 _AT_ONCE = 200  # incidents indexed in one step
@@ -31,7 +28,7 @@ class SimilarIncidents:
         while self.catch_up():
             pass
         with self._lock:
-            found = self._index.similar(_losses(case.flows), exclude=case.incident.id)
+            found = self._index.similar(case.flows[:WORST_FLOWS], exclude=case.incident.id)
         reader = HistoryReader(self._database)
         cases = [(reader.incident(alike.incident), alike.likeness) for alike in found]
         return [(past.incident, likeness) for past, likeness in cases if past]
@@ -52,10 +49,6 @@ class SimilarIncidents:
                     incidents.c.id.in_(new[:_AT_ONCE])
                 )
                 for number, flows in connection.execute(step).all():
-                    self._index.add(number, _losses(FLOWS.unpack(flows)))
+                    self._index.add(number, FLOWS.unpack(flows)[:WORST_FLOWS])
                     self._indexed.add(number)
         return len(new) > _AT_ONCE
-
-
-def _losses(flows: tuple[Flow, ...]) -> list[FlowLoss]:
-    return [FlowLoss(*astuple(flow)) for flow in flows[:WORST_FLOWS]]

@@ -14,6 +14,7 @@ from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
 from controller.terminal.access import local_time, new_table, opened, print_json, show
 from controller.web import wording
+from pqm import formatting
 from pqm.config.parse.table import suggestion
 from pqm.errors import InputError
 
@@ -81,7 +82,7 @@ def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
         yield "End", f"{local_time(incident.end)}: {incident.ending}"
     if incident.intervals:
         yield "Latest", incident.reason
-        yield "Faulty", wording.count(incident.intervals, "interval")
+        yield "Faulty", formatting.count(incident.intervals, "interval")
     if incident.suspects:
         yield "Suspect", ", ".join(" → ".join(link) for link in incident.suspects)
     yield "Flows", f"{wording.victims(incident)} {wording.victims_when(incident)}"
@@ -90,4 +91,4 @@ def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
 def _flow_rows(case: IncidentWithFlows) -> Iterator[tuple[str, ...]]:
     for flow in case.flows[:_FLOWS_SHOWN]:
         counts = f"{flow.missing:,}", f"{flow.sent:,}"
-        yield *counts, wording.protocol(flow.proto), wording.flow_name(flow)
+        yield *counts, formatting.protocol(flow.proto), flow.name

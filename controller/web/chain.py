@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from controller.history.model.incident import Incident, percent
+from controller.history.model.incident import Incident
 from controller.history.model.path_status import STALE, WAITING, PathStatus
-from controller.history.model.stored_verdict import StoredLink
-from controller.web.wording import FILTERS, count
-from pqm.protocol.verdict import Kind, Status
+from controller.web.wording import FILTERS
+from pqm.formatting import count, percent
+from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +49,7 @@ def of_incident(incident: Incident) -> Chain:
     return Chain(points, [marked.get(link, Piece("plain")) for link in links])
 
 
-def _link(link: StoredLink, blamed: bool) -> Piece:
+def _link(link: LinkVerdict, blamed: bool) -> Piece:
     if link.status is Status.INCONCLUSIVE:
         return Piece(link.status, "Inconclusive")
     if link.status is Status.OK:

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
-from controller.history.model.incident import percent
 from controller.history.model.path_state import RECENT
 from controller.history.model.rollups import LinkSummary, Summary
 from controller.history.model.values import Event
 from controller.web.timeline import Timeline
+from pqm.formatting import percent
 from pqm.protocol.verdict import Status
 
 _TICK_STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14400, 21600, 43200)

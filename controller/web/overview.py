@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from controller.history.model.incident import Incident
 from controller.history.model.path_status import STALE, WAITING, PathStatus
-from controller.web.wording import count
+from pqm.formatting import count
 from pqm.protocol.verdict import Status
 
 

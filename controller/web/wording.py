@@ -4,11 +4,10 @@ from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
-from controller.history.model.incident import SOURCE_SILENT, Incident, percent
-from controller.history.model.stored_verdict import Flow
+from controller.history.model.incident import SOURCE_SILENT, Incident
+from pqm.formatting import count, endpoint, percent, protocol
 from pqm.protocol.verdict import Kind, PointState
 
-_PROTOCOLS = {1: "ICMP", 6: "TCP", 17: "UDP", 47: "GRE", 50: "ESP", 58: "ICMPv6", 132: "SCTP"}
 _TIME_FORMATS = {
     "moment": "%d %b %H:%M:%S UTC",
     "second": "%H:%M:%S",
@@ -37,10 +36,6 @@ _POINT_STATES = {
 }
 
 
-def count(number: int, noun: str = "") -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}" if noun else f"{number:,}"
-
-
 def duration(seconds: float) -> str:
     minutes, rest = divmod(max(round(seconds), 0), 60)
     rest = rest if minutes < 10 else 0
@@ -63,20 +58,6 @@ def size(octets: float) -> str:
 def clock(time: float, style: str = "moment") -> str:
     """In UTC. The page's script turns it into the reader's own time."""
     return datetime.fromtimestamp(time, UTC).strftime(_TIME_FORMATS[style])
-
-
-def endpoint(address: str, port: int) -> str:
-    if not port:
-        return address
-    return f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
-
-
-def protocol(number: int) -> str:
-    return _PROTOCOLS.get(number, f"IP {number}")
-
-
-def flow_name(flow: Flow) -> str:
-    return f"{endpoint(flow.src, flow.sport)} → {endpoint(flow.dst, flow.dport)}"
 
 
 def sentence(text: str) -> str:
@@ -107,7 +88,6 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "count": count,
     "duration": duration,
     "endpoint": endpoint,
-    "flow_name": flow_name,
     "kind": _KINDS.__getitem__,
     "percent": percent,
     "point_state": _POINT_STATES.__getitem__,

@@ -1,11 +1,13 @@
 """The answer of a comparison."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import StrEnum
 
+from msgspec.structs import replace
+
 from pqm.compare.options import Options
-from pqm.protocol.verdict import LinkVerdict, Status
+from pqm.protocol.verdict import LinkVerdict, Status, conclude
 
 
 class Reason(StrEnum):
@@ -84,26 +86,22 @@ def describe(links: Sequence[LinkVerdict], options: Options) -> tuple[LinkVerdic
     return tuple(described)
 
 
-def conclude(links: Sequence[LinkVerdict], left_out: Sequence[LeftOut]) -> tuple[Status, str]:
-    if faulty := [link for link in links if link.status is Status.FAULTY]:
-        worst = max(faulty, key=lambda link: link.missing + link.unexpected)
-        others = [f"{link.upstream} → {link.downstream}" for link in faulty if link is not worst]
-        also = f"; also faulty: {', '.join(others)}" if others else ""
-        return Status.FAULTY, worst.reason + also
-    for link in links:
-        if link.status is Status.INCONCLUSIVE:
-            return Status.INCONCLUSIVE, link.reason
+def conclude_comparison(
+    links: Sequence[LinkVerdict], left_out: Sequence[LeftOut]
+) -> tuple[Status, str]:
+    """No point of a comparison can lie, so the faulty link to name first is the worst one."""
+    faulty = [link for link in links if link.status is Status.FAULTY]
+    faulty.sort(key=lambda link: -link.differing)
     half = len(links) // 2
     judged = sum(max(link.sent for link in way) for way in (links[:half], links[half:]))
-    packets = f"{judged:,} packet{'' if judged == 1 else 's'}"
-    if differing := sum(link.missing + link.unexpected for link in links):
-        reason = f"every link stayed under its threshold, with {differing:,} of {packets} differing"
-    else:
-        reason = f"every point agrees on {packets}"
+    status, reason = conclude(faulty or links, judged)
+    if faulty[1:]:
+        reason += f"; also faulty: {', '.join(link.name for link in faulty[1:])}"
     unjudged = (Reason.OUTSIDE_SPAN, Reason.ONE_END)
-    if sum(each.packets for each in left_out if each.reason in unjudged) > _WORTH_SAYING * judged:
+    packets = sum(each.packets for each in left_out if each.reason in unjudged)
+    if status is Status.OK and packets > _WORTH_SAYING * judged:
         reason += "; others were left out"
-    return Status.OK, reason
+    return status, reason
 
 
 def _healthy(link: LinkVerdict) -> str:

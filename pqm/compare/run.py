@@ -30,7 +30,7 @@ from pqm.compare.read.parse_options import (
     reading_notes,
 )
 from pqm.compare.read.scan import LAST_RANK, MAX_VIEWS, FileScan, scan_files
-from pqm.compare.result import Comparison, PointCounts, SavedFile, conclude, describe
+from pqm.compare.result import Comparison, PointCounts, SavedFile, conclude_comparison, describe
 from pqm.compare.sketching import LinkSketcher, threshold_share
 from pqm.errors import InputError
 from pqm.protocol.recording import Recording
@@ -101,7 +101,7 @@ class _Run:
         links = describe(links, options)
         left_out = tuple(entry for account in accounts for entry in account.left_out())
         return Comparison(
-            *conclude(links, left_out),
+            *conclude_comparison(links, left_out),
             points=tuple(counts),
             links=links,
             left_out=left_out,

@@ -2,9 +2,14 @@
 
 from dataclasses import dataclass
 
+import msgspec
 
-@dataclass(frozen=True, slots=True)
-class FlowLoss:
+from pqm.formatting import endpoint
+
+
+class FlowLoss(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """The history stores its fields by position: add new ones at the end, with a default."""
+
     src: str
     sport: int
     dst: str
@@ -13,6 +18,14 @@ class FlowLoss:
     missing: int
     sent: int  # packets of this flow at the source
     sent_bytes: int
+
+    @property
+    def key(self) -> tuple[str, int, str, int, int]:
+        return self.src, self.sport, self.dst, self.dport, self.proto
+
+    @property
+    def name(self) -> str:
+        return f"{endpoint(self.src, self.sport)} → {endpoint(self.dst, self.dport)}"
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,7 +12,6 @@ Port = Annotated[int, msgspec.Meta(ge=0, le=0xFFFF)]
 
 KEY_BYTES = 45  # the most that one takes in MessagePack
 PORTED = frozenset({6, 17, 33, 132, 136})
-_PROTOCOLS = {1: "ICMP", 6: "TCP", 17: "UDP", 47: "GRE", 50: "ESP", 58: "ICMPv6", 132: "SCTP"}
 
 
 class FlowKey(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -40,7 +39,3 @@ def keys_of(flows: NDArray[np.void]) -> list[FlowKey]:
 
 def address_text(address: bytes) -> str:
     return "{}.{}.{}.{}".format(*address) if len(address) == 4 else str(IPv6Address(address))
-
-
-def protocol_text(proto: int) -> str:
-    return _PROTOCOLS.get(proto, f"protocol {proto}")

@@ -1,9 +1,20 @@
-"""The answer for one path and interval."""
+"""The answer for one path and interval.
 
+`LinkVerdict` is the one definition of a link's figures. The judge fills it, `pqm compare` and the
+controller print it, and the history stores it. The history stores fields by position, so a new
+field goes at the end, with a default.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any, Self
 
-from pqm.flows.evidence import FlowEvidence
+import msgspec
+from msgspec.structs import asdict, replace
+
+from pqm.flows.evidence import FlowEvidence, FlowLoss
+from pqm.formatting import count
 
 
 class Status(StrEnum):
@@ -34,17 +45,16 @@ class PointState(StrEnum):
     UNKNOWN = "unknown"  # it lies behind a silent or forged one
 
 
-@dataclass(frozen=True, slots=True)
-class PointVerdict:
+class PointVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     name: str
     state: PointState
     packets: int = 0
     bytes: int = 0
     ring_drops: int = 0
+    like_past: float | None = None  # how like its recent past the point's traffic is
 
 
-@dataclass(frozen=True, slots=True)
-class LinkVerdict:
+class LinkVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     upstream: str
     downstream: str
     status: Status
@@ -55,9 +65,50 @@ class LinkVerdict:
     unexpected: int = 0
     threshold: float = 0.0  # missing + unexpected at which the link is faulty
     reason: str = ""  # one plain sentence
-    flows: FlowEvidence | None = None  # on faulty links
     same_flows: float | None = None
     same_bytes: float | None = None
+    flows: tuple[FlowLoss, ...] = ()  # worst first
+    flows_complete: bool = False  # whether every flow that lost packets is listed
+    flows_summary: str = ""  # empty where the flows were not looked at
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        return self.upstream, self.downstream
+
+    @property
+    def name(self) -> str:
+        return f"{self.upstream} → {self.downstream}"
+
+    @property
+    def differing(self) -> int:
+        return self.missing + self.unexpected
+
+    def with_flows(self, evidence: FlowEvidence) -> Self:
+        return replace(
+            self,
+            flows=evidence.flows,
+            flows_complete=evidence.complete,
+            flows_summary=evidence.summary,
+        )
+
+    def without_flows(self) -> Self:
+        return replace(self, flows=(), flows_complete=False, flows_summary="")
+
+    def shortened(self, most_flows: int) -> Self:
+        """With its worst flows only, and no more digits than are worth showing."""
+        return replace(
+            self,
+            threshold=round(float(self.threshold), 2),
+            same_flows=rounded(self.same_flows),
+            same_bytes=rounded(self.same_bytes),
+            flows=self.flows[:most_flows],
+            flows_complete=self.flows_complete and len(self.flows) <= most_flows,
+        )
+
+    def document(self) -> dict[str, Any]:
+        """As JSON, whose field names scripts rely on."""
+        fields = asdict(self) | {"flows": list(map(asdict, self.flows))}
+        return {"from": fields.pop("upstream"), "to": fields.pop("downstream"), **fields}
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,3 +126,21 @@ class Verdict:
     def blamed(self) -> LinkVerdict | None:
         """The upstream-most faulty link, which the guarantee covers. Later ones are suspect."""
         return next((link for link in self.links if link.status is Status.FAULTY), None)
+
+
+def rounded(similarity: float | None) -> float | None:
+    return None if similarity is None else round(float(similarity), 4)
+
+
+def conclude(links: Sequence[LinkVerdict], packets: int) -> tuple[Status, str]:
+    """A path's status and sentence: those of the first of its links with the worst status."""
+    for status in (Status.FAULTY, Status.INCONCLUSIVE):
+        for link in links:
+            if link.status is status:
+                return status, link.reason
+    if differing := sum(link.differing for link in links):
+        figures = f"{differing:,} of {count(packets, 'packet')}"
+        return Status.OK, f"every link stayed under its threshold, with {figures} differing"
+    if packets:
+        return Status.OK, f"every point agrees on {count(packets, 'packet')}"
+    return Status.OK, "the path is idle, and every point answered"

@@ -1,7 +1,7 @@
 """Verdicts made from a short notation, and a path that feeds them to a history."""
 
 from controller.history.model.values import Entry
-from pqm.flows.evidence import FlowEvidence, FlowLoss
+from pqm.flows.evidence import FlowLoss
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, PointVerdict, Status, Verdict
 
@@ -37,7 +37,9 @@ def link(upstream, downstream, letter, flows):
         threshold=20.0,
         reason=f"{upstream} → {downstream} "
         + (f"passed all {SENT:,} packets" if letter == "." else f"differed in {LOST} packets"),
-        flows=FlowEvidence(tuple(flows), True, "all to 10.1.0.9") if letter in "dm" else None,
+        flows=tuple(flows) if letter in "dm" else (),
+        flows_complete=letter in "dm",
+        flows_summary="all to 10.1.0.9" if letter in "dm" else "",
         same_flows=1.0 if letter == "." else 0.97,
         same_bytes=1.0 if letter == "." else 0.94,
     )

@@ -7,9 +7,9 @@ from msgspec.structs import replace
 
 from controller.history.model.incident import Incident
 from controller.history.model.path_state import PathState, Watch
-from controller.history.model.stored_verdict import Flow, StoredLink, StoredVerdict, capped
-from pqm.flows.evidence import FlowEvidence
-from pqm.protocol.verdict import Kind, Status
+from controller.history.model.stored_verdict import StoredVerdict, capped, stored_flow
+from pqm.flows.evidence import FlowLoss
+from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
 CLEAR_AFTER = 3  # ok intervals that close an incident
 MEMORY = 30  # ok intervals after which a link's relapses are forgotten
@@ -21,10 +21,10 @@ class IncidentWithFlows:
     """An incident with its flows, which lists of incidents leave in the database."""
 
     incident: Incident
-    flows: tuple[Flow, ...] = ()
+    flows: tuple[FlowLoss, ...] = ()
 
 
-def watched(watch: Watch | None, link: StoredLink) -> Watch | None:
+def watched(watch: Watch | None, link: LinkVerdict) -> Watch | None:
     """The watch on a link after one more interval. An inconclusive one changes nothing."""
     if link.status is Status.FAULTY:
         return Watch(link.ends, 0, max(watch.longest_lull, watch.quiet) if watch else 0)
@@ -38,7 +38,7 @@ def needed_to_clear(watch: Watch) -> int:
     return min(watch.longest_lull + CLEAR_AFTER, MEMORY)
 
 
-def opened(state: PathState, link: StoredLink, sample: StoredVerdict) -> IncidentWithFlows:
+def opened(state: PathState, link: LinkVerdict, sample: StoredVerdict) -> IncidentWithFlows:
     start = sample.time - state.interval
     return IncidentWithFlows(
         Incident(
@@ -58,14 +58,12 @@ def closed(case: IncidentWithFlows, end: float, ending: str) -> IncidentWithFlow
     return IncidentWithFlows(replace(case.incident, end=end, ending=ending), case.flows)
 
 
-def grown(
-    case: IncidentWithFlows, link: StoredLink, sample: StoredVerdict, evidence: FlowEvidence | None
-) -> IncidentWithFlows:
+def grown(case: IncidentWithFlows, link: LinkVerdict, sample: StoredVerdict) -> IncidentWithFlows:
     """The case with one more faulty interval."""
     old = case.incident
     kinds = Counter(dict(old.kinds))
     kinds[str(link.kind or Kind.MIXED)] += 1
-    behind = sample.links[sample.links.index(link) + 1 :]
+    behind = sample.links[[each.ends for each in sample.links].index(link.ends) + 1 :]
     suspects = [later.ends for later in behind if later.status is Status.FAULTY]
     incident = replace(
         old,
@@ -82,30 +80,28 @@ def grown(
             unexpected=capped(old.unexpected + link.unexpected),
             threshold=old.threshold + link.threshold,
         )
-    return _with_flows(IncidentWithFlows(incident, case.flows), evidence, link.missing)
+    return _with_flows(IncidentWithFlows(incident, case.flows), link)
 
 
-def _with_flows(
-    case: IncidentWithFlows, evidence: FlowEvidence | None, missing: int
-) -> IncidentWithFlows:
-    if evidence is None:
+def _with_flows(case: IncidentWithFlows, link: LinkVerdict) -> IncidentWithFlows:
+    if not link.flows_summary:
         return case
     by_key = {flow.key: flow for flow in case.flows}
-    for flow in map(Flow.of, evidence.flows):
+    for flow in map(stored_flow, link.flows):
         by_key[flow.key] = _sum(by_key[flow.key], flow) if flow.key in by_key else flow
     flows = sorted(by_key.values(), key=lambda flow: -flow.missing)[:FLOWS_PER_INCIDENT]
     old = case.incident
     incident = replace(
         old,
         flow_count=len(flows),
-        flows_complete=old.flows_complete and evidence.complete and len(flows) == len(by_key),
-        flows_summary=evidence.summary if missing >= old.most_missing else old.flows_summary,
-        most_missing=max(missing, old.most_missing),
+        flows_complete=old.flows_complete and link.flows_complete and len(flows) == len(by_key),
+        flows_summary=link.flows_summary if link.missing >= old.most_missing else old.flows_summary,
+        most_missing=max(link.missing, old.most_missing),
         worst_flow=flows[0] if flows else None,
     )
     return IncidentWithFlows(incident, tuple(flows))
 
 
-def _sum(a: Flow, b: Flow) -> Flow:
+def _sum(a: FlowLoss, b: FlowLoss) -> FlowLoss:
     sums = a.missing + b.missing, a.sent + b.sent, a.sent_bytes + b.sent_bytes
-    return Flow(*a.key, *map(capped, sums))
+    return FlowLoss(*a.key, *map(capped, sums))

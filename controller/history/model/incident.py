@@ -1,7 +1,8 @@
 """A run of faulty verdicts on one link, or a source's silence, and the words for it."""
 
 from controller.history.model.codec import Codec, Record
-from controller.history.model.stored_verdict import Flow
+from pqm.flows.evidence import FlowLoss
+from pqm.formatting import packets_of
 from pqm.protocol.verdict import Kind
 
 SOURCE_SILENT = "source-silent"
@@ -29,7 +30,7 @@ class Incident(Record, frozen=True, kw_only=True):
     flows_complete: bool = True
     flows_summary: str = ""  # of the interval that lost most: the first and last are partial
     most_missing: int = 0  # in that interval
-    worst_flow: Flow | None = None
+    worst_flow: FlowLoss | None = None
 
     @property
     def kind(self) -> str:
@@ -59,27 +60,13 @@ class Incident(Record, frozen=True, kw_only=True):
             case Kind.EVASIVE:
                 return f"could not be judged: {behind} kept giving excuses"
             case Kind.DROP:
-                return f"dropped {self._part(self.missing)}"
+                return f"dropped {packets_of(self.missing, self.sent)}"
             case Kind.MODIFY:
-                return f"altered {self._part(min(self.missing, self.unexpected))}"
+                return f"altered {packets_of(min(self.missing, self.unexpected), self.sent)}"
             case Kind.INJECT:
                 return f"added {self.unexpected:,} packets to the {self.sent:,} sent"
-        return f"lost {self._part(self.missing)} and added {self.unexpected:,}"
-
-    def _part(self, count: int) -> str:
-        share = f" ({percent(count / self.sent)})" if self.sent else ""
-        return f"{count:,} of {self.sent:,} packets{share}"
+        return f"lost {packets_of(self.missing, self.sent)} and added {self.unexpected:,}"
 
 
 INCIDENTS = Codec(Incident)
-FLOWS = Codec(tuple[Flow, ...])
-
-
-def percent(share: float) -> str:
-    """Two figures or so, and never "0%" or "100%" for what is not."""
-    value = 100 * share
-    if 0 < value < 0.001:
-        return "<0.001%"
-    if 99.9 < value < 100:
-        return ">99.9%"
-    return f"{value:.2g}%" if value < 1 else f"{value:,.1f}".removesuffix(".0") + "%"
+FLOWS = Codec(tuple[FlowLoss, ...])

@@ -4,9 +4,9 @@ from msgspec.structs import replace
 
 from controller.history.model.codec import Codec, Record
 from controller.history.model.incident import Link
-from controller.history.model.stored_verdict import MAX_COUNT, StoredLink, StoredVerdict
+from controller.history.model.stored_verdict import MAX_COUNT, StoredVerdict
 from pqm.protocol.spec import PathSpec
-from pqm.protocol.verdict import Verdict
+from pqm.protocol.verdict import LinkVerdict, Verdict
 
 RECENT = 30  # verdicts whose status the overview shows
 MISSED_REPORTS = 3  # intervals without one before a source counts as silent
@@ -79,7 +79,7 @@ class PathState(Record, frozen=True):
 STATES = Codec(PathState)
 
 
-def _added(totals: Totals, link: StoredLink) -> Totals:
+def _added(totals: Totals, link: LinkVerdict) -> Totals:
     if not link.measured:
         return totals
     # They wrap, which Prometheus takes for a counter's reset.

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 
 from controller.history.model.codec import Codec, Record
-from controller.history.model.stored_verdict import StoredLink, StoredVerdict
-from pqm.protocol.verdict import Status
+from controller.history.model.stored_verdict import StoredVerdict
+from pqm.protocol.verdict import LinkVerdict, Status
 
 MINUTE = 60
 HOUR = 3600
@@ -64,7 +64,7 @@ def merged(parts: Sequence[Summary], start: float, end: float) -> Summary:
     )
 
 
-def _link_summary(link: StoredLink) -> LinkSummary:
+def _link_summary(link: LinkVerdict) -> LinkSummary:
     base = max(link.sent, link.unexpected) if link.measured else 0
     return LinkSummary(
         int(link.status is Status.OK),

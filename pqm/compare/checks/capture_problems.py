@@ -1,9 +1,10 @@
 """Where the captures, and not the network, may account for a verdict, it is inconclusive."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 
 from pqm.compare.align.matching import SIDES
 from pqm.compare.align.plan import Plan
@@ -83,7 +84,7 @@ def downgrade(
         reason = doubts.stalls[reverse] or _blackhole(link, reverse, account)
     if not reason:
         return link
-    return replace(link, status=Status.INCONCLUSIVE, kind=None, flows=None, reason=reason)
+    return replace(link.without_flows(), status=Status.INCONCLUSIVE, kind=None, reason=reason)
 
 
 def _stall(plan: Plan, side: int, share: float) -> str | None:

@@ -24,24 +24,5 @@ def document(comparison: Comparison) -> dict[str, Any]:
 
 
 def _link(link: LinkVerdict) -> dict[str, Any]:
-    flows = link.flows.flows if link.flows else ()
-    return {
-        "from": link.upstream,
-        "to": link.downstream,
-        "status": link.status,
-        "kind": link.kind,
-        "reason": link.reason,
-        "sent": link.sent,
-        "missing": link.missing,
-        "unexpected": link.unexpected,
-        "threshold": round(link.threshold, 2),
-        "same_flows": _rounded(link.same_flows),
-        "same_bytes": _rounded(link.same_bytes),
-        "flows": [asdict(flow) for flow in flows[:MAX_FLOWS]],
-        "flows_summary": link.flows and link.flows.summary,
-        "flows_complete": link.flows and link.flows.complete and len(flows) <= MAX_FLOWS,
-    }
-
-
-def _rounded(similarity: float | None) -> float | None:
-    return None if similarity is None else round(similarity, 4)
+    not_looked_at = {} if link.flows_summary else {"flows_summary": None, "flows_complete": None}
+    return link.shortened(MAX_FLOWS).document() | not_looked_at

@@ -4,15 +4,13 @@ import textwrap
 from collections.abc import Iterator, Sequence
 
 from pqm.compare.result import Comparison, LeftOut, OneSided, Reason
-from pqm.flows.evidence import FlowLoss
+from pqm.formatting import count, protocol
 from pqm.protocol.verdict import LinkVerdict, Status
 
 _FLOWS = 5
 _CONVERSATIONS = 8
 _WIDTH = 100
 _COLOURS = {Status.OK: "32", Status.FAULTY: "1;31", Status.INCONCLUSIVE: "33"}
-_PROTOCOLS = {1: "ICMP", 6: "TCP", 17: "UDP", 47: "GRE", 50: "ESP", 58: "ICMPv6", 132: "SCTP"}
-_WITH_PORTS = (6, 17, 132)
 _REASONS = {
     Reason.OUTSIDE_SPAN: "Outside the time that both ends captured",
     Reason.ONE_END: "In conversations that only one end saw",
@@ -41,7 +39,7 @@ def render(comparison: Comparison, colour: bool) -> str:
         _left_out(comparison.left_out),
         _one_sided(comparison.one_sided),
         [line for note in comparison.notes for line in _wrapped(note)],
-        [f"Saved {_count(file.frames, 'frame')} in {file.path}" for file in comparison.saved],
+        [f"Saved {count(file.frames, 'frame')} in {file.path}" for file in comparison.saved],
         [f"{paint(comparison.status.upper(), comparison.status)}: {comparison.reason}"],
     ]
     return "\n\n".join("\n".join(section) for section in sections if section)
@@ -54,8 +52,8 @@ def _link_table(links: Sequence[LinkVerdict]) -> list[str]:
         name = f"{link.upstream:{width}} → {link.downstream}"
         status = f"FAULTY ({link.kind})" if link.kind else str(link.status)
         sent, missing, unexpected = (
-            f"{count:,}" if link.measured else "-"
-            for count in (link.sent, link.missing, link.unexpected)
+            count(figure) if link.measured else "-"
+            for figure in (link.sent, link.missing, link.unexpected)
         )
         likeness = _percent(link.same_flows), _percent(link.same_bytes)
         rows.append((name, status, sent, missing, unexpected, *likeness))
@@ -63,22 +61,16 @@ def _link_table(links: Sequence[LinkVerdict]) -> list[str]:
 
 
 def _trouble(link: LinkVerdict) -> Iterator[str]:
-    if not link.flows or not link.missing:
+    if not link.flows_summary or not link.missing:
         return
-    yield from _wrapped(f"Flows on {link.upstream} → {link.downstream}: {link.flows.summary}")
-    flows = link.flows.flows
-    rows = [(f"{f.missing:,}", "of", f"{f.sent:,}", *_flow(f)) for f in flows[:_FLOWS]]
+    yield from _wrapped(f"Flows on {link.name}: {link.flows_summary}")
+    flows = link.flows
+    rows = [
+        (f"{f.missing:,}", "of", f"{f.sent:,}", protocol(f.proto), f.name) for f in flows[:_FLOWS]
+    ]
     yield from _table(rows, "><><<", "  ")
     if len(flows) > _FLOWS:
-        yield f"  and {_count(len(flows) - _FLOWS, 'more flow')}; --json lists them"
-
-
-def _flow(flow: FlowLoss) -> tuple[str, str]:
-    ends = [flow.src, flow.dst]
-    if flow.proto in _WITH_PORTS:
-        hosts = [f"[{host}]" if ":" in host else host for host in ends]
-        ends = [f"{hosts[0]}:{flow.sport}", f"{hosts[1]}:{flow.dport}"]
-    return _PROTOCOLS.get(flow.proto, f"protocol {flow.proto}"), " → ".join(ends)
+        yield f"  and {count(len(flows) - _FLOWS, 'more flow')}; --json lists them"
 
 
 def _other_doubts(comparison: Comparison) -> list[str]:
@@ -140,7 +132,3 @@ def _wrapped(text: str) -> list[str]:
 
 def _percent(share: float | None) -> str:
     return "-" if share is None else f"{share:.1%}"
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

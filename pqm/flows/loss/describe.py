@@ -9,7 +9,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from pqm.flows.key import KEY_BYTES, PORTED, FlowKey, address_text, keys_of, protocol_text
+from pqm import formatting
+from pqm.flows.key import KEY_BYTES, PORTED, FlowKey, address_text, keys_of
 
 Field: TypeAlias = Literal["proto", "src", "sport", "dst", "dport"]
 
@@ -54,7 +55,7 @@ def phrase(traits: Iterable[Trait]) -> str:
     if addresses and not any(trait.bits for trait in addresses):
         words.append("IPv4" if len(addresses[0].example.src) == 4 else "IPv6")
     if "proto" in of:
-        words.append(protocol_text(of["proto"].example.proto))
+        words.append(formatting.protocol(of["proto"].example.proto))
     words += _end("from", of.get("src"), of.get("sport"))
     words += _end("to", of.get("dst"), of.get("dport"))
     return " ".join(words)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pqm import formatting
 from pqm.flows.evidence import FlowEvidence, FlowLoss
 from pqm.flows.key import address_text
 from pqm.flows.loss.describe import Victim, describe
@@ -71,12 +72,12 @@ def _recovered(
     notes = [describe(victims, names.profile)] if victims else []
     if unnamed:
         notes.append(
-            f"{_some(len(unnamed), 'flow')} that the source cannot name "
-            f"lost {_some(sum(unnamed), 'packet')}"
+            f"{formatting.count(len(unnamed), 'flow')} that the source cannot name "
+            f"lost {formatting.count(sum(unnamed), 'packet')}"
         )
     if hidden or (total and not notes and not altered):
         notes.append(
-            f"flows that lost up to {_some(slack, 'packet')} are not listed, "
+            f"flows that lost up to {formatting.count(slack, 'packet')} are not listed, "
             "as that many slipped between intervals"
         )
     if altered and notes:
@@ -112,7 +113,3 @@ def _loss(name: Name, missing: int) -> FlowLoss:
     src, dst = address_text(key.src), address_text(key.dst)
     sent = max(name.sent, missing)  # a meter that overflowed knows only part of a light flow
     return FlowLoss(src, key.sport, dst, key.dport, key.proto, missing, sent, name.sent_bytes)
-
-
-def _some(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,7 +1,8 @@
 """From one path's reports to its verdicts."""
 
 import math
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from pqm.flows.loss.explain import explain
 from pqm.protocol.judging import messages
@@ -11,7 +12,7 @@ from pqm.protocol.judging.measure import SIGMAS, LinkMeasure, Measurer
 from pqm.protocol.judging.skew import SkewAverage
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
-from pqm.protocol.verdict import LinkVerdict, PointState, PointVerdict, Status, Verdict
+from pqm.protocol.verdict import LinkVerdict, PointState, PointVerdict, Status, Verdict, conclude
 
 _OWN_EXCUSES = (PointState.RESTARTED, PointState.OVERRUN, PointState.LATE)
 _FULL_MARGIN = 0.75  # slips that fill this much of a margin may well reach beyond it
@@ -57,7 +58,7 @@ class Judge:
                 self._averages[hop].clear()
             links.append(link or self._unmeasured(points, hop))
         self._raise_alarms(excuses, points, links)
-        status, reason = _conclude(report.layers[0].packets, tuple(links))
+        status, reason = conclude(links, report.layers[0].packets)
         return Verdict(
             self.spec.name,
             report.run,
@@ -143,7 +144,6 @@ class Judge:
         near, far = report.layers[hop].flows, report.layers[hop + 1].flows
         if near is None or far is None:
             return link
-        evidence = None
         if link.status is Status.FAULTY and report.names is not None:
             evidence = explain(
                 near,
@@ -155,9 +155,9 @@ class Judge:
                 masked=measure.masked_slips,
                 nat=self.spec.nat,
             )
+            link = link.with_flows(evidence)
         return replace(
             link,
-            flows=evidence,
             same_flows=near.mix.same_flows(far.mix),
             same_bytes=near.mix.same_bytes(far.mix),
         )
@@ -193,11 +193,3 @@ def _ragged_end(so_far: list[LinkMeasure | None], last: LinkMeasure) -> int | No
     if not all(so_far) and max(arose) < last.cut_noise**2 / 4:
         return None
     return arose.index(max(arose)) + 1
-
-
-def _conclude(packets: int, links: tuple[LinkVerdict, ...]) -> tuple[Status, str]:
-    for status in (Status.FAULTY, Status.INCONCLUSIVE):
-        for link in links:
-            if link.status is status:
-                return status, link.reason
-    return Status.OK, messages.healthy(packets, links)

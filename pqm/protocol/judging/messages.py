@@ -1,5 +1,6 @@
 """Verdicts in plain words."""
 
+from pqm.formatting import count, packets_of, percent
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, PointVerdict
 
 _EXCUSES = {
@@ -19,28 +20,28 @@ def excuse(point: PointVerdict) -> str:
 
 def alarm(link: LinkVerdict, point: PointVerdict) -> str:
     if link.kind is Kind.SILENT:
-        return f"{_name(link)} carries no reports: the link or {point.name}'s agent is down"
+        return f"{link.name} carries no reports: the link or {point.name}'s agent is down"
     if link.kind is Kind.FORGED:
-        return f"{_name(link)} delivered a report that failed authentication"
+        return f"{link.name} delivered a report that failed authentication"
     if point.state is PointState.SILENT:
-        return f"{_name(link)} keeps escaping judgement: {point.name}'s reports come and go"
-    return f"{_name(link)} keeps escaping judgement: {excuse(point)}"
+        return f"{link.name} keeps escaping judgement: {point.name}'s reports come and go"
+    return f"{link.name} keeps escaping judgement: {excuse(point)}"
 
 
 def fault(link: LinkVerdict) -> str:
     if link.kind is Kind.DROP:
-        return f"{_name(link)} dropped {_share(link.missing, link.sent)}"
+        return f"{link.name} dropped {packets_of(link.missing, link.sent)}"
     if link.kind is Kind.MODIFY:
-        return f"{_name(link)} altered {_share(min(link.missing, link.unexpected), link.sent)}"
-    added = f"added {_packets(link.unexpected)}"
+        return f"{link.name} altered {packets_of(min(link.missing, link.unexpected), link.sent)}"
+    added = f"added {count(link.unexpected, 'packet')}"
     if link.kind is Kind.INJECT:
-        share = f" ({_percent(link.unexpected, link.sent)})" if link.sent else ""
-        return f"{_name(link)} {added} to {link.sent:,}{share}"
-    return f"{_name(link)} lost {_share(link.missing, link.sent)} and {added}"
+        share = f" ({percent(link.unexpected / link.sent)})" if link.sent else ""
+        return f"{link.name} {added} to {link.sent:,}{share}"
+    return f"{link.name} lost {packets_of(link.missing, link.sent)} and {added}"
 
 
 def pooled_fault(link: LinkVerdict, differing: float, packets: int) -> str:
-    return f"{fault(link)}; in its last intervals, {_share(round(differing), packets)} differed"
+    return f"{fault(link)}; in its last intervals, {packets_of(round(differing), packets)} differed"
 
 
 def averaged_fault(link: LinkVerdict) -> str:
@@ -49,35 +50,11 @@ def averaged_fault(link: LinkVerdict) -> str:
 
 def delayed(link: LinkVerdict) -> str:
     return (
-        f"{_name(link)} held markers or packets back for longer than the margin, or lost some: "
-        f"{_share(link.missing, link.sent)} missing, {link.unexpected:,} unexpected"
+        f"{link.name} held markers or packets back for longer than the margin, or lost some: "
+        f"{packets_of(link.missing, link.sent)} missing, {link.unexpected:,} unexpected"
     )
 
 
 def too_few(link: LinkVerdict) -> str:
-    differing = max(link.missing + link.unexpected, 1)
-    return f"too few packets to judge {_name(link)}: {differing:,} of {link.sent:,} differed"
-
-
-def healthy(packets: int, links: tuple[LinkVerdict, ...]) -> str:
-    if not packets:
-        return "the path is idle, and every point answered"
-    if any(link.missing or link.unexpected for link in links):
-        return f"every link stayed under its threshold, over {_packets(packets)}"
-    return f"every point agrees on {_packets(packets)}"
-
-
-def _name(link: LinkVerdict) -> str:
-    return f"{link.upstream} → {link.downstream}"
-
-
-def _packets(count: int) -> str:
-    return f"{count:,} packet{'' if count == 1 else 's'}"
-
-
-def _share(part: int, whole: int) -> str:
-    return f"{part:,} of {_packets(whole)}" + (f" ({_percent(part, whole)})" if whole else "")
-
-
-def _percent(part: int, whole: int) -> str:
-    return f"{part / whole:.{1 if 100 * part >= whole else 2}%}"
+    differing = max(link.differing, 1)
+    return f"too few packets to judge {link.name}: {differing:,} of {link.sent:,} differed"

@@ -5,10 +5,10 @@ import random
 import pytest
 
 from controller.history.model import grouping
-from controller.history.model.incident import percent
 from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
 from controller.history.store import History
+from pqm.formatting import percent
 from tests.support.histories import START, Feed, flow, spec
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 import sqlalchemy as sa
+from msgspec import structs
 
 from controller.history.db.database import DatabaseUnavailable
 from controller.history.model.rollups import HOUR, MINUTE
@@ -188,7 +189,7 @@ def test_retention_deletes_the_old_and_still_knows_its_replays(history):
 
 def test_a_liars_figures_cannot_spoil_a_batch(history):
     made = verdict(spec(), ".m.", 0, START)
-    absurd = replace(made.links[1], sent=2**64, missing=2**70, unexpected=2**70)
+    absurd = structs.replace(made.links[1], sent=2**64, missing=2**70, unexpected=2**70)
     made = replace(made, links=(made.links[0], absurd, made.links[2]))
     assert (
         len(history.store([Entry(replace(made, interval=n), START) for n in range(3)]).fresh) == 3

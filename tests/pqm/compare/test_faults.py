@@ -83,7 +83,7 @@ def test_the_threshold_is_that_of_the_whole_path(bench):
 def test_the_worst_flow_comes_first(bench):
     victim = datagrams(CLIENT, SERVER, 40, start=1, sport=6000)
     result = bench.compare(path(in_order(talk(), victim), 2, [*victim, *some(talk(), 6)]))
-    flow = result.links[0].flows.flows[0]
+    flow = result.links[0].flows[0]
     assert (flow.src, flow.sport, flow.dst, flow.missing) == (CLIENT, 6000, SERVER, 40)
 
 

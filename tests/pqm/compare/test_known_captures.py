@@ -54,7 +54,7 @@ def test_a_recorded_path_matches_its_routers_counters(name):
 
 def test_the_flow_that_was_dropped_comes_first():
     files, fault = case("drop-one-flow")
-    (flow,) = compare(files[1:3], Options()).links[0].flows.flows
+    (flow,) = compare(files[1:3], Options()).links[0].flows
     assert {name: getattr(flow, name) for name in fault["flow"]} == fault["flow"]
     assert flow.missing == 64
 

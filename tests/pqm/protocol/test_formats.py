@@ -30,8 +30,8 @@ def test_a_marker_and_a_receipt():
 
 def test_a_report():
     verdict = Judge(SPEC).judge(report())
-    assert verdict.reason == "hop1 → hop2 dropped 20 of 1,000 packets (2.0%)"
-    assert {(flow.sport, flow.missing) for flow in verdict.blamed.flows.flows} == {
+    assert verdict.reason == "hop1 → hop2 dropped 20 of 1,000 packets (2%)"
+    assert {(flow.sport, flow.missing) for flow in verdict.blamed.flows} == {
         (1031, 10),
         (1081, 10),
     }

@@ -35,10 +35,10 @@ def test_loss_is_placed_and_counted_exactly(hop):
         assert (blamed(verdict), link.kind) == ((hop, hop + 1), Kind.DROP)
         assert (link.sent, link.missing, link.unexpected) == (len(sent), lost, 0)
         assert others(verdict) == {(Status.OK, 0, 0)}
-        assert {flow.sport for flow in link.flows.flows} == {1031, 1081}
+        assert {flow.sport for flow in link.flows} == {1031, 1081}
         assert (
             verdict.reason
-            == f"hop{hop} → hop{hop + 1} dropped {lost} of {len(sent):,} packets (2.0%)"
+            == f"hop{hop} → hop{hop + 1} dropped {lost} of {len(sent):,} packets (2%)"
         )
 
 
@@ -51,13 +51,13 @@ def test_a_few_slips_beside_heavy_loss_name_no_innocent_flow(hop):
     lab = Lab(3)
     lab.links[hop] = hold_one_flow_and_drop_four
     for verdict in lab.verdicts(8):
-        assert {flow.sport for flow in verdict.blamed.flows.flows} == {1031, 1056, 1081, 1106}
+        assert {flow.sport for flow in verdict.blamed.flows} == {1031, 1056, 1081, 1106}
 
 
 def test_many_small_losses_are_not_taken_for_slips():
     lab = Lab(3)
     lab.links[1] = lambda stream: stream.only(stream.ids % 23 != 7)  # a few of every flow
-    assert [len(verdict.blamed.flows.flows) for verdict in lab.verdicts()] == [100] * 3
+    assert [len(verdict.blamed.flows) for verdict in lab.verdicts()] == [100] * 3
 
 
 @pytest.mark.parametrize("points", [2, 5])
