@@ -1,14 +1,13 @@
 """`pqm-controller incidents`: the list, and one incident with its flows and those like it."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from msgspec.structs import asdict
 from rich.text import Text
 
 from controller.history.documents import incident_document
-from controller.history.model.grouping import IncidentWithFlows
 from controller.history.model.incident import Incident
 from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
@@ -17,6 +16,7 @@ from controller.web import wording
 from pqm import formatting
 from pqm.config.parse.table import suggestion
 from pqm.errors import InputError
+from pqm.flows.evidence import FlowLoss
 
 _FLOWS_SHOWN = 20
 
@@ -27,7 +27,7 @@ def list_incidents(
     with opened(file) as database:
         reader = HistoryReader(database)
         if path is not None and reader.path(path, time.time()) is None:
-            names = [standing.name for standing in reader.paths(time.time())]
+            names = [status.name for status in reader.paths(time.time())]
             raise InputError(f"no path is named {path!r}. {suggestion(path, names)}")
         incidents = reader.incidents(path=path, open=only_open or None, limit=limit)
         total = reader.count_incidents(path=path, open=only_open or None)
@@ -48,21 +48,22 @@ def list_incidents(
 def show_incident(file: Path, number: int, as_json: bool) -> None:
     with opened(file) as database:
         reader = HistoryReader(database)
-        if (case := reader.incident(number)) is None:
+        if (with_flows := reader.incident(number)) is None:
             raise InputError(f"there is no incident {number}. Old ones go as their retention ends")
-        alike = SimilarIncidents(database).like(case)
+        alike = SimilarIncidents(database).like(with_flows)
+    incident, flows = with_flows.incident, with_flows.flows
     if as_json:
         similar = [incident_document(other) | {"likeness": share} for other, share in alike]
-        flows = [asdict(flow) for flow in case.flows]
-        print_json(incident_document(case.incident) | {"flows": flows, "similar": similar})
+        listed = [asdict(flow) for flow in flows]
+        print_json(incident_document(incident) | {"flows": listed, "similar": similar})
         return
-    show(Text(f"Incident {number}: {case.incident.sentence}", "bold"))
-    for label, fact in _facts(case.incident):
+    show(Text(f"Incident {number}: {incident.sentence}", "bold"))
+    for label, fact in _facts(incident):
         show(Text.assemble((f"  {label:9}", "dim"), fact))
-    if case.flows:
-        show("", new_table(("MISSING", "SENT", "PROTOCOL", "FLOW"), _flow_rows(case)))
-    if len(case.flows) > _FLOWS_SHOWN:
-        show(f"and {len(case.flows) - _FLOWS_SHOWN:,} more, which --json lists")
+    if flows:
+        show("", new_table(("MISSING", "SENT", "PROTOCOL", "FLOW"), _flow_rows(flows)))
+    if len(flows) > _FLOWS_SHOWN:
+        show(f"and {len(flows) - _FLOWS_SHOWN:,} more, which --json lists")
     if alike:
         rows = ((str(o.id), f"{share:.0%}", o.path, o.sentence) for o, share in alike)
         show("", new_table(("SIMILAR", "LIKENESS", "PATH", "WHAT"), rows))
@@ -88,7 +89,7 @@ def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
     yield "Flows", f"{wording.victims(incident)} {wording.victims_when(incident)}"
 
 
-def _flow_rows(case: IncidentWithFlows) -> Iterator[tuple[str, ...]]:
-    for flow in case.flows[:_FLOWS_SHOWN]:
+def _flow_rows(flows: Sequence[FlowLoss]) -> Iterator[tuple[str, ...]]:
+    for flow in flows[:_FLOWS_SHOWN]:
         counts = f"{flow.missing:,}", f"{flow.sent:,}"
         yield *counts, formatting.protocol(flow.proto), flow.name

@@ -37,11 +37,11 @@ def show_status(file: Path, as_json: bool, watch: bool) -> None:
                     live.update(_live_view(reader, console.height), refresh=True)
                     time.sleep(_WATCH_SECONDS)
         while True:
-            standings = reader.paths(time.time())
+            statuses = reader.paths(time.time())
             if as_json:
-                print_json([path_document(standing) for standing in standings])
+                print_json([path_document(status) for status in statuses])
             else:
-                show(_view(standings, len(standings)))
+                show(_view(statuses, len(statuses)))
             if not watch:
                 return
             time.sleep(_WATCH_SECONDS)
@@ -54,33 +54,33 @@ def _live_view(reader: HistoryReader, height: int) -> RenderableType:
         return Text(f"The database is away: {error}", "bold red")
 
 
-def _view(standings: Sequence[PathStatus], most: int) -> RenderableType:
-    counts = {word: sum(s.status == word for s in standings) for word in STATUSES}
+def _view(statuses: Sequence[PathStatus], most: int) -> RenderableType:
+    counts = {word: sum(s.status == word for s in statuses) for word in STATUSES}
     summary = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
-    rows = (_row(standing, time.time()) for standing in standings[:most])
-    unheard = standings and counts[STALE] + counts[WAITING] == len(standings)
+    rows = (_row(status, time.time()) for status in statuses[:most])
+    unheard = statuses and counts[STALE] + counts[WAITING] == len(statuses)
     hint = ". No reports come in: check that the controller and the broker run" if unheard else ""
     return Group(
         Text(f"Paths: {summary or 'none'}{hint}"), new_table(("PATH", "STATUS", "LINKS"), rows)
     )
 
 
-def _row(standing: PathStatus, now: float) -> tuple[str, Text, Text]:
-    status = Text.assemble(
-        (standing.status, _STYLES[standing.status]), f" for {duration(now - standing.since)}"
+def _row(status: PathStatus, now: float) -> tuple[str, Text, Text]:
+    summary = Text.assemble(
+        (status.status, _STYLES[status.status]), f" for {duration(now - status.since)}"
     )
-    lines = [_chain(standing)]
-    if standing.status != Status.OK:
-        lines.append(Text(standing.reason))
-    lines += [Text(f"incident {each.id}: {each.sentence}") for each in standing.incidents]
-    return standing.name, status, Text("\n").join(lines)
+    lines = [_chain(status)]
+    if status.status != Status.OK:
+        lines.append(Text(status.reason))
+    lines += [Text(f"incident {each.id}: {each.sentence}") for each in status.incidents]
+    return status.name, summary, Text("\n").join(lines)
 
 
-def _chain(standing: PathStatus) -> Text:
-    points, latest = standing.state.points, standing.state.latest
+def _chain(status: PathStatus) -> Text:
+    points, latest = status.state.points, status.state.latest
     chain = Text(points[0])
     for hop, point in enumerate(points[1:]):
-        current = latest and standing.status != STALE
-        status = latest.links[hop].status if latest and current else Status.INCONCLUSIVE
-        chain.append(_ARROWS[status], _STYLES[status]).append(point)
+        current = latest and status.status != STALE
+        link_status = latest.links[hop].status if latest and current else Status.INCONCLUSIVE
+        chain.append(_ARROWS[link_status], _STYLES[link_status]).append(point)
     return chain

@@ -36,9 +36,9 @@ class _Listing(Parameters):
 
 
 class Api:
-    def __init__(self, reader: HistoryReader, precedents: SimilarIncidents) -> None:
+    def __init__(self, reader: HistoryReader, similar_incidents: SimilarIncidents) -> None:
         self._reader = reader
-        self._precedents = precedents
+        self._similar_incidents = similar_incidents
         self.routes = [
             Route("/api/v1/paths", self.paths),
             Route("/api/v1/history", self.history),
@@ -49,9 +49,9 @@ class Api:
 
     def paths(self, request: Request) -> Response:
         listing = _Listing(request, "q", "status")
-        status = listing.choice("status", STATUSES)
+        wanted = listing.choice("status", STATUSES)
         found = searched(self._reader.paths(time.time()), listing.text("q"))
-        found = [standing for standing in found if status in (None, standing.status)]
+        found = [status for status in found if wanted in (None, status.status)]
         shown = found[listing.offset :][: listing.limit + 1]
         return listing.reply(list(map(documents.path_document, shown)), len(found))
 
@@ -59,13 +59,13 @@ class Api:
         listing = _Listing(request, "path", "since", "until")
         name = path_named(self._reader, listing.required("path"), time.time()).name
         since, until = listing.time("since"), listing.time("until")
-        samples = self._reader.verdicts(name, since=since, until=until, **listing.window)
-        items = list(map(documents.verdict_document, samples))
-        if len(samples) <= listing.limit or samples[0].time == samples[-1].time:
+        verdicts = self._reader.verdicts(name, since=since, until=until, **listing.window)
+        items = list(map(documents.verdict_document, verdicts))
+        if len(verdicts) <= listing.limit or verdicts[0].time == verdicts[-1].time:
             return listing.reply(items)
         # Going on from a time is unmoved by new verdicts, and as quick on the last page.
-        resume = samples[-1].time
-        given = sum(sample.time == resume for sample in samples[:-1])
+        resume = verdicts[-1].time
+        given = sum(verdict.time == resume for verdict in verdicts[:-1])
         return listing.reply(items, until=resume, offset=given or None)
 
     def incidents(self, request: Request) -> Response:
@@ -77,14 +77,14 @@ class Api:
 
     def incident(self, request: Request) -> Response:
         Parameters(request, only=())
-        case = incident_in(self._reader, request)
+        with_flows = incident_in(self._reader, request)
         similar = [
             {**documents.incident_document(past), "likeness": likeness}
-            for past, likeness in self._precedents.like(case)
+            for past, likeness in self._similar_incidents.like(with_flows)
         ]
-        flows = list(map(asdict, case.flows))
+        flows = list(map(asdict, with_flows.flows))
         return json(
-            {**documents.incident_document(case.incident), "flows": flows, "similar": similar}
+            {**documents.incident_document(with_flows.incident), "flows": flows, "similar": similar}
         )
 
     def events(self, request: Request) -> Response:

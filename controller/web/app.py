@@ -38,7 +38,7 @@ def create_app(
 ) -> ASGIApp:
     """`problems` gives a sentence for each thing that keeps the controller from its work."""
     reader = HistoryReader(database)
-    precedents = SimilarIncidents(database)
+    similar_incidents = SimilarIncidents(database)
 
     def health(_request: Request) -> Response:
         found = list(problems())
@@ -54,28 +54,28 @@ def create_app(
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     routes = [
-        *Pages(reader, precedents, problems).routes,
-        *Api(reader, precedents).routes,
+        *Pages(reader, similar_incidents, problems).routes,
+        *Api(reader, similar_incidents).routes,
         Route("/healthz", health),
         Route("/metrics", exposition),
         Mount("/static", StaticFiles(packages=[("controller.web", "static")])),
     ]
     app = Starlette(
         routes=routes,
-        exception_handlers={HTTPException: _refuse, PqmError: _excuse},
-        lifespan=lambda _app: _indexing(precedents),
+        exception_handlers={HTTPException: _refuse, PqmError: _unavailable},
+        lifespan=lambda _app: _indexing(similar_incidents),
     )
     return Gate(GZipMiddleware(app, compresslevel=1), token)
 
 
 @asynccontextmanager
-async def _indexing(precedents: SimilarIncidents) -> AsyncIterator[None]:
+async def _indexing(similar_incidents: SimilarIncidents) -> AsyncIterator[None]:
     """Index incidents as they close, so that the first look in a month need not wait for it."""
 
     async def keep_up() -> None:
         while True:
             with suppress(PqmError):  # pages and /healthz report it
-                while await asyncio.to_thread(precedents.catch_up):
+                while await asyncio.to_thread(similar_incidents.catch_up):
                     pass
             await asyncio.sleep(_INDEX_EVERY)
 
@@ -92,5 +92,5 @@ def _refuse(request: Request, error: Exception) -> Response:
     return failure(request, error.status_code, message, error.headers)
 
 
-def _excuse(request: Request, error: Exception) -> Response:
+def _unavailable(request: Request, error: Exception) -> Response:
     return failure(request, 503, f"The history cannot be read: {error}")

@@ -22,16 +22,16 @@ class Chain:
     links: list[Piece]
 
 
-def present(standing: PathStatus) -> Chain:
-    state, latest = standing.state, standing.state.latest
-    if latest is None or standing.status == STALE:
+def present(status: PathStatus) -> Chain:
+    state, latest = status.state, status.state.latest
+    if latest is None or status.status == STALE:
         points = [Piece(WAITING, name) for name in state.points]
-        points[0] = Piece(standing.status, state.points[0], "No report")
+        points[0] = Piece(status.status, state.points[0], "No report")
         return Chain(points, [Piece(WAITING, "Unknown")] * len(state.links))
     points = []
     for point in latest.points:
-        status, words = FILTERS["point_state"](point.state)
-        points.append(Piece(status, point.name, "" if status == Status.OK else words))
+        shade, words = FILTERS["point_state"](point.state)
+        points.append(Piece(shade, point.name, "" if shade == Status.OK else words))
     blamed = latest.blamed
     return Chain(points, [_link(link, link is blamed) for link in latest.links])
 

@@ -50,10 +50,13 @@ class Pager:
 
 class Pages:
     def __init__(
-        self, reader: HistoryReader, precedents: SimilarIncidents, problems: Callable[[], list[str]]
+        self,
+        reader: HistoryReader,
+        similar_incidents: SimilarIncidents,
+        problems: Callable[[], list[str]],
     ) -> None:
         self._reader = reader
-        self._precedents = precedents
+        self._similar_incidents = similar_incidents
         self._problems = problems
         self.routes = [
             Route("/", self.overview),
@@ -64,21 +67,21 @@ class Pages:
 
     def overview(self, request: Request) -> Response:
         parameters, now = Parameters(request), time.time()
-        status = parameters.choice("status", STATUSES)
-        standings = self._reader.paths(now)
-        matching = searched(standings, parameters.text("q"))
-        listed = [standing for standing in matching if status in (None, standing.status)]
+        wanted = parameters.choice("status", STATUSES)
+        statuses = self._reader.paths(now)
+        matching = searched(statuses, parameters.text("q"))
+        listed = [status for status in matching if wanted in (None, status.status)]
         pager = Pager.of(parameters, len(listed))
         return self._page(
             request,
             "overview.html",
-            headline=overview.headline(standings),
-            troubles=overview.troubles(standings),
-            total=len(standings),
-            counts=Counter(standing.status for standing in matching),
-            statuses=STATUSES,
-            status=status,
-            standings=listed[pager.first : pager.last],
+            headline=overview.headline(statuses),
+            troubles=overview.troubles(statuses),
+            total=len(statuses),
+            counts=Counter(status.status for status in matching),
+            status_words=STATUSES,
+            wanted=wanted,
+            statuses=listed[pager.first : pager.last],
             pager=pager,
             events=self._reader.events(since=now - RECENT_EVENTS, limit=LATEST_ROWS),
             past=self._reader.incidents(open=False, limit=LATEST_ROWS),
@@ -86,8 +89,8 @@ class Pages:
 
     def path(self, request: Request) -> Response:
         parameters, now = Parameters(request), time.time()
-        standing = path_named(self._reader, parameters.required("name"), now)
-        state, window = standing.state, parameters.choice("window", WINDOWS) or "live"
+        status = path_named(self._reader, parameters.required("name"), now)
+        state, window = status.state, parameters.choice("window", WINDOWS) or "live"
         if seconds := WINDOWS[window]:
             stretch = timeline.between(self._reader, state, state.points, now - seconds, now)
         else:
@@ -96,7 +99,7 @@ class Pages:
         return self._page(
             request,
             "path.html",
-            standing=standing,
+            status=status,
             windows=WINDOWS,
             window=window,
             plots=Plots(stretch, focus),
@@ -114,20 +117,20 @@ class Pages:
         )
 
     def incident(self, request: Request) -> Response:
-        case, now = incident_in(self._reader, request), time.time()
-        incident = case.incident
-        standing = path_named(self._reader, incident.path, now)
-        stretch = timeline.around(self._reader, standing.state, incident, now)
-        pager = Pager.of(Parameters(request), len(case.flows), FLOW_ROWS)
+        with_flows, now = incident_in(self._reader, request), time.time()
+        incident = with_flows.incident
+        status = path_named(self._reader, incident.path, now)
+        stretch = timeline.around(self._reader, status.state, incident, now)
+        pager = Pager.of(Parameters(request), len(with_flows.flows), FLOW_ROWS)
         return self._page(
             request,
             "incident.html",
             incident=incident,
-            standing=standing,
+            status=status,
             plots=Plots(stretch, incident.points.index(incident.link[0]) if incident.link else 0),
-            flows=case.flows[pager.first : pager.last],
+            flows=with_flows.flows[pager.first : pager.last],
             pager=pager,
-            similar=self._precedents.like(case),
+            similar=self._similar_incidents.like(with_flows),
         )
 
     def _page(self, request: Request, template: str, **context: Any) -> Response:

@@ -59,8 +59,8 @@ def between(
     span, rows = until - since, _READ_BUDGET // max(len(points) - 1, 4)
     if span <= rows * state.interval:
         unit = state.interval
-        samples = reader.verdicts(state.name, since=since, until=until, limit=2 * rows)
-        parts = list(_spans(reversed(samples), unit))
+        verdicts = reader.verdicts(state.name, since=since, until=until, limit=2 * rows)
+        parts = list(_spans(reversed(verdicts), unit))
     else:
         unit = MINUTE if span <= 1500 * MINUTE else HOUR
         parts = reader.summaries(state.name, unit, since - unit, until)
@@ -78,13 +78,13 @@ def _present(state: PathState, now: float) -> float:
     return state.latest.time if state.latest and not overdue else now
 
 
-def _spans(samples: Iterable[StoredVerdict], interval: float) -> Iterator[Summary]:
+def _spans(verdicts: Iterable[StoredVerdict], interval: float) -> Iterator[Summary]:
     """Intervals vary in length, so each begins where the last ended, unless one is missing."""
     previous = -math.inf
-    for sample in samples:
-        start = previous if sample.time - previous < 1.75 * interval else sample.time - interval
-        yield summary_of(sample, start, sample.time)
-        previous = sample.time
+    for verdict in verdicts:
+        start = previous if verdict.time - previous < 1.75 * interval else verdict.time - interval
+        yield summary_of(verdict, start, verdict.time)
+        previous = verdict.time
 
 
 def _trimmed(whole: Timeline) -> Timeline:

@@ -56,7 +56,7 @@ def test_incidents_come_newest_first(network):
     assert network.get("/api/v1/incidents", path="west").json() == found[1:2]
 
 
-def test_one_incident_has_its_flows_and_its_precedents(network):
+def test_one_incident_has_its_flows_and_similar_incidents(network):
     incident = network.get("/api/v1/incidents/2").json()
     assert incident["summary"] == "dus → fra dropped 600 of 20,000 packets (3%)"
     assert incident["also_suspect"] == [["fra", "muc"]]
