@@ -169,11 +169,30 @@ static PyType_Slot slots[] = {
 static PyType_Spec spec = {"pqm.packets._parser.CParser", sizeof(CParser), 0, Py_TPFLAGS_DEFAULT, slots};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "pqm.packets._parser", .m_size = -1};
 
+/* Appends `item`, and gives up the reference to it. On failure it clears `*list`. */
+static void append(PyObject **list, PyObject *item) {
+    if (!item || PyList_Append(*list, item)) Py_CLEAR(*list);
+    Py_XDECREF(item);
+}
+
+static int add_tables(PyObject *module) {
+    PyObject *links = PyList_New(0), *tunnels = links ? PyList_New(0) : NULL;
+    for (size_t i = 0; links && tunnels && i < COUNT(LINK_TYPES); i++)
+        if (LINK_TYPES[i]) append(&links, PyLong_FromSize_t(i));
+    for (size_t i = 0; links && tunnels && i < COUNT(TUNNELS); i++)
+        append(&tunnels, Py_BuildValue("ii", TUNNELS[i].proto, TUNNELS[i].port));
+    int failed = !links || !tunnels || PyModule_AddObjectRef(module, "LINK_TYPES", links) ||
+                 PyModule_AddObjectRef(module, "TUNNELS", tunnels);
+    Py_XDECREF(links);
+    Py_XDECREF(tunnels);
+    return failed;
+}
+
 PyMODINIT_FUNC PyInit__parser(void) {
     const char *vectors;
     fastest = fastest_digest(&vectors);
     PyObject *module = PyModule_Create(&definition), *type = module ? PyType_FromSpec(&spec) : NULL;
-    if (!type || PyModule_AddObjectRef(module, "CParser", type) ||
+    if (!type || PyModule_AddObjectRef(module, "CParser", type) || add_tables(module) ||
         PyModule_AddIntConstant(module, "KEY_BYTES", KEY_BYTES) ||
         PyModule_AddIntConstant(module, "MAX_BATCH", BATCH + SPARE) ||
         PyModule_AddStringConstant(module, "VECTORS", vectors))

@@ -4,7 +4,9 @@ from numpy.typing import NDArray
 from pqm.packets.frames import Buffer
 
 KEY_BYTES: int
+LINK_TYPES: list[int]
 MAX_BATCH: int
+TUNNELS: list[tuple[int, int]]  # IP protocol, and UDP destination port or 0
 VECTORS: str
 
 class CParser:

@@ -29,7 +29,7 @@ UNKNOWN_PACKET_TYPE = 255
 
 
 class LinkType(IntEnum):
-    """The link types that the C parser reads, by their LINKTYPE_ numbers."""
+    """Names for pcap's LINKTYPE_ numbers. `identity.LINK_TYPES` says which ones are read."""
 
     NULL = 0
     ETHERNET = 1

@@ -7,11 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pqm.packets import _parser
 from pqm.packets._parser import CParser
 from pqm.packets.frames import Buffer, Frames
 from pqm.packets.records import RECORD
 from pqm.packets.rules import Network
 from pqm.packets.rules import Rules as Rules
+
+# From the C parser's tables, in native/link.h and native/tunnel.h.
+LINK_TYPES: frozenset[int] = frozenset(_parser.LINK_TYPES)
+TUNNEL_PORTS: frozenset[int] = frozenset(port for _, port in _parser.TUNNELS if port)  # UDP
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,4 +1,4 @@
-"""Scapy-made packets of every shape that the kernel knows, and ways to read their identities."""
+"""Synthetic packets of every shape that the C parser knows, and ways to read their identities."""
 
 import random
 from collections import Counter
@@ -97,6 +97,7 @@ def zoo():
         tunnelled = ip(version) / UDP(sport=9, dport=4789) / VXLAN(flags=8) / ether() / udp
         packets += [udp, ip(version) / syn, ip(version) / stamped / data(333), tunnelled]
         packets += [ip(version) / TCP() / data(64), ip(version) / SCTP() / data(16)]
+        packets += [ip(version) / UDP(sport=9, dport=8472) / VXLAN(flags=8) / ether() / udp]
         packets += [ip() / GRE(key_present=1) / udp, *split(udp, 64), *split(tunnelled, 128)]
     frames = [(LinkType.ETHERNET, bytes(ether() / packet)) for packet in packets]
     for version, family, kind in ((4, 2, 0x0800), (6, 30, 0x86DD)):
@@ -104,6 +105,8 @@ def zoo():
         frames += [(LinkType.ETHERNET, bytes(frame)) for frame in wrappings(udp)]
         frames += [
             (LinkType.RAW, bytes(udp)),
+            (LinkType.RAW_BSD, bytes(udp)),
+            (LinkType.RAW_OPENBSD, bytes(udp)),
             (LinkType.IPV4 if version == 4 else LinkType.IPV6, bytes(udp)),
             (LinkType.NULL, family.to_bytes(4, "little") + bytes(udp)),
             (LinkType.NULL, kind.to_bytes(4) + bytes(udp)),
@@ -116,7 +119,7 @@ def zoo():
 
 
 def wrappings(packet):
-    """One packet behind each kind of Ethernet header."""
+    """One packet under each kind of Ethernet header."""
     return [
         ether() / packet,
         bytes(ether() / packet) + bytes(18),

@@ -11,7 +11,8 @@ from pqm.errors import InputError
 from pqm.packets.files.headers import FileInfo
 from pqm.packets.files.stream import FrameStream
 from pqm.packets.files.window import open_window
-from pqm.packets.frames import Frames, LinkType
+from pqm.packets.frames import Frames
+from pqm.packets.identity import LINK_TYPES
 
 _COMPRESSORS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 _LINK_NAMES = {
@@ -60,7 +61,7 @@ class CaptureFile:
     @property
     def unknown_links(self) -> list[str]:
         """The link types in the file that pqm cannot read, in words."""
-        unknown = sorted(set(self.description.links) - set(LinkType))
+        unknown = sorted(set(self.description.links) - LINK_TYPES)
         return [f"{n} ({_LINK_NAMES[n]})" if n in _LINK_NAMES else str(n) for n in unknown]
 
     def require_ip(self, ip_frames: int) -> None:

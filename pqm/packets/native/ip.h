@@ -5,8 +5,8 @@
  */
 #pragma once
 #include "fragments.h"
-#include "link.h"
 #include "transport.h"
+#include "tunnel.h"
 
 COLD void take_inner(Parser *p, Origin origin, View packet, uint32_t type);
 
@@ -33,7 +33,7 @@ COLD void take_malformed(Parser *p, const Origin *origin, View packet) {
 COLD void take_fragment(Parser *p, Origin origin, const Fragment *fragment) {
     const Record *r = draft(p);
     uint32_t type = ether_type(&r->head), proto = r->head.proto;
-    bool may_be_tunnel = p->rules.tunnels && (proto == UDP || proto == GRE);
+    bool may_be_tunnel = p->rules.tunnels && may_carry_tunnel(proto);
     if (!may_be_tunnel && (r->ttl < p->rules.min_ttl || !is_selected(&p->rules, r))) return;
     if (origin.depth > MAX_TUNNELS) return finish_stray(p, fragment);
     View whole = reassemble(p, fragment);
@@ -42,8 +42,8 @@ COLD void take_fragment(Parser *p, Origin origin, const Fragment *fragment) {
 }
 
 /* Whether the packet was a tunnel's, and what it carries was taken in its place. */
-COLD bool take_tunnel(Parser *p, Origin origin, View rest) {
-    uint32_t type = open_tunnel(&rest, draft(p)->head.proto);
+COLD bool take_tunnel(Parser *p, Origin origin, const Tunnel *tunnel, View rest) {
+    uint32_t type = open_tunnel(tunnel, &rest);
     if (type == NO_TUNNEL) return false;
     draft(p)->notes |= NOTE_TUNNEL;
     if (!p->rules.tunnels || origin.depth >= MAX_TUNNELS) return false;
@@ -57,8 +57,8 @@ COLD bool take_tunnel(Parser *p, Origin origin, View rest) {
 
 HOT void take_payload(Parser *p, const Origin *origin, uint32_t proto, const uint8_t *header, View rest) {
     Record *r = draft(p);
-    bool vxlan = proto == UDP && rest.length >= 8 && (be16(header + 2) == VXLAN_PORT || be16(header + 2) == LINUX_VXLAN_PORT);
-    if ((proto == GRE || vxlan) && take_tunnel(p, *origin, rest)) return;
+    const Tunnel *tunnel = find_tunnel(proto, proto == UDP && rest.length >= 8 ? be16(header + 2) : 0);
+    if (tunnel && take_tunnel(p, *origin, tunnel, rest)) return;
     if (UNLIKELY(r->ttl < p->rules.min_ttl)) return;
     take_transport(p, origin, proto, header, rest);
 }

@@ -1,7 +1,12 @@
-/* Link headers: finding where IP starts. */
+/* Link headers: finding where IP starts.
+ *
+ * To add a link type, write a LinkOpener and give it a row in LINK_TYPES. Do the same in
+ * reference/links.py, and put a sample frame in the tests' `zoo`.
+ */
 #pragma once
 #include "state.h"
 
+enum { LINK_ETHERNET = 1 };
 enum { NOT_IP = 0, ETHER_IP4 = 0x0800, ETHER_IP6 = 0x86dd, ETHER_BRIDGED = 0x6558 };
 enum { ETHER_MPLS = 0x8847, ETHER_MPLS_MULTICAST = 0x8848, ETHER_PPPOE = 0x8864 };
 
@@ -56,9 +61,21 @@ COLD uint32_t open_tags(View *view, uint32_t type) {
     return type;
 }
 
+/* Moves `view` past a link header, and notes in `origin` what the header tells. Gives the EtherType
+ * of what follows, or NOT_IP. It must check `view->captured` before it reads. */
+typedef uint32_t LinkOpener(View *view, Origin *origin);
+
+HOT uint32_t open_ethernet(View *view, Origin *origin) {
+    if (UNLIKELY(view->captured < 14)) return NOT_IP;
+    if (UNLIKELY((uint32_t)word(view->at) == 0xffffffff)) origin->notes |= NOTE_LOCAL;
+    uint32_t type = be16(view->at + 12);
+    *view = skip(*view, 14);
+    return type;
+}
+
 /* BSD loopback headers hold an address family in the byte order of the machine that wrote them.
  * A few writers put an EtherType there. */
-static uint32_t open_loopback(View *view) {
+static uint32_t open_loopback(View *view, Origin *origin) {
     if (view->captured < 4) return NOT_IP;
     uint32_t family = view->at[0] | view->at[3], type = be16(view->at + 2);
     *view = skip(*view, 4);
@@ -78,53 +95,44 @@ static uint32_t open_cooked(View *view, Origin *origin, bool second) {
     return be16(second ? at : at + 14);
 }
 
-COLD uint32_t open_other_link(View *view, Origin *origin) {
-    switch (origin->frame->link) {
-    case 0: case 108: return open_loopback(view);
-    case 12: case 14: case 101: return type_by_version(*view);
-    case 228: return ETHER_IP4;
-    case 229: return ETHER_IP6;
-    case 113: return open_cooked(view, origin, false);
-    case 276: return open_cooked(view, origin, true);
-    case 9:
-        if (view->captured >= 2 && be16(view->at) == 0xff03) *view = skip(*view, 2);
-        return open_ppp(view);
-    default: return NOT_IP;
-    }
+static uint32_t open_sll(View *view, Origin *origin) { return open_cooked(view, origin, false); }
+static uint32_t open_sll2(View *view, Origin *origin) { return open_cooked(view, origin, true); }
+static uint32_t open_raw(View *view, Origin *origin) { return type_by_version(*view); }
+static uint32_t open_raw_ip4(View *view, Origin *origin) { return ETHER_IP4; }
+static uint32_t open_raw_ip6(View *view, Origin *origin) { return ETHER_IP6; }
+
+static uint32_t open_ppp_link(View *view, Origin *origin) {
+    if (view->captured >= 2 && be16(view->at) == 0xff03) *view = skip(*view, 2); /* HDLC framing */
+    return open_ppp(view);
 }
+
+/* Indexed by pcap's LINKTYPE_ number. Python has the numbers as `identity.LINK_TYPES`. */
+static LinkOpener *const LINK_TYPES[] = {
+    [0] = open_loopback,   /* NULL */
+    [LINK_ETHERNET] = open_ethernet,
+    [9] = open_ppp_link,   /* PPP */
+    [12] = open_raw,       /* RAW, as most BSDs number it */
+    [14] = open_raw,       /* RAW, as OpenBSD numbers it */
+    [101] = open_raw,      /* RAW */
+    [108] = open_loopback, /* LOOP */
+    [113] = open_sll,      /* LINUX_SLL */
+    [228] = open_raw_ip4,  /* IPV4 */
+    [229] = open_raw_ip6,  /* IPV6 */
+    [276] = open_sll2,     /* LINUX_SLL2 */
+};
 
 /* Moves `view` to the IP header. Gives ETHER_IP4, ETHER_IP6 or NOT_IP. */
 HOT uint32_t open_link(View *view, Origin *origin) {
-    uint32_t type;
-    if (origin->frame->link == 1) {
-        if (UNLIKELY(view->captured < 14)) return NOT_IP;
-        if (UNLIKELY((uint32_t)word(view->at) == 0xffffffff)) origin->notes |= NOTE_LOCAL;
-        type = be16(view->at + 12);
-        *view = skip(*view, 14);
+    const uint32_t link = origin->frame->link;
+    uint32_t type = NOT_IP;
+    if (link == LINK_ETHERNET) { /* inlined, where the table would cost a call */
+        type = open_ethernet(view, origin);
         if (type == ETHER_IP4 || type == ETHER_IP6) return type;
     }
     View inner = *view; /* a copy, so that the fast path's stays in registers */
-    if (origin->frame->link != 1) type = open_other_link(&inner, origin);
+    if (link != LINK_ETHERNET && link < COUNT(LINK_TYPES) && LINK_TYPES[link])
+        type = LINK_TYPES[link](&inner, origin);
     type = open_tags(&inner, type);
     *view = inner;
     return type;
-}
-
-enum { VXLAN_PORT = 4789, LINUX_VXLAN_PORT = 8472, NO_TUNNEL = 1 };
-
-/* Moves `view` from a GRE header, or the UDP header before a VXLAN one, to the IP header inside.
- * Gives what `open_tags` does, or NO_TUNNEL. */
-COLD uint32_t open_tunnel(View *view, uint32_t proto) {
-    uint32_t size = 16, type = ETHER_BRIDGED;
-    if (view->captured < 16) return NO_TUNNEL;
-    const uint8_t *at = view->at;
-    if (proto == GRE) {
-        if (at[0] & 0x40 || at[1] & 7) return NO_TUNNEL; /* source-routed, or not version 0 */
-        size = 4 + 4 * (!!(at[0] & 0x80) + !!(at[0] & 0x20) + !!(at[0] & 0x10));
-        type = be16(at + 2);
-    } else if (!(at[8] & 8)) {
-        return NO_TUNNEL;
-    }
-    *view = skip(*view, size);
-    return open_tags(view, type);
 }

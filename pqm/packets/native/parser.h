@@ -39,7 +39,7 @@ static ptrdiff_t parse_batch(Parser *p, const uint8_t *data, size_t size, const 
         }
         /* While datagrams wait, each frame's time must be looked at. */
         size_t end = p->waiting_count ? next + 1 : count;
-        size_t reached = plain && frame->link == 1 ? take_plain_run(p, data, size, frames, next, end) : next;
+        size_t reached = plain && frame->link == LINK_ETHERNET ? take_plain_run(p, data, size, frames, next, end) : next;
         if (reached == next) take_frame(p, data, frame, reached++);
         next = reached;
     }

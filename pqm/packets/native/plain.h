@@ -1,5 +1,5 @@
 /* A short cut for the packets that make up nearly all traffic: whole, unfragmented TCP and UDP
- * behind a bare IP header. It gives the records that ip.h would, in half the time, and
+ * after a bare IP header. It gives the records that ip.h would, in half the time, and
  * leaves to ip.h whatever needs a second thought.
  */
 #pragma once
@@ -43,8 +43,7 @@ HOT int take_plain(Parser *p, Record *r, Span *span, const Frame *frame, const u
     const uint64_t proto = ip[six ? 6 : 9], sport = be16(transport), dport = be16(transport + 2);
     uint64_t header = 8, options = 0;
     if (proto == UDP) {
-        if (UNLIKELY(dport == VXLAN_PORT || dport == LINUX_VXLAN_PORT || dport == rules->control_port ||
-                     sport == rules->control_port))
+        if (UNLIKELY(find_tunnel(UDP, dport) || dport == rules->control_port || sport == rules->control_port))
             return NOT_PLAIN;
     } else {
         if (UNLIKELY(proto != TCP || length < size + 20)) return NOT_PLAIN;
@@ -83,7 +82,7 @@ COLD size_t take_plain_run(Parser *p, const uint8_t *data, size_t size, const Fr
     Span *span = &p->spans[p->count];
     if (end - next > BATCH - p->count) end = next + BATCH - p->count;
     for (const Frame *frame = frames + next; next < end && !p->stop; next++, frame++) {
-        if (UNLIKELY(!lies_within(frame, size) || frame->link != 1 || frame->captured < 18 || frame->segment)) break;
+        if (UNLIKELY(!lies_within(frame, size) || frame->link != LINK_ETHERNET || frame->captured < 18 || frame->segment)) break;
         if (next + AHEAD < end) __builtin_prefetch((const void *)((uintptr_t)data + frame[AHEAD].offset + 14));
         const uint8_t *at = data + frame->offset;
         if (UNLIKELY((uint32_t)word(at) == 0xffffffff)) break;

@@ -9,6 +9,7 @@
 
 #define HOT static inline __attribute__((always_inline))
 #define COLD static __attribute__((noinline))
+#define COUNT(array) (sizeof(array) / sizeof *(array))
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 
 enum {

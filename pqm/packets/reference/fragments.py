@@ -20,14 +20,14 @@ class Fragment:
         return self.offset + self.payload.length
 
     def is_possible(self) -> bool:
-        ragged = self.more and self.payload.length % 8
-        return self.payload.length > 0 and self.end <= MAX_DATAGRAM and not ragged
+        misaligned = self.more and self.payload.length % 8
+        return self.payload.length > 0 and self.end <= MAX_DATAGRAM and not misaligned
 
 
 @dataclass(eq=False)
 class Datagram:
     key: tuple[bytes, bytes, int, int]  # addresses, protocol and id
-    remains: Identity  # what is counted if it never completes
+    orphan: Identity  # what is counted if it never completes
     started: int
     fragments: list[Fragment] = field(default_factory=list)
 

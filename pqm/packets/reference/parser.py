@@ -6,15 +6,14 @@ from ipaddress import ip_address
 
 from pqm.packets.frames import Frames
 from pqm.packets.records import Form
-from pqm.packets.reference import links
+from pqm.packets.reference import links, tunnels
 from pqm.packets.reference.fragments import Datagram, Fragment
 from pqm.packets.reference.options import blank_ip4_options, blank_ip6_options
 from pqm.packets.reference.transport import Transport
-from pqm.packets.reference.values import GRE, TCP, UDP, Identity, View
+from pqm.packets.reference.values import TCP, UDP, Identity, View
 from pqm.packets.rules import Rules
 
 _HOP_BY_HOP, _ROUTING, _FRAGMENT, _DESTINATION = 0, 43, 44, 60
-_VXLAN_PORTS = (4789, 8472)
 _MAX_IP_OPTIONS, _MAX_TUNNELS, _MAX_DATAGRAMS, _MAX_FRAME = 512, 4, 512, 1 << 20
 _REASSEMBLY_NS = 10**9
 
@@ -54,9 +53,9 @@ class ReferenceParser:
             yield from self._give_up_oldest()
 
     def _give_up_oldest(self) -> Iterator[Identity]:
-        remains = self._waiting.pop(0).remains
-        if remains.version:
-            yield remains
+        orphan = self._waiting.pop(0).orphan
+        if orphan.version:
+            yield orphan
 
     def _ip(
         self, origin: _Origin, kind: int, view: View, rebuilt: bool = False
@@ -151,9 +150,9 @@ class ReferenceParser:
         rules = self.rules
         seen = View(rest.held[: max(rules.snap - headers, 0)], rest.length) if rules.snap else rest
         udp = packet.proto == UDP and rest.length >= 8
-        tunnel = packet.proto == GRE or (udp and seen.number(2, 2) in _VXLAN_PORTS)
-        opens = tunnel and rules.tunnels and origin.depth < _MAX_TUNNELS
-        if opens and (inner := links.open_tunnel(packet.proto, rest)):
+        port = seen.number(2, 2) if udp else 0
+        opens = rules.tunnels and origin.depth < _MAX_TUNNELS
+        if opens and (inner := tunnels.open_tunnel(packet.proto, port, rest)):
             return self._ip(replace(origin, depth=origin.depth + 1), *inner)
         ours = (
             udp
@@ -172,7 +171,7 @@ class ReferenceParser:
         self, origin: _Origin, packet: Identity, fragment: Fragment
     ) -> Iterator[Identity]:
         selected = self._selects(origin, packet)
-        may_be_tunnel = self.rules.tunnels and packet.proto in (UDP, GRE)
+        may_be_tunnel = self.rules.tunnels and tunnels.may_carry_tunnel(packet.proto)
         if not may_be_tunnel and (origin.ttl < self.rules.min_ttl or not selected):
             return
         packet = replace(packet, ip_options=b"", transport=fragment.id.to_bytes(4, "little"))
@@ -187,8 +186,8 @@ class ReferenceParser:
         if datagram is None:
             if len(self._waiting) == _MAX_DATAGRAMS:
                 yield from self._give_up_oldest()
-            remains = replace(packet, form=Form.INCOMPLETE, ip_flags=0) if selected else Identity()
-            self._waiting.append(datagram := Datagram(key, remains, origin.time))
+            orphan = replace(packet, form=Form.INCOMPLETE, ip_flags=0) if selected else Identity()
+            self._waiting.append(datagram := Datagram(key, orphan, origin.time))
         datagram.fragments.append(fragment)
         if whole := datagram.whole():
             self._waiting.remove(datagram)

@@ -2,10 +2,13 @@
 
 import pytest
 
+from pqm.packets import _parser
 from pqm.packets.frames import Frames
+from pqm.packets.identity import LINK_TYPES, TUNNEL_PORTS, Rules
+from pqm.packets.reference import links, tunnels
 from pqm.packets.reference.parser import ReferenceParser
 from pqm.packets.reference.values import digest
-from tests.support.packets import KEY, RULES, TCP, UDP, digests, ether, ip, mutants, split
+from tests.support.packets import KEY, RULES, TCP, UDP, digests, ether, ip, mutants, split, zoo
 
 
 def expected(frames, rules):
@@ -28,6 +31,33 @@ def check(frames, rules):
 @pytest.mark.parametrize("seed", range(2))
 def test_sound_and_damaged_frames(rules, seed):
     check(mutants(seed, 2500), rules)
+
+
+def test_both_parsers_list_the_same_tunnels_and_link_types():
+    assert sorted(_parser.TUNNELS) == sorted(tunnels.TUNNELS)
+    assert {port for proto, port in tunnels.TUNNELS if proto == 17} == TUNNEL_PORTS
+    assert set(links.LINK_TYPES) == LINK_TYPES
+
+
+def test_the_zoo_has_a_sample_of_every_link_type():
+    assert {link for link, _ in zoo()} == LINK_TYPES
+
+
+@pytest.mark.parametrize("tunnel", tunnels.TUNNELS, ids=str)
+def test_the_zoo_has_a_sample_of_every_tunnel(tunnel, monkeypatch):
+    frames = Frames.of([frame for _, frame in zoo()])
+    frames.index["link"] = [link for link, _ in zoo()]
+    rules = Rules(tunnels=True)
+    check(frames, rules)
+    opened = expected(frames, rules)
+    monkeypatch.delitem(tunnels.TUNNELS, tunnel)
+    assert expected(frames, rules) != opened
+
+
+@pytest.mark.parametrize("link", [2, max(LINK_TYPES) + 1, 65535])
+def test_an_unknown_link_type_holds_no_packets(link):
+    frames = Frames.of([bytes(ip() / UDP()), bytes(ether() / ip() / UDP())], link)
+    assert digests(frames) == expected(frames, Rules())[1] == []
 
 
 def test_every_tail_length():
