@@ -1,1 +1,1 @@
-"""`pqm compare`: capture files in, a verdict for each link out. comparison.py tells the story."""
+"""`pqm compare`: capture files in, a verdict for each link out. Start reading at run.py."""

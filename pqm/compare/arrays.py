@@ -49,7 +49,7 @@ def highest(groups: Numbers, values: NDArray[Any], count: int) -> Numbers:
 
 
 def connect(count: int, left: Numbers, right: Numbers) -> Numbers:
-    """For each of `count` things, the lowest one that a chain of (left, right) pairs ties it to."""
+    """For each of `count` things, the lowest one that a chain of (left, right) pairs leads to."""
     lowest = np.arange(count)
     while np.any(lowest[left] != lowest[right]):
         ends = lowest[left], lowest[right]

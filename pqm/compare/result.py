@@ -1,4 +1,8 @@
-"""The answer of a comparison."""
+"""The result of a comparison, and the sentences that sum it up.
+
+`Comparison` holds all that the text and the JSON show. `describe` gives each link its sentence, and
+`conclude_comparison` goes from the links' verdicts to the path's.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +12,10 @@ from msgspec.structs import replace
 
 from pqm.compare.options import Options
 from pqm.protocol.verdict import LinkVerdict, Status, conclude
+
+# A healthy verdict mentions packets left out once they pass this share of those judged. Nearly
+# every comparison leaves out a few at the ends, and 1% is the loss that is reported by default.
+_WORTH_SAYING = 0.01
 
 
 class Reason(StrEnum):
@@ -67,9 +75,6 @@ class Comparison:
     notes: tuple[str, ...]  # how the files were read
     warnings: tuple[str, ...]  # what is wrong with them
     saved: tuple[SavedFile, ...]
-
-
-_WORTH_SAYING = 0.01
 
 
 def describe(links: Sequence[LinkVerdict], options: Options) -> tuple[LinkVerdict, ...]:

@@ -1,10 +1,19 @@
-"""From files to a verdict for each direction of each link.
+"""From capture files to a verdict for each direction of each link.
 
-1. FileScan each file (survey). Read again if a snap length or an offload asks for it (settings).
-2. Lay each link's two surveys side by side (pairing), to tell which way each conversation runs
-   (direction), whether the link answers for it (crossing), and when both captures ran (span).
-3. Read again, and send what the plan admits (routing) through the daemons' sketches (gauge).
-4. Hold back any verdict that the captures themselves can explain (mismatch, doubts).
+The agents agree beforehand on what to count and when. Captures come with no such agreement, and may
+be larger than memory, so it is worked out from a first pass and applied in a second:
+
+1. Scan each file for its host pairs and a sample of its packets (read/scan.py). Scan again if a
+   snap length or an offload calls for other parse options (read/parse_options.py).
+2. Align each link's two scans (align/): which way each host pair runs, whether it is judged, and
+   when both captures ran. The result is the link's plan.
+3. Read the files again, and put the packets that the plan admits through the same sketches and
+   judge as the agents' (sketching.py).
+4. Make a verdict inconclusive if the captures themselves can account for it (checks/).
+
+Every file is parsed with the same options, so a packet has the same token everywhere. Each link is
+judged by its own two captures. Memory is bounded: if the host pairs do not fit in one scan, steps 1
+to 3 repeat in rounds, each for other conversations, and the sketches add up.
 """
 
 import tempfile

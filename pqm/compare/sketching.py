@@ -17,8 +17,8 @@ from pqm.sketch.sizing import Guarantee
 # Nothing travels, so sketches can be large enough that a few hundred differences count exactly.
 # For many packets, staying in the processor's cache matters more; the error is then about 1%.
 _BINS, _CACHED_BINS, _MANY_PACKETS = 1 << 18, 1 << 15, 1_000_000
-_VICTIMS = 5000
-_DELTA = 0.01
+_VICTIMS = 5000  # flows that lost packets which a link can name
+_DELTA = 0.01  # the chance of a wrong verdict that the threshold allows for
 
 
 def threshold_share(options: Options, points: int) -> float:
@@ -46,8 +46,8 @@ class EndSketcher:
 class LinkSketcher:
     """Each direction is a path of two points, with the threshold of a link of the whole path.
 
-    No point can lie here, so nothing ties a link to the source. By itself it has its own span and
-    its own conversations, and a fault further up adds no noise to it.
+    No point can lie here, so a link need not be compared with the source. By itself it has its own
+    overlap and its own conversations, and a fault upstream adds no noise to it.
     """
 
     def __init__(self, names: tuple[str, str], options: Options, points: int, packets: int) -> None:

@@ -1,6 +1,13 @@
 """Captures that hold one packet several times: `tcpdump -i any`, or two interfaces of a router.
 
+The extra copies would read as lost or injected at the link's other end. Where the file records
+interfaces or packet types, the copies fall into separate interface pairs, and `counted_views`
+keeps one of those that hold the same packets. Where it does not, `repeats` estimates from the
+samples how many times each packet appears, and the classifier drops the extra ones.
+
 A packet counts where it arrives, so a router's own fault shows on the link that leaves it.
+Interfaces that share the traffic, as a bond's ports do, all count. Repeats are put down to the
+capture only if it shows a cause for them, so that a link which duplicates packets is still found.
 """
 
 import numpy as np
@@ -9,14 +16,34 @@ from pqm.compare.arrays import Mask, Numbers, combine, join, total
 from pqm.compare.read.scan import FileScan
 from pqm.packets.frames import OUTGOING, LinkType
 
-ECHO_TIME = 100_000_000  # as in native/route.h
+# Copies of a packet lie within 100 ms: time enough for a router's queue, and less than the 200 ms
+# that Linux's TCP waits before it sends again. native/classify.h has the same value.
+DUPLICATE_TIME = 100_000_000
+# In and out of a router, each on a port and on the bridge, bond or VLAN above it. More sightings
+# are taken for a stream of identical packets.
 MOST_COPIES = 4
 
+# With fewer samples, one odd packet would reach the shares below.
 _ENOUGH_SAMPLES = 5
+# Outgoing packets count in place of arriving ones if they are over this many times as many: the
+# host then is their source. Forwarding gives about as many of each.
+_SOURCE_RATIO = 4
+# Of the samples, the share seen at two TTLs that shows a router's capture. It is low because the
+# router may drop many packets, which then appear once.
+_ROUTED_SHARE = 0.25
+# Likewise the share seen on several interfaces that shows them to be in series. A bond has none.
+_IN_SERIES_SHARE = 0.25
+# The share with one number of copies that makes it the rule. Over half, so only one number can win.
+_REPEATED_SHARE = 0.75
+# The share that leaves under another address in a NAT router's capture. It is low because most of
+# the traffic may be untranslated, but above zero because two packets may be alike by chance.
+_TRANSLATED_SHARE = 0.01
+# Sets incomplete datagrams apart in a host pair's key, in which 1 sets local traffic apart.
+_INCOMPLETE_KEY = np.uint64(2)
 
 
 def counted_views(survey: FileScan, nat: bool) -> Mask:
-    """All but those that repeat another view's packets."""
+    """By view: true unless it repeats the packets of another."""
     views = survey.views
     outgoing = views["packet_type"] == OUTGOING
     counted: Mask = (
@@ -26,9 +53,11 @@ def counted_views(survey: FileScan, nat: bool) -> Mask:
         views["interface"] != views["interface"][:1]
     ):
         return counted
-    pairs, lanes = np.unique(survey.pairs + views["incomplete"] * np.uint64(2), return_inverse=True)
+    pairs, lanes = np.unique(
+        survey.pairs + views["incomplete"] * _INCOMPLETE_KEY, return_inverse=True
+    )
     left, arrived = (total(lanes, views["packets"] * x, len(pairs)) for x in (outgoing, ~outgoing))
-    counted &= outgoing == (4 * arrived < left)[lanes]
+    counted &= outgoing == (_SOURCE_RATIO * arrived < left)[lanes]
     # Of interfaces that packets cross one after another, the first has the most and the top TTL.
     order = np.lexsort((~views["ttl"], ~views["packets"], ~counted, lanes))
     best = np.zeros(len(views), bool)
@@ -38,7 +67,7 @@ def counted_views(survey: FileScan, nat: bool) -> Mask:
 
 
 def repeats(survey: FileScan) -> tuple[Numbers, Mask]:
-    """How often each view holds nearly all its packets, and whether the capture can be the cause.
+    """By view: the usual number of copies, and whether the capture can be the cause.
 
     It can where the TTL tells of a router, or where a cooked v1 header hides that the packet was
     seen on both a bridge, bond or VLAN and the interface under it.
@@ -46,23 +75,23 @@ def repeats(survey: FileScan) -> tuple[Numbers, Mask]:
     count = len(survey.views)
     rows = (survey.sample_views >= 0) & (survey.samples["count"] <= MOST_COPIES)
     samples, views = survey.samples[rows], survey.sample_views[rows]
-    quick = samples["last"] - samples["first"] <= ECHO_TIME
-    routed = _mostly(views, samples["ttl_varies"] & quick, count, 0.25)
+    quick = samples["last"] - samples["first"] <= DUPLICATE_TIME
+    routed = _mostly(views, samples["ttl_varies"] & quick, count, _ROUTED_SHARE)
     times = np.where(routed, 2, 1)
     for copies in range(2, MOST_COPIES + 1):
-        times[_mostly(views, quick & (samples["count"] == copies), count, 0.75)] = copies
+        times[_mostly(views, quick & (samples["count"] == copies), count, _REPEATED_SHARE)] = copies
     return times, routed | (LinkType.SLL in survey.capture.description.links)
 
 
 def _in_series(survey: FileScan, lanes: Numbers, counted: Mask) -> Mask:
-    """Whether a lane's views hold the same packets, and do not share them as a bond's ports do."""
+    """By lane: whether its interfaces see the same packets, unlike a bond's ports."""
     count = int(lanes.max()) + 1
     several = total(lanes, counted, count) > 1
     rows = np.append(counted & several[lanes], False)[survey.sample_views]
     views = survey.sample_views[rows]
     keys = combine(survey.samples["token"][rows], survey.pairs[views])
     _, which, sightings = np.unique(keys, return_inverse=True, return_counts=True)
-    return _mostly(lanes[views], sightings[which] > 1, count, 0.25)
+    return _mostly(lanes[views], sightings[which] > 1, count, _IN_SERIES_SHARE)
 
 
 def _translates(survey: FileScan, outgoing: Mask) -> bool:
@@ -75,7 +104,7 @@ def _translates(survey: FileScan, outgoing: Mask) -> bool:
         keys = combine(tokens, survey.views[end][views])
         left, right = join(keys[came], keys[went])
         found += int(np.sum(survey.pairs[views[came[left]]] != survey.pairs[views[went[right]]]))
-    return found > 0.01 * len(tokens)
+    return found > _TRANSLATED_SHARE * len(tokens)
 
 
 def _mostly(groups: Numbers, flags: Mask, count: int, share: float) -> Mask:

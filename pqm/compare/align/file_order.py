@@ -1,4 +1,13 @@
-"""Files given in the wrong order: some packets then seem to turn round at a point."""
+"""Noticing files that were given out of path order, and finding the right order.
+
+Traffic that enters a point over one link leaves it over the next in the same direction. If the
+files are out of order, it seems to turn round at some point: forward on one link and in reverse on
+the next. Where more packets turn round than pass through, the files are sorted by following one
+large host pair, and asking of two files at a time which is upstream (direction.py).
+
+Only directions that the packets show count, never those assumed from the order of the files. A
+path read backwards is as good as one read forwards, so the reverse of the right order is not wrong.
+"""
 
 from collections.abc import Sequence
 from functools import cmp_to_key

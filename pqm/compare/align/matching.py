@@ -1,7 +1,14 @@
-"""Lays the surveys of a link's two ends side by side. Side 0 is the earlier file.
+"""Lays the scans of a link's two ends side by side. Side 0 is the earlier file.
 
-A lane is one direction of a conversation: all of one host's packets to another. Across a NAT, the
-lanes that turn into each other are one.
+Each scan numbers its own interface pairs and holds its own samples. The later steps need one
+numbering of host pairs for both sides, and packets that both sides are known to have seen. So host
+pairs are numbered by their addresses, and samples are matched by token and host pair. With --nat,
+samples left over are matched by token and the address that stayed the same, then by token alone,
+and the host pairs that those matches connect become one.
+
+Samples are compared only up to the highest token that both scans kept, so a sample that one side
+lacks is a packet that it did not see. A sample has at most one match, and an ambiguous key gives
+none. Interface pairs that duplicate others (duplicates.py) add no packets and no samples.
 """
 
 from dataclasses import dataclass
@@ -11,14 +18,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pqm.compare.align.duplicates import ECHO_TIME, MOST_COPIES, counted_views
+from pqm.compare.align.duplicates import DUPLICATE_TIME, MOST_COPIES, counted_views
 from pqm.compare.arrays import Keys, Mask, Numbers, Rows, combine, connect, find, highest, join
 from pqm.compare.arrays import total as group_total
 from pqm.compare.read.scan import LAST_RANK, FileScan
 
 SIDES = (0, 1)
 
+SECOND = 1_000_000_000
+# Classic pcap rounds times to a microsecond, so a difference of two lags can be 2 µs out.
+CLOCK_GRAIN = 2_000
+# Clocks that are kept in time agree to well within this, and few links take as long to cross.
+SAME_CLOCK = SECOND
+
+# A host pair with this many samples and no match does not cross the NAT. One or two may be lost.
 _ENOUGH_TO_REFUTE = 3
+# Packets seen once on each side are the safest matches. If they are under this share of the
+# plausible ones, a capture holds most packets twice, and the repeated ones must serve too.
+_SINGLE_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -42,9 +59,11 @@ class Sampled:
 
 @dataclass(frozen=True)
 class Pairing:
+    """Two scans, and the host pairs and samples that they share. Tuples are by side."""
+
     surveys: tuple[FileScan, FileScan]
     counted: tuple[Mask, Mask]  # by view: it is no copy of another
-    lanes: tuple[Numbers, Numbers]  # by view
+    lanes: tuple[Numbers, Numbers]  # by view: the number of its lane
     count: int  # of lanes
     sampled: tuple[Sampled, Sampled]
 
@@ -111,9 +130,11 @@ class Pairing:
         """The matches that are surely of one packet, and not of two that are alike."""
         crisp = np.ones(len(self.match_lanes), bool)
         for rows in (side.matches for side in self.sampled):
-            crisp &= (rows["count"] <= MOST_COPIES) & (rows["last"] - rows["first"] <= ECHO_TIME)
+            crisp &= (rows["count"] <= MOST_COPIES) & (
+                rows["last"] - rows["first"] <= DUPLICATE_TIME
+            )
         single = (self.sampled[0].matches["count"] == 1) & (self.sampled[1].matches["count"] == 1)
-        return single if 4 * single.sum() >= crisp.sum() else crisp  # else a capture doubles them
+        return single if single.sum() >= _SINGLE_SHARE * crisp.sum() else crisp
 
 
 def pair(first: FileScan, second: FileScan, nat: bool) -> Pairing:
@@ -167,7 +188,7 @@ def _across_nat(pairing: Pairing) -> Pairing:
 def _ties_by_end(
     pairing: Pairing, before: Numbers, after: Numbers, end: int
 ) -> tuple[Numbers, Numbers]:
-    """Lanes too small to be sampled join those with the same host at the end that NAT keeps."""
+    """Lanes too small to be sampled join those that share the address which NAT keeps."""
     kept, changed = pairing.hosts[end], pairing.hosts[1 - end]
     steady = kept[before] == kept[after]
     joins = np.zeros(pairing.count, bool)

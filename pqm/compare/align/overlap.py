@@ -1,8 +1,20 @@
-"""The packets at an end of one capture, and which packets of the other capture they are.
+"""Which packets of one capture passed while the other capture was running.
 
-A token alone does not tell: under a short snap length many packets are identical, and one from
-before the capture began must not pass for one in it. Times at a late end are negated throughout,
-so that both ends read as a start.
+Captures start and stop at different times, by clocks that disagree and drift. A packet that passed
+before the other capture began, or was in flight when it stopped, must not read as lost. The method
+has two steps, taken for each direction and for each end (start and stop) of the other capture:
+
+1. The matches nearest to that end give the clock offset there, so drift does not matter. From it
+   comes a window, in this side's time, within which the other capture surely ran.
+2. Outside the window, a packet counts only if it is one of the other capture's first or last
+   packets, its edge packets. A token alone does not tell: under a short snap length many packets
+   are identical, and one from before the capture began must not pass for one in it. So each edge
+   packet has a bound, the furthest time at which its token still counts.
+
+Thus both sides count the same packets, and loss just outside the window is left out rather than
+guessed at. Where identical packets leave the count uncertain, `Overlap.unsure` says by how many.
+Without matches, or if a file's time runs backwards, every packet counts. Times at a stop are
+negated throughout, so that the code for a start serves both ends.
 """
 
 from dataclasses import dataclass
@@ -10,18 +22,59 @@ from typing import Self
 
 import numpy as np
 
-from pqm.compare.align.matching import Pairing
+from pqm.compare.align.matching import CLOCK_GRAIN, SECOND, Pairing
 from pqm.compare.arrays import Keys, Mask, Numbers, Rows, find
 
-WITNESS = np.dtype([("key", "<u8"), ("bound", "<i8")])  # as in native/route.h
-LATE = 50_000_000  # ns beyond any delay seen, which a packet in flight may still suffer
+WITNESS = np.dtype([("key", "<u8"), ("bound", "<i8")])  # as in native/classify.h
+ALWAYS = (-(1 << 63), (1 << 63) - 1)  # the window that holds every time
+# Packets from several CPUs or interfaces are written slightly out of order. A longer step back
+# means that the clock was set or files were joined, and the file's ends then tell nothing.
+MAX_STEP_BACK = SECOND
 
+# The clock offset at an end comes from the nearest 1/50 of the matches, over which clocks drift
+# little, but from at least 256, which are enough to show how the lag varies.
+_NEAREST_DIVISOR = 50
+_FEWEST_NEAREST = 256
+# The range of the usual lags is taken without the outer 5% at each side, which may be mismatches.
+_USUAL_QUANTILES = (0.05, 0.95)
+# A match is of two packets that are only alike if its lag is further from the median than four
+# times that range, which leaves room for a queue's tail. On a steady link the limit is still
+# twice the unseen delay; on an erratic one it is 2 s, longer than queues hold a packet.
+_OUTLIER_RANGES = 4
+_UNSEEN_DELAY = 50_000_000  # what a burst may add to the longest delay that the samples show
+_LEAST_OUTLIER_LIMIT = 2 * _UNSEEN_DELAY
+_MOST_OUTLIER_LIMIT = 2 * SECOND
+# The samples show only some of the variation in delay and of the reordering, so both are doubled.
+_SAFETY_FACTOR = 2
+# The window starts later by the unseen delay, but a short capture gives up at most 1/20 of itself.
+_GRACE_DIVISOR = 20
+# A direction without matches has no lag of its own. Under 10 packets may all have been in flight,
+# so they get a second, more than a round trip. More than that, all unmatched, are a real loss.
+_FEW_PACKETS = 10
+_ROUND_TRIP_GRACE = SECOND
+# One match may have overtaken packets that the other capture missed; a run of 32 hardly can.
+_SEVERAL_MATCHES = 32
+# How late a busy host may stamp a packet, even where the sampled lags do not vary.
 _JITTER = 2_000_000
-_STEADY = 4  # identical packets that make a stream
+# Identical packets make a steady stream from four on, which gives three gaps to average. It was
+# already running when the capture began if the first came within two gaps: one may be lost.
+_STREAM_PACKETS = 4
+_STREAM_START_GAPS = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Overlap:
+    """When the other capture ran, in one side's time. Tuples are forward, then reverse."""
+
+    windows: tuple[tuple[int, int], tuple[int, int]]
+    witnesses: Rows
+    unsure: tuple[int, ...] = (0, 0)  # identical packets at the ends that may be miscounted
 
 
 @dataclass(frozen=True, slots=True)
 class End:
+    """The start or the stop of one capture, and the packets next to it."""
+
     time: int
     far_time: int  # of its other end
     tokens: Keys  # of the packets next to it
@@ -52,86 +105,17 @@ class ClockOffset:
 
     sure: int  # from when the other capture saw whatever passed here
     lag: int  # the other side's time less this one's, usually
-    spread: int
+    spread: int  # from the least lag to the greatest
 
     @property
     def widest(self) -> int:
         """The furthest that a packet is sought from where it is expected."""
-        return 2 * (self.spread + LATE)
-
-
-def find_witnesses(own: End, other: End, way: int, tie: ClockOffset) -> tuple[Rows, int]:
-    """For each token, the earliest time here that counts; and by how many packets that may err."""
-    horizon = tie.sure + 2 * tie.widest
-    tokens, times = other.between(other.time, horizon + tie.lag, way)
-    times = times - tie.lag
-    keys, starts, counts = np.unique(tokens, return_index=True, return_counts=True)
-    first, last = times[starts], times[starts + counts - 1]
-    tolerance = 2 * tie.spread + _JITTER
-    found = np.empty(len(keys), WITNESS)
-    found["key"], found["bound"] = keys, first - tolerance
-    began = other.time - tie.lag + tie.spread + _JITTER  # at the latest
-    if own.reach is None:
-        here = own.between(other.time - tie.lag - tie.widest, horizon, way)
-        ends = (horizon - tie.widest, min(own.far_time, other.far_time - tie.lag) - tolerance)
-        _pick_nearest(found, first, *here, tie)
-        unsure = ~_pick_by_count(found, counts * (last < min(ends)), *here, min(ends))
-        clear = ~np.isin(keys, here[0][here[1] <= began])  # no twin of it can have been missed
-        found["bound"][clear] = began
-        unsure &= ~clear
-    else:
-        gaps = (last - first) // np.maximum(counts - 1, 1)
-        steady = (counts >= _STEADY) & (first + tie.lag - other.time <= 2 * gaps)
-        found["bound"][steady] = np.maximum(found["bound"], first - gaps // 2)[steady]
-        unsure = (first - tolerance <= began) & (own.time <= began)
-    unsure &= counts > 1
-    close = np.repeat(unsure, counts) & (times <= began + tolerance)
-    return found, int(close.sum())
-
-
-def _pick_nearest(
-    found: Rows, expected: Numbers, tokens: Keys, times: Numbers, tie: ClockOffset
-) -> None:
-    which = find(found["key"], tokens)
-    times, which = times[which >= 0], which[which >= 0]
-    errors = np.abs(times - expected[which])
-    order = np.lexsort((errors, which))
-    nearest = order[np.flatnonzero(np.diff(which[order], prepend=-1))]
-    nearest = nearest[errors[nearest] <= tie.widest]
-    found["bound"][which[nearest]] = times[nearest]
-
-
-def _pick_by_count(found: Rows, counts: Numbers, tokens: Keys, times: Numbers, end: int) -> Mask:
-    """In a burst, jitter outruns the gaps. But a burst that ends can be counted back from there."""
-    starts, stops = (np.searchsorted(tokens, found["key"], side) for side in ("left", "right"))
-    ended: Mask = (stops > starts) & (counts > 1)
-    ended[ended] = times[stops[ended] - 1] < end
-    found["bound"][ended] = times[np.maximum(starts, stops - counts)[ended]]
-    return ended
-
-
-ALWAYS = (-(1 << 63), (1 << 63) - 1)
-
-_SECOND = 1_000_000_000
-_GRAIN = 2_000  # of timestamps
-_NEAREST = 256  # matches that speak for an end, at least
-_STRAY = 2 * _SECOND  # from the usual lag: two packets that are only alike
-_FEW = 10
-_SEVERAL = 32
-
-
-@dataclass(frozen=True, slots=True)
-class Overlap:
-    """In one side's time, for the forward and the reverse direction."""
-
-    windows: tuple[tuple[int, int], tuple[int, int]]
-    witnesses: Rows
-    unsure: tuple[int, ...] = (0, 0)  # identical packets at the ends that may be miscounted
+        return _SAFETY_FACTOR * (self.spread + _UNSEEN_DELAY)
 
 
 def find_overlap(pairing: Pairing, directions: Numbers, side: int) -> Overlap:
     own_times, other_times, ways = _matched_times(pairing, directions, side)
-    if not len(ways) or any(survey.step_back > _SECOND for survey in pairing.surveys):
+    if not len(ways) or any(survey.step_back > MAX_STEP_BACK for survey in pairing.surveys):
         return Overlap((ALWAYS, ALWAYS), np.empty(0, WITNESS))
     bounds, witnesses, unsure = np.zeros((2, 2), np.int64), [], [0, 0]
     for late, sign in enumerate((1, -1)):
@@ -143,7 +127,7 @@ def find_overlap(pairing: Pairing, directions: Numbers, side: int) -> Overlap:
             tie = _tie(other, sign * own_times[known], sign * other_times[known], grace, ordered)
             found, doubtful = find_witnesses(own, other, way, tie)
             unsure[reverse] += doubtful
-            found["key"] += np.uint64(reverse + 2 * late)
+            found["key"] += np.uint64(reverse + 2 * late)  # as native/classify.h looks it up
             found["bound"] *= sign
             witnesses.append(found)
             bounds[reverse, late] = sign * tie.sure
@@ -152,11 +136,14 @@ def find_overlap(pairing: Pairing, directions: Numbers, side: int) -> Overlap:
 
 
 def _grace(pairing: Pairing, side: int, lanes: Mask, matched: bool) -> int:
-    """A direction without matches borrows the other's lag, which is off by a round trip."""
+    """How far inside the other capture's end the window stays, for packets in flight.
+
+    A direction without matches borrows the other's lag, which is off by a round trip.
+    """
     other = pairing.surveys[1 - side]
     if matched:
-        return min(LATE, (other.last - other.first) // 20)
-    return _SECOND if pairing.packets[side][lanes].sum() < _FEW else 0
+        return min(_UNSEEN_DELAY, (other.last - other.first) // _GRACE_DIVISOR)
+    return _ROUND_TRIP_GRACE if pairing.packets[side][lanes].sum() < _FEW_PACKETS else 0
 
 
 def _matched_times(
@@ -176,22 +163,79 @@ def _matched_times(
 
 
 def _tie(end: End, own: Numbers, other: Numbers, grace: int, ordered: bool) -> ClockOffset:
-    count = min(len(own), max(_NEAREST, len(own) // 50))
+    """From the matches' times on both sides. `ordered`: they run in the direction in question."""
+    count = min(len(own), max(_FEWEST_NEAREST, len(own) // _NEAREST_DIVISOR))
     nearest = np.argpartition(other, count - 1)[:count]
     nearest = nearest[np.lexsort((own[nearest], other[nearest]))]
     own, lags = own[nearest], other[nearest] - own[nearest]
     usual = int(np.sort(lags)[len(lags) // 2])
-    low, high = np.quantile(lags - usual, [0.05, 0.95], method="nearest")
-    alike = np.abs(lags - usual) <= min(max(4 * int(high - low), 2 * LATE), _STRAY)
+    low, high = np.quantile(lags - usual, _USUAL_QUANTILES, method="nearest")
+    limit = min(max(_OUTLIER_RANGES * int(high - low), _LEAST_OUTLIER_LIMIT), _MOST_OUTLIER_LIMIT)
+    alike = np.abs(lags - usual) <= limit
     own, least, most = own[alike], int(lags[alike].min()), int(lags[alike].max())
-    by_clock = end.time - least + (most - least) // 2 + _GRAIN
+    # The end in this side's time, by the least lag, with half the spread to spare.
+    by_clock = end.time - least + (most - least) // 2 + CLOCK_GRAIN
     sure = by_clock + grace
     if ordered:
         # However long the queues, what follows packets that both saw is in time too. The first
         # alone is no proof: it may have overtaken others, which the other capture then missed.
-        allowance = 2 * int(np.max(np.maximum.accumulate(own) - own)) + _GRAIN
-        first, several = int(own.min()) + allowance, int(own[:_SEVERAL].max()) + allowance
+        allowance = _SAFETY_FACTOR * int(np.max(np.maximum.accumulate(own) - own)) + CLOCK_GRAIN
+        first, several = int(own.min()) + allowance, int(own[:_SEVERAL_MATCHES].max()) + allowance
         sure = min(sure, max(first, min(by_clock, several)))
     if end.reach is not None:
         sure = min(sure, max(end.reach - most, end.time - usual))
     return ClockOffset(sure, usual, most - least)
+
+
+def find_witnesses(own: End, other: End, way: int, tie: ClockOffset) -> tuple[Rows, int]:
+    """For each token, the earliest time here that counts; and by how many packets that may err."""
+    horizon = tie.sure + 2 * tie.widest  # a packet is sought that far to either side
+    tokens, times = other.between(other.time, horizon + tie.lag, way)
+    times = times - tie.lag
+    keys, starts, counts = np.unique(tokens, return_index=True, return_counts=True)
+    first, last = times[starts], times[starts + counts - 1]
+    tolerance = _SAFETY_FACTOR * tie.spread + _JITTER
+    found = np.empty(len(keys), WITNESS)
+    found["key"], found["bound"] = keys, first - tolerance
+    began = other.time - tie.lag + tie.spread + _JITTER  # at the latest
+    if own.reach is None:
+        here = own.between(other.time - tie.lag - tie.widest, horizon, way)
+        ends = (horizon - tie.widest, min(own.far_time, other.far_time - tie.lag) - tolerance)
+        _pick_nearest(found, first, *here, tie)
+        unsure = ~_pick_by_count(found, counts * (last < min(ends)), *here, min(ends))
+        clear = ~np.isin(keys, here[0][here[1] <= began])  # none like it can have been missed
+        found["bound"][clear] = began
+        unsure &= ~clear
+    else:
+        gaps = (last - first) // np.maximum(counts - 1, 1)
+        steady = (counts >= _STREAM_PACKETS) & (
+            first + tie.lag - other.time <= _STREAM_START_GAPS * gaps
+        )
+        # Halfway to where the packet before the first would be.
+        found["bound"][steady] = np.maximum(found["bound"], first - gaps // 2)[steady]
+        unsure = (first - tolerance <= began) & (own.time <= began)
+    unsure &= counts > 1
+    close = np.repeat(unsure, counts) & (times <= began + tolerance)
+    return found, int(close.sum())
+
+
+def _pick_nearest(
+    found: Rows, expected: Numbers, tokens: Keys, times: Numbers, tie: ClockOffset
+) -> None:
+    """Bound each token at its sighting here that is nearest to the expected time."""
+    which = find(found["key"], tokens)
+    times, which = times[which >= 0], which[which >= 0]
+    errors = np.abs(times - expected[which])
+    order = np.lexsort((errors, which))
+    nearest = order[np.flatnonzero(np.diff(which[order], prepend=-1))]
+    nearest = nearest[errors[nearest] <= tie.widest]
+    found["bound"][which[nearest]] = times[nearest]
+
+
+def _pick_by_count(found: Rows, counts: Numbers, tokens: Keys, times: Numbers, end: int) -> Mask:
+    """In a burst, jitter outruns the gaps. But a burst that ends can be counted back from there."""
+    starts, stops = (np.searchsorted(tokens, found["key"], side) for side in ("left", "right"))
+    ended: Mask = (stops > starts) & (counts > 1)
+    ended[ended] = times[stops[ended] - 1] < end
+    found["bound"][ended] = times[np.maximum(starts, stops - counts)[ended]]
+    return ended

@@ -1,4 +1,11 @@
-"""The plan for one link, and the sorting of each packet by it. The dtype is native/route.h's."""
+"""The plan for one link, and the classifier that applies it to each packet.
+
+The other modules decide for whole host pairs, from samples. The second pass must decide for every
+packet, at the speed of reading. So the plan becomes one rule for each counted interface pair, which
+native/classify.h looks up: its direction, whether it is judged, how many copies of each packet to
+expect, and the least TTL that can cross. A packet is judged in at most one direction. Each rule
+counts its packets as inside the overlap, outside it or expiring; the rest were copies.
+"""
 
 from dataclasses import dataclass
 
@@ -16,6 +23,9 @@ from pqm.compare.read.scan import FileScan
 from pqm.packets.identity import Batch
 from pqm.sketch.hashing import PacketHasher
 
+_MAX_TTL = 255
+
+# As in native/classify.h.
 ROUTE = np.dtype(
     [
         ("key", "<u8"),
@@ -68,7 +78,7 @@ def _copies(pairing: Pairing) -> tuple[Numbers, ...]:
 
 
 class Classifier:
-    """One end of one link. Its routes are the counted views, in order."""
+    """One end of one link. It has a rule for each counted view, in order."""
 
     def __init__(self, plan: Plan, side: int) -> None:
         pairing, crossing, span = plan.pairing, plan.crossing, plan.spans[side]
@@ -84,7 +94,7 @@ class Classifier:
         # Traceroute's probes die on the way by design.
         hops = router_hops(pairing, crossing.directions)[lanes]
         doomed = (routes["reverse"] == side) & (hops > 0) & routes["judged"]
-        routes["min_ttl"] = np.minimum(hops + 1, 255) * doomed
+        routes["min_ttl"] = np.minimum(hops + 1, _MAX_TTL) * doomed
         self._state = _passes.open_router(routes, span.witnesses, *span.windows)
 
     def sort(self, batch: Batch, hasher: PacketHasher) -> Mask:

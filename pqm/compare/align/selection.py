@@ -1,7 +1,14 @@
-"""Which lanes are the link's to answer for.
+"""Which host pairs are judged on a link, and in which direction.
 
-A lane that only one end saw is either lost whole or goes elsewhere. It counts as lost where the
-other traffic shows that it had to cross, or where the user says so.
+A host pair that both ends saw crosses the link. One that only one end saw was either lost whole or
+went elsewhere, and the packets look the same in both cases. It is judged, and so counts as lost,
+where the other traffic shows that it had to cross: its replies cross, or it is a few unanswered
+packets for a host that lies across the link. It is also judged where --src and --dst say that it
+should cross. With weaker evidence it is suspect, which can make a link inconclusive but not faulty.
+
+Every host pair gets exactly one treatment and a direction of +1 or -1. The user's choice overrules
+the traffic. Local traffic (broadcast, multicast, link-local) is judged only if --dst names a
+multicast group or the files hold nothing else.
 """
 
 from dataclasses import dataclass
@@ -16,13 +23,19 @@ from pqm.compare.options import Options
 from pqm.packets.rules import Network
 
 # Chance can lose so few packets whole. More take a blackhole, a capture filter or another route.
-_FEW = 3
+_FEW_PACKETS = 3
+# Where there are more small host pairs than this and most of them cross, as in a port scan, the
+# rest probably should have too. Among fewer, a majority may be a handful of unrelated hosts.
+_MANY_SMALL_HOST_PAIRS = 100
+_CROSSING_SHARE = 0.5  # what "most" means there
+# Leaves the /24 of an IPv4 address that starts a 64-bit word. For IPv6 the word is the /64.
+_IPV4_SUBNET_SHIFT = 64 - 24
 
 
 class Treatment(IntEnum):
     JUDGED = 0
-    LOCAL = 1
-    UNSELECTED = 2
+    LOCAL = 1  # broadcast, multicast or link-local
+    UNSELECTED = 2  # by --src and --dst
     ELSEWHERE = 3  # one end saw it, and nothing says that the other should have
     SUSPECT = 4  # one end saw it, and probably the other should have
 
@@ -70,7 +83,7 @@ def _settle_by_traffic(
     pairing: Pairing, fates: Numbers, away: Numbers, evidence: Numbers, sides: Numbers
 ) -> None:
     alone = ~pairing.shared & ~pairing.local
-    few = pairing.packets.sum(axis=0) <= _FEW
+    few = pairing.packets.sum(axis=0) <= _FEW_PACKETS
     one_way = alone & (pairing.opposite < 0)
     # Routing goes by destination: the link is the way to any host that it leads to.
     bound_across = (sides[1] == -away) & (sides[0] != -away)
@@ -79,7 +92,11 @@ def _settle_by_traffic(
         subnets = sides_of(_subnets(pairing), away * pairing.shared * ~pairing.local)
         next_door = (sides[1] == 0) & (subnets[1] == -away) & (subnets[0] == away)
         fates[one_way & few & (bound_across | next_door)] = Treatment.JUDGED
-        if 2 * np.sum(few & pairing.shared) > np.sum(few & ~pairing.local) > 100:
+        small = np.sum(few & ~pairing.local)
+        if (
+            small > _MANY_SMALL_HOST_PAIRS
+            and np.sum(few & pairing.shared) > _CROSSING_SHARE * small
+        ):
             fates[one_way & few & (fates == Treatment.ELSEWHERE)] = Treatment.SUSPECT
     fates[alone & (pairing.opposite >= 0) & ~_answered(pairing)] = Treatment.SUSPECT
     # The other half of a conversation that crosses. Open TCP connections hint that it gets there.
@@ -138,5 +155,7 @@ def _subnets(pairing: Pairing) -> Keys:
         version = survey.views["version"].astype(np.uint64)
         for number, end in enumerate(("src", "dst")):
             start = _words(survey.views, end)[:, 0]
-            subnets[number, lanes] = combine(version, np.where(version == 4, start >> 40, start))
+            subnets[number, lanes] = combine(
+                version, np.where(version == 4, start >> _IPV4_SUBNET_SHIFT, start)
+            )
     return subnets

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
-from pqm.compare.align.matching import SIDES
+from pqm.compare.align.matching import SECOND, SIDES
+from pqm.compare.align.overlap import MAX_STEP_BACK
 from pqm.compare.align.plan import Plan
 from pqm.compare.checks.left_out import LeftOutCounts
 from pqm.compare.read.file_pass import ParseOptions
@@ -14,16 +15,22 @@ from pqm.compare.read.scan import FileScan
 from pqm.protocol.judging.low_traffic import FEWEST_TO_BLAME
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
-_SECOND = 1_000_000_000
-_STALL_TIME = _SECOND // 5  # longer than most round trips
-_STALL_PACKETS = 20  # replies that should have come
-_ETHERNET_MTU = 1500
-_IPV6_AND_TCP = 60
+_STALL_TIME = SECOND // 5  # longer than most round trips
+_STALL_PACKETS = 20  # replies that should have come; fewer may be absent by chance
+# Replies must have kept coming until near the stall: to within this share of the sending time.
+_STALL_GAP_SHARE = 0.25
+# They have stopped if at most one in 20 of those expected came, which allows for late ones.
+_STALL_REPLY_DIVISOR = 20
+_ETHERNET_MTU = 1500  # a longer packet is probably an offload's
+_IPV6_AND_TCP = 60  # bytes of header, without options
+# Real loss takes its payload with it. If the payload differs by under this many bytes for each
+# packet that the counts differ by, less than a UDP header, the data was only packed differently.
+_REPACKED_BYTES = 8
 
 
 @dataclass(frozen=True, slots=True)
 class CaptureProblems:
-    """What the samples tell of a link. Pairs are by side, or by direction where it says so."""
+    """What the samples tell of a link. Tuples are by side, or by direction where it says so."""
 
     mismatch: str | None  # nothing can be said
     unreliable: str | None  # a fault cannot be believed
@@ -48,7 +55,7 @@ def find_problems(
     if plan.crossing.only_local:
         unreliable = "these files hold only broadcast and link-local traffic, which need not cross"
     for survey in surveys:
-        if survey.step_back > _SECOND:
+        if survey.step_back > MAX_STEP_BACK:
             unreliable = (
                 f"time runs backwards in {survey.point.name}, so the span that both captures "
                 "cover is unknown; if it was merged from pieces, sort it with reordercap"
@@ -108,12 +115,12 @@ def _stall(plan: Plan, side: int, share: float) -> str | None:
             len(unanswered) >= share * len(sent)
             and expected >= _STALL_PACKETS
             and np.ptp(unanswered) >= _STALL_TIME
-            and abs(edge(sent) - edge(replies)) <= np.ptp(sent) / 4
-            and np.sum((ways == -away) & outside & unmatched) <= expected / 20
+            and abs(edge(sent) - edge(replies)) <= _STALL_GAP_SHARE * np.ptp(sent)
+            and np.sum((ways == -away) & outside & unmatched) <= expected / _STALL_REPLY_DIVISOR
         ):
             own, other = (plan.pairing.surveys[s].point.name for s in (side, 1 - side))
             return (
-                f"{own} sent for {np.ptp(unanswered) / _SECOND:.1f} s {word} {other}'s {moment} "
+                f"{own} sent for {np.ptp(unanswered) / SECOND:.1f} s {word} {other}'s {moment} "
                 "packet and got no replies: the link was down then, or "
                 f"{other}'s capture and the service behind it both were"
             )
@@ -177,7 +184,7 @@ def _uncut_offload(
             "segments; capture at least 96 bytes of each frame"
         )
     uneven = longest.max() > _ETHERNET_MTU and longest[0] != longest[1]
-    same_bytes = np.ptp(payload) < 8 * abs(link.missing - link.unexpected)
+    same_bytes = np.ptp(payload) < _REPACKED_BYTES * abs(link.missing - link.unexpected)
     regrouped = link.missing and link.unexpected and link.kind is not Kind.MODIFY
     if regrouped and (uneven or (doubts.offloaded and same_bytes)):
         return (

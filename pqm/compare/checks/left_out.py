@@ -18,14 +18,14 @@ class LeftOutCounts:
         self.names = names
         self.one_sided: list[OneSided] = []
         # By side and direction.
-        self.suspect = np.zeros((2, 2), np.int64)  # packets of lanes that may be blackholed
+        self.suspect = np.zeros((2, 2), np.int64)  # packets that may be blackholed
         self.payload = np.zeros((2, 2), np.int64)  # judged bytes
         self.longest = np.zeros((2, 2), np.int64)  # judged packet
         self.outside = np.zeros(2, np.int64)  # by direction: packets outside the span
         self._left_out: Counter[tuple[int, Reason]] = Counter()
 
     def add(self, plan: Plan, side: int, routes: Rows) -> None:
-        """`routes` has the counts of that side's router."""
+        """`rules` has the counts of that side's classifier."""
         pairing = plan.pairing
         every_view, counted = pairing.surveys[side].views, pairing.counted[side]
         lanes = pairing.lanes[side][counted]

@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from pqm.compare.align.matching import SIDES, Pairing, pair
+from pqm.compare.align.matching import SAME_CLOCK, SECOND, SIDES, Pairing, pair
 from pqm.compare.align.plan import Plan
 from pqm.compare.align.selection import Treatment
 from pqm.compare.arrays import Mask, total
@@ -17,7 +17,15 @@ from pqm.packets.records import Note
 Resurvey = Callable[[Options], list[FileScan]]  # the link's two files, read under other options
 
 _TUNNEL = np.uint8(Note.TUNNEL)
-_SAME_CLOCK = 1_000_000_000
+# Where the clocks say that the captures never ran together, this share of the samples must match
+# to show that the clocks are wrong. Fewer are packets that recur.
+_SAME_RUN_SHARE = 0.5
+# An option is advised if it matches this share of the unmatched samples; the rest may be traffic
+# that does not cross. Two runs of one traffic generator have payloads in common, though not all of
+# them, so captures that seem to be of different times need the higher share.
+_ADVICE_SHARE, _ADVICE_SHARE_APART = 0.1, 0.9
+# NAT or a tunnel changes most of a host pair's packets. Below this share, loss is likelier.
+_CHANGED_SHARE = 0.25
 
 
 def find_mismatch(plan: Plan, options: Options, share: float, resurvey: Resurvey) -> str | None:
@@ -30,7 +38,7 @@ def find_mismatch(plan: Plan, options: Options, share: float, resurvey: Resurvey
     apart = _time_apart(*pairing.surveys)
     matches = int(np.sum(~pairing.local[pairing.match_lanes] | judged[pairing.match_lanes]))
     fewest = min(int(np.sum(~pairing.local[pairing.sample_lanes(side)])) for side in SIDES)
-    if matches and not (apart and matches < _within_span(plan) / 2):
+    if matches and not (apart and matches < _SAME_RUN_SHARE * _within_span(plan)):
         return None
     if not fewest and not apart and judged.any() and options.selects:
         return None  # one end saw none of the chosen traffic
@@ -38,7 +46,7 @@ def find_mismatch(plan: Plan, options: Options, share: float, resurvey: Resurvey
         return None
     lead = f"{first} and {second} have {'few packets' if matches else 'no packet'} in common"
     if apart:
-        gap = timedelta(seconds=round(apart / 1e9))
+        gap = timedelta(seconds=round(apart / SECOND))
         return f"{lead}, and by their clocks one ended {gap} before the other began"
     if np.any(pairing.shared & ~pairing.local):
         return (
@@ -53,7 +61,7 @@ def find_mismatch(plan: Plan, options: Options, share: float, resurvey: Resurvey
 
 def _time_apart(first: FileScan, second: FileScan) -> int:
     gap = max(first.first - second.last, second.first - first.last)
-    return gap if gap > _SAME_CLOCK else 0
+    return gap if gap > SAME_CLOCK else 0
 
 
 def _within_span(plan: Plan) -> int:
@@ -84,8 +92,7 @@ def _undeclared(pairing: Pairing, options: Options, share: float, resurvey: Resu
     for other, hint in trials:
         before, after = resurvey(other)
         trial = pair(before, after, other.nat)
-        # Two runs of one traffic generator have payloads in common, but not all of them.
-        least = min(counts) * (0.9 if _time_apart(before, after) else 0.1)
+        least = min(counts) * (_ADVICE_SHARE_APART if _time_apart(before, after) else _ADVICE_SHARE)
         if _mended(trial) > max(share * len(trial.match_lanes), least):
             return hint
     return None
@@ -94,8 +101,9 @@ def _undeclared(pairing: Pairing, options: Options, share: float, resurvey: Resu
 def _strangers(pairing: Pairing, side: int) -> Mask:
     """The samples that the other end lacks, in lanes of which it lacks a large part."""
     lanes, unmatched = pairing.sample_lanes(side), pairing.sampled[side].unmatched
-    strange = 4 * total(lanes, unmatched, pairing.count) > np.bincount(lanes, None, pairing.count)
-    mask: Mask = unmatched & (strange & ~pairing.local)[lanes]
+    sampled = np.bincount(lanes, None, pairing.count)
+    changed = total(lanes, unmatched, pairing.count) > _CHANGED_SHARE * sampled
+    mask: Mask = unmatched & (changed & ~pairing.local)[lanes]
     return mask
 
 

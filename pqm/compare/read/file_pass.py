@@ -23,8 +23,8 @@ T = TypeVar("T")
 Progress: TypeAlias = Callable[[str, float], None]
 TICKS = 5
 
-_WORTH_FORKING = 16 << 20  # bytes in all
-_FRAME_TIME = 1_000_000
+_WORTH_FORKING = 16 << 20  # bytes in all; less is read too quickly to repay the workers
+_FRAME_TIME = 1_000_000  # ns between the frames of a file without timestamps
 
 
 @dataclass(frozen=True, slots=True)

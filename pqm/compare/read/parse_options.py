@@ -1,4 +1,10 @@
-"""How the files must be read to be comparable, and what the user should be told of it."""
+"""How the files must be parsed to be comparable, and what the user should be told of it.
+
+A packet must get the same token in every file. So all files are cut to the shortest snap length,
+and TSO and GRO frames are cut back into the segments that crossed the wire. Files do not record
+the segment size: it comes from the handshake's MSS where the frames bear that out, and otherwise
+is the size that divides most frames evenly. Sizes count payload and options, as an MSS does.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -12,13 +18,22 @@ from pqm.compare.read.file_pass import ParseOptions
 from pqm.compare.read.scan import MAX_STREAMS, FileScan
 from pqm.packets.rules import Rules
 
+ETHERNET_MSS = 1460  # an MTU of 1,500, less the IPv4 and TCP headers
+
+_SMALLEST_MSS = 536  # TCP's default over IPv4; a smaller offer is ignored
+_SMALLEST_GUESS = 1180  # what IPv6's least MTU leaves inside a tunnel
+_JUMBO_MSS = range(8900, 9177)  # MTUs from about 9,000 to 9,216, less headers
+# Among frames of odd sizes, one or two fit some divisor by chance. Most of them do not.
+_EXPLAINED_SHARE = 0.5
+_OPTIONS_RANGE = 256  # native/scan.h packs a frame's size as payload << 8 | options
+
 
 def plain_reading(options: Options) -> ParseOptions:
     return ParseOptions(Rules(nat=options.nat, tunnels=options.tunnels, keep_local=True))
 
 
 def common_reading(options: Options, surveys: Sequence[FileScan]) -> ParseOptions:
-    """From surveys made with the plain reading."""
+    """The options that suit every file, from scans made with the plain ones."""
     snap = min((survey.snap for survey in surveys if survey.snap), default=0)
     segments = wire_segments(surveys)
     unlisted = bool(segments) and any(len(survey.streams) == MAX_STREAMS for survey in surveys)
@@ -30,6 +45,68 @@ def common_reading(options: Options, surveys: Sequence[FileScan]) -> ParseOption
     )
     numbered = any(survey.timeless for survey in surveys)
     return ParseOptions(rules, tuple(segments.items()), numbered)
+
+
+def wire_segments(surveys: Sequence[FileScan]) -> dict[int, int]:
+    """By flow id, for the streams in which some file holds frames larger than the wire's."""
+    streams = np.concatenate([survey.streams for survey in surveys])
+    keys, numbers = np.unique(streams["key"], return_inverse=True)
+    promised = np.where(streams["peer_mss"] >= _SMALLEST_MSS, streams["peer_mss"], ETHERNET_MSS)
+    oversize = streams["largest"] > np.minimum(promised, ETHERNET_MSS)
+    suspect = np.flatnonzero(highest(numbers, oversize, len(keys))[numbers])
+    suspect = suspect[np.argsort(numbers[suspect], kind="stable")]
+    sizes = {}
+    for group in np.split(suspect, np.flatnonzero(np.diff(numbers[suspect])) + 1):
+        if len(group) and (size := _wire_size(streams[group])):
+            sizes[int(streams["flow"][group].max())] = size
+    return sizes
+
+
+def _wire_size(sightings: Rows) -> int:
+    """From one stream as each file saw it; 0 where no frame needs cutting."""
+    largest = [size for size in sightings["largest"].tolist() if size]
+    frames: Counter[tuple[int, int]] = Counter()
+    for size, count in zip(sightings["sizes"].flat, sightings["counts"].flat, strict=True):
+        if count:
+            frames[divmod(int(size), _OPTIONS_RANGE)] += int(count)
+    agreed = _agreed(sightings)
+    if agreed and (
+        agreed in largest or _explained(frames, agreed) > _EXPLAINED_SHARE * frames.total()
+    ):
+        size = agreed
+    else:
+        size = _likeliest(frames, largest, agreed or ETHERNET_MSS)
+    return size if size < max(largest) else 0
+
+
+def _agreed(sightings: Rows) -> int:
+    """What the handshake allows, or 0. A router may lower the MSS on its way to the sender."""
+    offers = [*sightings["peer_mss"].tolist(), int(sightings["own_mss"].max())]
+    return min((int(mss) for mss in offers if mss >= _SMALLEST_MSS), default=0)
+
+
+def _explained(frames: Counter[tuple[int, int]], size: int) -> int:
+    """How many of the frames hold a whole number of such segments."""
+    return sum(n for (payload, options), n in frames.items() if payload % (size - options) == 0)
+
+
+def _likeliest(frames: Counter[tuple[int, int]], largest: list[int], usual: int) -> int:
+    """A size that is too small but divides the true one still cuts all files alike."""
+    # The largest frame of a file that has no offloads is a wire segment.
+    on_wire = [size for size in largest if size <= usual]
+    fallback = max((size for size in on_wire if size >= _SMALLEST_GUESS), default=usual)
+    divisors = {
+        payload // pieces + options
+        for payload, options in frames
+        for pieces in range(1, payload // (_SMALLEST_GUESS - options) + 1)
+        if payload % pieces == 0
+    }
+    plausible = [size for size in divisors if size <= usual or size in _JUMBO_MSS]
+    best = max([fallback, *on_wire, *plausible], key=lambda size: (_explained(frames, size), size))
+    needed = 1 if best in largest else _EXPLAINED_SHARE * frames.total()
+    return (
+        best if _explained(frames, best) > max(needed, _explained(frames, fallback)) else fallback
+    )
 
 
 def reading_notes(reading: ParseOptions, surveys: Sequence[FileScan]) -> list[str]:
@@ -65,71 +142,3 @@ def file_warnings(surveys: Sequence[FileScan]) -> list[str]:
                 f"{file}: the capturing program says that it missed {dropped:,} packets"
             )
     return list(dict.fromkeys(warnings))
-
-
-ETHERNET_MSS = 1460
-
-_SMALLEST_MSS = 536
-_SMALLEST_GUESS = 1180  # what IPv6's least MTU leaves inside a tunnel
-_JUMBO_MSS = range(8900, 9177)
-
-
-def wire_segments(surveys: Sequence[FileScan]) -> dict[int, int]:
-    """By flow id, for the streams in which some file holds frames larger than the wire's."""
-    streams = np.concatenate([survey.streams for survey in surveys])
-    keys, numbers = np.unique(streams["key"], return_inverse=True)
-    promised = np.where(streams["peer_mss"] >= _SMALLEST_MSS, streams["peer_mss"], ETHERNET_MSS)
-    oversize = streams["largest"] > np.minimum(promised, ETHERNET_MSS)
-    suspect = np.flatnonzero(highest(numbers, oversize, len(keys))[numbers])
-    suspect = suspect[np.argsort(numbers[suspect], kind="stable")]
-    sizes = {}
-    for group in np.split(suspect, np.flatnonzero(np.diff(numbers[suspect])) + 1):
-        if len(group) and (size := _wire_size(streams[group])):
-            sizes[int(streams["flow"][group].max())] = size
-    return sizes
-
-
-def _wire_size(sightings: Rows) -> int:
-    """From one stream as each file saw it; 0 where no frame needs cutting."""
-    largest = [size for size in sightings["largest"].tolist() if size]
-    frames: Counter[tuple[int, int]] = Counter()
-    for size, count in zip(sightings["sizes"].flat, sightings["counts"].flat, strict=True):
-        if count:
-            frames[divmod(int(size), 256)] += int(count)
-    agreed = _agreed(sightings)
-    if agreed and (agreed in largest or _explained(frames, agreed) > frames.total() / 2):
-        size = agreed
-    else:
-        size = _likeliest(frames, largest, agreed or ETHERNET_MSS)
-    return size if size < max(largest) else 0
-
-
-def _agreed(sightings: Rows) -> int:
-    """What the handshake allows, or 0. A router may lower the MSS on its way to the sender."""
-    offers = [*sightings["peer_mss"].tolist(), int(sightings["own_mss"].max())]
-    return min((int(mss) for mss in offers if mss >= _SMALLEST_MSS), default=0)
-
-
-def _explained(frames: Counter[tuple[int, int]], size: int) -> int:
-    """How many of the frames hold a whole number of such segments."""
-    return sum(n for (payload, options), n in frames.items() if payload % (size - options) == 0)
-
-
-def _likeliest(frames: Counter[tuple[int, int]], largest: list[int], usual: int) -> int:
-    """A size that is too small but divides the true one still cuts all files alike."""
-    # The largest frame of a file that has no offloads is a wire segment.
-    on_wire = [size for size in largest if size <= usual]
-    fallback = max((size for size in on_wire if size >= _SMALLEST_GUESS), default=usual)
-    divisors = {
-        payload // pieces + options
-        for payload, options in frames
-        for pieces in range(1, payload // (_SMALLEST_GUESS - options) + 1)
-        if payload % pieces == 0
-    }
-    plausible = [size for size in divisors if size <= usual or size in _JUMBO_MSS]
-    best = max([fallback, *on_wire, *plausible], key=lambda size: (_explained(frames, size), size))
-    # Among frames of odd sizes, one or two fit some divisor by chance.
-    needed = 1 if best in largest else frames.total() / 2
-    return (
-        best if _explained(frames, best) > max(needed, _explained(frames, fallback)) else fallback
-    )

@@ -17,10 +17,12 @@ from pqm.packets.files.reader import CaptureFile
 from pqm.packets.records import Note
 
 MAX_VIEWS = 7 << 15  # beyond this, conversations are taken in several rounds
-MAX_SAMPLES = 1 << 15
-MAX_STREAMS = 1 << 17
+MAX_SAMPLES = 1 << 15  # a loss of 0.1% still shows in tens of samples
+MAX_STREAMS = 1 << 17  # beyond this, TCP streams are cut at the usual segment size
 EDGE = 1 << 15  # packets remembered at each end of a file
 LAST_RANK = (1 << 64) - 1
+
+_MOST_SIMULTANEOUS = 2  # frames that may share one time in a file that does have timestamps
 
 
 def _dtype(fields: str) -> np.dtype[np.void]:
@@ -32,7 +34,8 @@ VIEW = _dtype(
     "key:u8 rank:u8 packets:u8 longest:u4 ttl:u1 established:? notes:u1 packet_type:u1 "
     "src_id:u8 dst_id:u8 src:V16 dst:V16 interface:u4 version:u1 incomplete:?"
 )
-# One view's sightings of one token. Every file samples the lowest tokens, and so the same packets.
+# One view's sightings of one token. Every file samples the lowest tokens, and so the
+# same packets.
 SAMPLE = _dtype(
     "key:u8 token:u8 view:u8 flow:u8 first:i8 last:i8 count:u4 ttl:u1 ttl_varies:? notes:u1"
 )
@@ -61,7 +64,7 @@ class FileScan:
 
     @cached_property
     def local(self) -> Mask:
-        """Whether each view is of broadcast, multicast or link-local traffic."""
+        """Whether each view is broadcast, multicast or link-local traffic."""
         return np.asarray(self.views["notes"] & np.uint8(Note.LOCAL), dtype=np.bool)
 
     @cached_property
@@ -87,7 +90,7 @@ class FileScan:
 
     @property
     def timeless(self) -> bool:
-        return self.first == self.last and self.capture.frames > 2
+        return self.first == self.last and self.capture.frames > _MOST_SIMULTANEOUS
 
 
 def scan_files(
@@ -95,7 +98,7 @@ def scan_files(
 ) -> list[FileScan]:
     """All of the surveys cover the same conversations: as many as fit, from `first_rank` on."""
     surveys = read_each(
-        points, reading, lambda _, packets: _survey(packets, first_rank), "ParseOptions", progress
+        points, reading, lambda _, packets: _survey(packets, first_rank), "Reading", progress
     )
     last = min(survey.last_rank for survey in surveys)
     return [
