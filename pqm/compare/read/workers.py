@@ -1,4 +1,17 @@
-"""Runs jobs in forked processes. Threads would lose a third of their time waiting for the GIL."""
+"""Runs jobs in forked processes. Threads would lose a third of their time waiting for the GIL.
+
+The standard library's pools are slower here. They pickle a result into one buffer and unpickle it
+from another, where this streams it through the pipe, and they take time to import. CPU time in ms
+for two passes of two workers that only return an array (Python 3.11, median of five runs):
+
+                                        import   3 MB results   17 MB results
+    this module                              -             40             137
+    multiprocessing.Process and Pipe        10             82             356
+    ProcessPoolExecutor                     19             97             342
+
+The scan of a large file is about 3 MB, or 17 MB with 175,000 host pairs. Also, ProcessPoolExecutor
+cannot end running jobs after an error, and multiprocessing.Pool never notices a killed worker.
+"""
 
 import os
 import pickle
@@ -11,7 +24,7 @@ from pqm.errors import PqmError
 
 T = TypeVar("T")
 
-MAX_WORKERS = 8
+MAX_WORKERS = 8  # bounds memory, since each holds the tables of one scan
 
 
 def run_forked(jobs: Sequence[Callable[[], T]], tick: Callable[[], None], period: float) -> list[T]:
@@ -39,12 +52,12 @@ def run_forked(jobs: Sequence[Callable[[], T]], tick: Callable[[], None], period
 
 
 def _start(job: Callable[[], object]) -> tuple[BinaryIO, int]:
-    reading, writing = os.pipe()
+    read_end, write_end = os.pipe()
     if not (process := os.fork()):
-        os.close(reading)
-        _work(job, writing)
-    os.close(writing)
-    return open(reading, "rb"), process
+        os.close(read_end)
+        _work(job, write_end)
+    os.close(write_end)
+    return open(read_end, "rb"), process
 
 
 def _work(job: Callable[[], object], pipe: int) -> NoReturn:
