@@ -1,4 +1,10 @@
-"""MQTT topics, and the names under which nodes appear in topics, logins and folders."""
+"""What agents, the controller and the broker must agree on: topics, logins and access rules.
+
+A node has one id, which is safe in a topic, a login and a folder's name. A source publishes reports
+under its own id and reads its own receipts, and the controller reads all reports and publishes all
+receipts. Password hashes and access lists are in Mosquitto's formats, so that the same logins serve
+the built-in broker and Mosquitto.
+"""
 
 import base64
 import hashlib
@@ -16,6 +22,8 @@ REPORTS = "pqm/v1/reports"
 RECEIPTS = "pqm/v1/receipts"
 
 _PLAIN = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
+# Mosquitto 2.0's own count. The passwords are random, so stretching would add nothing.
+_ROUNDS = 101
 
 
 def node_id(name: str) -> str:
@@ -40,8 +48,13 @@ def receipt_filter(node: str) -> str:
     return f"{RECEIPTS}/{node_id(node)}/+"
 
 
-# Mosquitto 2.0's own count. The passwords are random, so stretching would add nothing.
-_ROUNDS = 101
+def writable(user: str) -> str:
+    """The topic filter under which a login may publish."""
+    return f"{RECEIPTS}/+/+" if user == CONTROLLER else f"{REPORTS}/{user}/+"
+
+
+def readable(user: str) -> str:
+    return f"{REPORTS}/+/+" if user == CONTROLLER else f"{RECEIPTS}/{user}/+"
 
 
 def new_password() -> str:
@@ -58,15 +71,6 @@ def matches(password: str, hashed: str) -> bool:
     except (IndexError, ValueError):
         return False
     return hmac.compare_digest(_hash(password, salt).encode(), hashed.encode())
-
-
-def writable(user: str) -> str:
-    """The topic filter under which a login may publish."""
-    return f"{RECEIPTS}/+/+" if user == CONTROLLER else f"{REPORTS}/{user}/+"
-
-
-def readable(user: str) -> str:
-    return f"{REPORTS}/+/+" if user == CONTROLLER else f"{RECEIPTS}/{user}/+"
 
 
 def mosquitto_passwords(hashes: Mapping[str, str]) -> str:

@@ -1,4 +1,15 @@
-"""Packets and bytes by flow at one point, for one interval, in bounded memory."""
+"""Packets and bytes by flow at one point, for one interval, in bounded memory.
+
+A point must count every packet under its flow at line rate, and a scan or a flood can bring
+millions of flows. The meter keeps exact counts and five-tuples in a hash table (_meter.c) that
+starts small and grows to a limit. When that is full, the half of the flows with the fewest packets
+is added to the fixed-size flow table and mix of summary.py, and their five-tuples are forgotten.
+
+Every packet is counted exactly once, either in a flow that is held or in the flow table, so the
+table in a summary is the same however often the meter overflowed. Overflow costs the names of light
+flows, and a forgotten flow that returns is held with only its later packets. The hash that picks a
+bucket is keyed at random, so that a sender cannot aim its flows at one bucket.
+"""
 
 import secrets
 
@@ -21,10 +32,12 @@ FLOW = np.dtype(
     ]
 )
 
-MAX_FLOWS = 7 << 14  # 12 MiB with their buckets
-_FIRST_FLOWS = 7 << 6
-_GROWTH = 4
-_LINE, _WAYS = 64, 4
+_LINE, _WAYS = 64, 4  # a bucket is one cache line of 64 bytes, with a way for each of four flows
+# Seven flows to four buckets leave over half of the ways free, so that few buckets overflow.
+_LOAD_FLOWS, _LOAD_BUCKETS = 7, 4
+MAX_FLOWS = _LOAD_FLOWS << 14  # 114,688 flows, which take 12 MiB with their buckets
+_FIRST_FLOWS = _LOAD_FLOWS << 6  # 448 flows in 48 KiB, so that a quiet path costs little
+_GROWTH = 4  # each step hashes every flow again, and this reaches MAX_FLOWS in four
 
 
 class FlowMeter:
@@ -101,7 +114,7 @@ class FlowMeter:
         return flows[done:]
 
     def _allocate(self, room: int) -> None:
-        buckets = room * 4 // 7  # under half of the ways in use, so that few buckets overflow
+        buckets = room * _LOAD_BUCKETS // _LOAD_FLOWS
         memory = np.zeros((buckets + 1) * _LINE, np.uint8)
         start = -memory.__array_interface__["data"][0] % _LINE
         self._buckets = memory[start : start + buckets * _LINE]

@@ -1,4 +1,16 @@
-"""The difference table that points report: packets by flow, cut down for the wire."""
+"""What one point reports about its flows for one interval: a flow table and a traffic mix.
+
+To tell whose packets a link lost we need packet counts by flow from both its ends, but a report has
+no room for a list of flows. So each point sends a `FlowTable`, a difference table (see
+tables/difference.py) that is made smaller by holding 40-bit short ids in place of five-tuples.
+Subtracting the downstream table from the upstream one leaves the flows that lost packets, the
+victims, and the source supplies their five-tuples (loss/names.py). The `FlowMix` beside the table
+is a sample of the traffic, from which changes/ detects shifts and reroutes.
+
+A summary's greatest size depends only on `victims`, the number of such flows that the path plans
+for, and never on the traffic. All points must use the same `victims` and seed in an interval. A
+summary from another point is not trusted: the reader checks its size, shape, seed and counts.
+"""
 
 import hashlib
 import struct
@@ -15,15 +27,21 @@ from pqm.flows.tables.difference import DifferenceTable
 from pqm.similarity.mix import FlowMix
 
 ID_BITS = 40  # as in _cells.c; the other 24 bits of a sum check that a cell holds one flow
-MAX_PACKETS = 1 << 47  # in one cell
+# In one cell: more than any link carries in an interval, and far from overflowing 64 bits.
+MAX_PACKETS = 1 << 47
+
+VERSION = 1
+_HEADER = struct.Struct("<BH")  # version, bytes of the mix
 
 
 class FlowTable(DifferenceTable):
-    """Takes the ids of `short_ids`. Its four extra rows are for overload.py."""
+    """Takes the ids of `short_ids`. Its count-only rows are for loss/overload.py."""
 
     _KIND = b"F"
-    _WORDS = 1
-    _SCREENS = 4
+    _WORDS = 1  # a short id and its check bits
+    # Each row is one more test that a flow must pass to be named when peeling fails, and is cheap
+    # because it has no sums.
+    _COUNT_ONLY_ROWS = 4
 
     @property
     def counts(self) -> NDArray[np.int64]:
@@ -52,12 +70,10 @@ class FlowTable(DifferenceTable):
         return table
 
 
-VERSION = 1
-_HEADER = struct.Struct("<BH")  # version, bytes of the mix
-
-
 @dataclass(frozen=True, slots=True, eq=False)
 class FlowSummary:
+    """Stored as a header, the mix, and then the table."""
+
     table: FlowTable
     mix: FlowMix
 

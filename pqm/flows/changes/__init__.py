@@ -1,1 +1,1 @@
-"""How the traffic mix moves: shifts and reroutes."""
+"""How the traffic mix changes: shifts on one path, and reroutes from one path to another."""

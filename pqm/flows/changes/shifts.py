@@ -1,4 +1,14 @@
-"""Each point's traffic against its own past: sharp shifts, and reroutes between paths."""
+"""Each point's traffic against its own past: sharp shifts, and reroutes between paths.
+
+A path can lose nothing and still carry quite different traffic from a minute ago, as after a
+routing change. `ShiftWatch` takes the traffic mixes in every report, keeps a baseline for each
+point (baseline.py), and matches what left one path with what is new on another (reroutes.py). It
+turns their findings into events for the operator, and never changes a verdict.
+
+One change shows at several points and for several intervals, but gives one event: a shift for the
+path, at the first point that saw it, or a reroute for the pair of paths. A path starts afresh when
+its points change, its time goes backwards, or its reports stop for long.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,6 +20,9 @@ from pqm.similarity.mix import FlowMix
 
 _LONGEST_GAP = 6  # intervals without a report, after which the past is no longer recent
 _ONE_REROUTE = 2 * RECENT + 2  # intervals over which one move keeps showing
+# The share that moved comes from a sample, so the text gives it roughly.
+_NEARLY_ALL = 0.9
+_SHARE_STEPS = 20  # to the nearest 5%
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,7 +112,7 @@ class ShiftWatch:
 
 
 def _shifts(path: str, watched: _Watched, seen: dict[int, Trend]) -> Iterator[MixEvent]:
-    """One event for the path, though every point behind the change sees it."""
+    """One event for the path, though every point downstream of the change sees it."""
     shifted = [(watched.points[hop], t) for hop, t in seen.items() if t.shift is not None]
     if not shifted or watched.intervals - watched.shifted_at <= RECENT:
         return
@@ -118,7 +131,8 @@ def _shifts(path: str, watched: _Watched, seen: dict[int, Trend]) -> Iterator[Mi
 
 def _reroute_text(arrival: Arrival, to_path: str) -> str:
     origin = arrival.departure
-    share = "Nearly all" if arrival.share >= 0.9 else f"About {round(arrival.share * 20) * 5}%"
+    rounded = round(arrival.share * _SHARE_STEPS) / _SHARE_STEPS
+    share = "Nearly all" if arrival.share >= _NEARLY_ALL else f"About {rounded:.0%}"
     return (
         f"{share} of the {arrival.measure} on {origin.path} left it at {origin.point} "
         f"and showed up on {to_path}."

@@ -1,4 +1,17 @@
-"""Whose packets a link lost. This explains a verdict, and never changes one."""
+"""Whose packets a link lost. This explains a verdict, and never changes one.
+
+The verdict says how many packets a link lost, and the operator wants to know from which flows. We
+subtract the downstream point's flow table from the upstream one's, peel the difference into a loss
+for each flow, and attach the five-tuples that the source sent (names.py). Where too many flows
+differ to peel, the source's estimates (overload.py) fill in. describe.py then says what the victims
+have in common.
+
+A packet that the two points put in different intervals, a slip, looks like a loss in one of them.
+So a flow is listed only if it lost more packets than slipped. The evidence is marked complete only
+if the table peeled fully, every such flow has a name, and the losses by flow account for the
+verdict's figure. Tables count packets and cannot see their contents, so altered packets show only
+as loss that no flow accounts for.
+"""
 
 import numpy as np
 
@@ -9,6 +22,13 @@ from pqm.flows.loss.describe import Victim, describe
 from pqm.flows.loss.names import FlowNames, Name, Overload
 from pqm.flows.summary import FlowSummary, FlowTable
 from pqm.flows.tables.difference import Peeled
+
+# Losses too small to list still help to describe the pattern if all losses add up to this many
+# times the slips: slips are then at most a quarter of what is described.
+_LOSS_PER_SLIP = 4
+# The verdict's count of missing packets is an estimate, whose error grows with all that differs.
+# Only a gap beyond this generous share of that is put down to altered packets.
+_ESTIMATE_ERROR = 0.3
 
 _TRANSLATED = "flows cannot be followed across this link, which translates addresses"
 
@@ -59,16 +79,15 @@ def _recovered(
     sure = {flow: count for flow, count in lost.items() if count > slack}
     total = sum(lost.values())
     hidden = total > sum(sure.values()) + slack  # more small losses than slips can account for
-    # Those belong to the pattern, unless slips are a fair part of what seems lost.
-    telling = lost if hidden and 4 * slack <= total else sure
+    telling = lost if hidden and _LOSS_PER_SLIP * slack <= total else sure
     victims = [
         Victim(name.key, count, max(name.sent, count))
         for flow, count in telling.items()
         if (name := names.flows.get(flow))
     ]
     unnamed = [count for flow, count in sure.items() if flow not in names.flows]
-    # `missing` is an estimate, whose error grows with everything that differs.
-    altered = missing - total if missing - total > slack + 0.3 * (missing + gained) else 0
+    tolerance = slack + _ESTIMATE_ERROR * (missing + gained)
+    altered = missing - total if missing - total > tolerance else 0
     notes = [describe(victims, names.profile)] if victims else []
     if unnamed:
         notes.append(

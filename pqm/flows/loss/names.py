@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from pqm.errors import InputError
 from pqm.flows.key import KEY_BYTES, FlowKey, keys_of
 from pqm.flows.loss.describe import PROFILE_BYTES, Count, Profile
-from pqm.flows.loss.overload import Census
+from pqm.flows.loss.overload import SourceFlows
 from pqm.flows.meter import FlowMeter
 from pqm.flows.summary import FlowSummary, FlowTable
 from pqm.flows.tables.difference import TABLES
@@ -80,15 +80,15 @@ def name_flows(meter: FlowMeter, summaries: Sequence[FlowSummary | None]) -> Flo
     if not len(flows):
         return FlowNames()
     ids = links[0][0].short_ids(flows["id"])
-    wanted, overloads, census = [], {}, None
+    wanted, overloads, source_flows = [], {}, None
     for upstream, difference in links:
         peeled = difference.peel()
         wanted.append(peeled.ids[peeled.counts > 0])
         if not peeled.complete:
-            census = census or Census(flows, upstream)
-            found = dict(Counter(census.heavy_victims(peeled.rest)).most_common(MAX_HEAVY))
+            source_flows = source_flows or SourceFlows(flows, upstream)
+            found = dict(Counter(source_flows.heavy_victims(peeled.rest)).most_common(MAX_HEAVY))
             heavy = {int(ids[at]): size for at, size in found.items()}
-            pattern = census.pattern(peeled.rest, upstream, found)
+            pattern = source_flows.pattern(peeled.rest, upstream, found)
             overloads[difference.fingerprint()] = Overload(heavy, pattern)
             wanted.append(np.fromiter(heavy, np.uint64))
     names = _look_up(np.concatenate(wanted)[:MAX_NAMES], flows, ids)

@@ -1,4 +1,16 @@
-"""Hash tables of per-id counts that subtract, and give up the ids whose counts differ."""
+"""Hash tables of per-id counts that subtract, and give up the ids whose counts differ.
+
+Two points each count packets for very many flows, and we want the few flows whose counts differ
+without sending every count. Each id is hashed to one cell in each of several tables, and a cell
+holds only a count and the sum of count * id. When one point's cells are subtracted from another's,
+every id with equal counts cancels. A cell left with a single id reveals it (the sum divided by the
+count, confirmed by check bits), and taking that id out of its other cells may leave more ids alone.
+This is called peeling, as in an invertible Bloom lookup table.
+
+Cells are linear and wrap around, so neither the order of additions nor the number of ids that
+cancel matters. Only tables of one size and seed combine. Peeling works on a copy, and what it
+cannot separate stays in `Peeled.rest`, so an overfull table gives a partial answer and says so.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar, Generic, Self, TypeVar
@@ -11,10 +23,10 @@ from pqm.flows.tables import _cells
 from pqm.flows.tables.dimension import best_cells
 from pqm.flows.tables.grid import Grid, pack, read_grid, signed, unpack, unsigned
 
-# Peeling needs only 1.22 cells for each id with three tables, so three of the paper's best size
-# hold over three times the planned number. What fails first is two ids that share all their
-# cells, and the least size keeps that rare in small tables too.
+# Peeling needs only 1.22 cells for each id with three tables, so three of `best_cells` hold
+# over three times the planned number.
 TABLES = 3
+# What fails first is two ids that share all their cells. This keeps that rare in small tables too.
 LEAST_CELLS = 128
 
 Table = TypeVar("Table", bound="DifferenceTable")
@@ -36,11 +48,11 @@ class DifferenceTable:
 
     _KIND: ClassVar[bytes] = b"D"
     _WORDS: ClassVar[int] = 2  # in a cell's sum
-    _SCREENS: ClassVar[int] = 0  # further rows that only count
+    _COUNT_ONLY_ROWS: ClassVar[int] = 0  # further rows, which hold counts and no sums
 
     def __init__(self, cells: int, tables: int = TABLES, seed: int = 0) -> None:
         self.grid = Grid(cells, tables, seed)
-        self._counts = np.zeros((tables + self._SCREENS) * cells, np.int64)
+        self._counts = np.zeros((tables + self._COUNT_ONLY_ROWS) * cells, np.int64)
         self._sums = np.zeros((tables * cells, self._WORDS), np.uint64)
 
     @classmethod

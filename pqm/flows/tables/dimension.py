@@ -1,6 +1,11 @@
 """How many tables and cells a multiple hashing scheme needs, and how often it fails.
 
-After Barbour and Phatarfod, "Dimensioning a multiple hashing scheme" (1997).
+A key can be looked up only if it has a cell to itself in at least one table, and a key that was
+never stored is wrongly accepted if all its cells are in use. Both get rarer as memory grows. This
+module gives the chance of each, and the smallest scheme that meets a target, from the formulas in
+Barbour and Phatarfod, "Dimensioning a multiple hashing scheme" (1997). The equation numbers and the
+factors in the formulas are the paper's. They assume that each table hashes keys uniformly, and
+independently of the other tables.
 """
 
 import math

@@ -1,4 +1,15 @@
-"""What both kinds of multiple hash table share: k rows of cells, a seed, and checked input."""
+"""What both kinds of multiple hash table share: their shape, their stored form and input checks.
+
+Tables filled at different points can be combined only if each id falls in the same cells in both.
+A `Grid` holds all that decides this: the number of tables, the cells in each, and the hash seed.
+Equal grids place every id alike on every machine, and unequal ones refuse to combine.
+
+Tables travel in reports and are often mostly empty, so the stored form leaves empty cells out. It
+is a header, a bit for each cell that says whether it is in use, the counts of the cells in use, and
+then their sums. Counts are zigzag-coded (0, -1, 1, -2 become 0, 1, 2, 3) in as few bytes as the
+largest needs. The bytes may come from a hostile point: malformed ones raise `InputError`, and a
+header cannot claim more cells than the data has bits.
+"""
 
 import operator
 import struct
@@ -11,8 +22,11 @@ from numpy.typing import ArrayLike, NDArray
 from pqm.errors import InputError, MismatchError
 from pqm.flows.tables import _cells
 
-MAX_TABLES = 48
-MAX_CELLS = 1 << 28  # in all tables together
+MAX_TABLES = 48  # leaves room for count-only rows within MAX_ROWS of _cells.c
+MAX_CELLS = 1 << 28  # in all tables together; at 16 to 24 bytes each, that is already 4 to 6 GiB
+
+VERSION = 1
+_HEADER = struct.Struct("<BcBBIQ")  # version, kind, bytes in a count, tables, cells, seed
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,32 +61,6 @@ class Grid:
 
     def __str__(self) -> str:
         return f"{self.tables} tables of {self.cells:,} cells with seed {self.seed}"
-
-
-def unsigned(values: ArrayLike, what: str) -> NDArray[np.uint64]:
-    return _whole_numbers(values, what, 0, 1 << 64).astype(np.uint64, order="C", copy=False)
-
-
-def signed(values: ArrayLike, what: str) -> NDArray[np.int64]:
-    return _whole_numbers(values, what, 1 - (1 << 63), 1 << 63).astype(np.int64, "C", copy=False)
-
-
-def _whole_numbers(values: ArrayLike, what: str, low: int, high: int) -> NDArray[np.integer]:
-    # Left to itself, NumPy turns a list with both 1 and 2**63 into floats, and loses bits.
-    array = values if isinstance(values, np.ndarray) else np.array(values, object)
-    if array.ndim != 1:
-        raise InputError(f"{what} must be a one-dimensional sequence")
-    if not len(array):
-        return np.empty(0, np.int64)
-    if array.dtype.kind not in "iu" and not all(isinstance(v, int | np.integer) for v in array):
-        raise InputError(f"{what} must be whole numbers")
-    if int(array.min()) < low or int(array.max()) >= high:
-        raise InputError(f"{what} must be from {low} to {high - 1}")
-    return array
-
-
-VERSION = 1
-_HEADER = struct.Struct("<BcBBIQ")  # version, kind, bytes in a count, tables, cells, seed
 
 
 def pack(kind: bytes, grid: Grid, counts: NDArray[np.int64], sums: NDArray[np.uint64]) -> bytes:
@@ -126,3 +114,25 @@ def unpack(data: bytes, counts: NDArray[np.int64], sums: NDArray[np.uint64]) -> 
     zigzag = octets.view(np.uint64).ravel()
     counts[used] = (zigzag >> 1).view(np.int64) ^ -(zigzag & 1).view(np.int64)
     sums[summed] = body[sums_at:].view(np.uint64).reshape(-1, sums.shape[1])
+
+
+def unsigned(values: ArrayLike, what: str) -> NDArray[np.uint64]:
+    return _whole_numbers(values, what, 0, 1 << 64).astype(np.uint64, order="C", copy=False)
+
+
+def signed(values: ArrayLike, what: str) -> NDArray[np.int64]:
+    return _whole_numbers(values, what, 1 - (1 << 63), 1 << 63).astype(np.int64, "C", copy=False)
+
+
+def _whole_numbers(values: ArrayLike, what: str, low: int, high: int) -> NDArray[np.integer]:
+    # Left to itself, NumPy turns a list with both 1 and 2**63 into floats, and loses bits.
+    array = values if isinstance(values, np.ndarray) else np.array(values, object)
+    if array.ndim != 1:
+        raise InputError(f"{what} must be a one-dimensional sequence")
+    if not len(array):
+        return np.empty(0, np.int64)
+    if array.dtype.kind not in "iu" and not all(isinstance(v, int | np.integer) for v in array):
+        raise InputError(f"{what} must be whole numbers")
+    if int(array.min()) < low or int(array.max()) >= high:
+        raise InputError(f"{what} must be from {low} to {high - 1}")
+    return array

@@ -1,4 +1,14 @@
-"""Barbour and Phatarfod's multiple hashing scheme: one key, one cell in each of k tables."""
+"""Barbour and Phatarfod's multiple hashing scheme: one key, one cell in each of k tables.
+
+The problem is to look up a value by its key in constant time and fixed memory, without storing the
+keys. Each key is hashed to one cell in each table, and its value (the pointer) can be read from any
+of those cells that no other key shares. The price is two kinds of error, whose chances
+dimension.py gives: a stored key may share all its cells, and a key that was never stored may be
+accepted.
+
+A stored key is always accepted and, if it was added once, never gives another key's pointer.
+Removing a key restores the cells exactly, because they hold only counts and sums.
+"""
 
 from typing import Self
 
@@ -9,6 +19,7 @@ from pqm.errors import InputError
 from pqm.flows.tables.grid import Grid, pack, read_grid, unpack, unsigned
 
 _KIND = b"M"
+_COUNT_BITS = 32  # a stored count that needs more is negative or damaged
 
 
 class MultipleHashTable:
@@ -68,7 +79,7 @@ class MultipleHashTable:
         grid = read_grid(_KIND, data)
         table = cls(grid.cells, grid.tables, grid.seed)
         unpack(data, table._counts, table._pointers[:, None])
-        if (table._counts.view(np.uint64) >> np.uint64(32)).any():
+        if (table._counts.view(np.uint64) >> np.uint64(_COUNT_BITS)).any():
             raise InputError("the table holds an impossible count")
         return table
 

@@ -82,7 +82,7 @@ def test_idle_quiet_and_growing_paths_give_no_event():
     assert not events_of([OLD] * 10 + [mix_of(range(100), 150)] * 10)
 
 
-def test_traffic_that_keeps_stopping_becomes_a_habit():
+def test_traffic_that_keeps_stopping_becomes_normal():
     assert len(events_of(([OLD] * 7 + [IDLE] * 3) * 10)) <= 2
 
 
@@ -133,6 +133,6 @@ def test_work_stays_bounded_when_every_path_moves_at_once(monkeypatch):
                 seen = observe(
                     watch, f"{side}{n}", ("hub", side, f"site{n}"), 10 * interval, traffic
                 )
-                assert len(calls) <= 8 * reroutes.SHELF_LENGTH
+                assert len(calls) <= 8 * reroutes.GROUP_SIZE
                 found |= {(event.path, event.to_path) for event in seen.events}
     assert found == {(f"old{n}", f"new{n}") for n in range(pairs)}
