@@ -32,8 +32,8 @@ def run(arguments: Namespace) -> int:
     interval = math.ceil((arguments.hops / _BRISK_HOPS) ** 2)
     scenario = Scenario(paths, tuple(traffic), faults, interval=interval)
     verdicts = []
-    with Supervisor() as crew:
-        simulation = Simulation(crew, scenario, arguments.backend, arguments.seed)
+    with Supervisor() as supervisor:
+        simulation = Simulation(supervisor, scenario, arguments.backend, arguments.seed)
         if not arguments.json:
             doing = "; ".join(fault.sentence() for fault in scenario.faults) or "no faults"
             _note(f"Simulator ({arguments.backend}, {arguments.hops} points): {doing}.")
@@ -55,8 +55,8 @@ def play(arguments: Namespace) -> int:
         scenario = replace(scenario, duration=_duration(arguments.duration))
     if not 0 <= (arguments.port or 0) <= 65535:
         raise InputError("--port must be from 0 to 65535")
-    with Supervisor() as crew:
-        simulation = Simulation(crew, scenario, arguments.backend, arguments.seed)
+    with Supervisor() as supervisor:
+        simulation = Simulation(supervisor, scenario, arguments.backend, arguments.seed)
         _note(f"Starting {len(scenario.nodes)} agents and a controller ({arguments.backend}).")
         simulation.start(arguments.port)
         if arguments.json:

@@ -1,4 +1,4 @@
-"""The flows that made traffic consists of, the same on both back ends."""
+"""The flows that synthetic traffic consists of, the same on both back ends."""
 
 import random
 from collections.abc import Iterator

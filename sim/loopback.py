@@ -11,8 +11,8 @@ _TRIES = 20
 
 
 class Loopback:
-    def __init__(self, crew: Supervisor) -> None:
-        self._crew = crew
+    def __init__(self, supervisor: Supervisor) -> None:
+        self._supervisor = supervisor
         for _ in range(_TRIES):
             self._prefix = f"127.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}"
             try:
@@ -32,7 +32,9 @@ class Loopback:
         return f"{self._prefix}.{number + 1}"
 
     def listen(self, port: int = 0) -> socket.socket:
-        opened = self._crew.stack.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+        opened = self._supervisor.stack.enter_context(
+            socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
+        )
         opened.bind((self.own, port))
         return opened
 

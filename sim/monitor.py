@@ -37,12 +37,12 @@ class Monitor:
     """A controller with its own broker, and an agent on each node."""
 
     def __init__(
-        self, crew: Supervisor, broker: tuple[str, int], dashboard_port: int | None
+        self, supervisor: Supervisor, broker: tuple[str, int], dashboard_port: int | None
     ) -> None:
-        self._crew, self._broker, self._port = crew, broker, dashboard_port
+        self._supervisor, self._broker, self._port = supervisor, broker, dashboard_port
         self._events: queue.Queue[Event] = queue.Queue(_MAX_EVENTS)
         self._seen: dict[str, Event] = {}
-        self._configs = crew.folder / "nodes"
+        self._configs = supervisor.folder / "nodes"
 
     @property
     def dashboard(self) -> str | None:
@@ -58,23 +58,25 @@ class Monitor:
         self._write_configs(layout, settings)
         config = self._configs / CONTROLLER / "controller.toml"
         command = [*_PYTHON, "controller", "run", str(config), "--json"]
-        output = self._crew.spawn("controller", command, piped=True).stdout
+        output = self._supervisor.spawn("controller", command, piped=True).stdout
         assert output
-        self._crew.thread("controller's reader", lambda: self._read(output))
+        self._supervisor.thread("controller's reader", lambda: self._read(output))
         sources = {path["points"][0]["node"] for path in layout.paths}
         self._start_agents(layout, layout.nodes.keys() - sources, cheats)
         self._start_agents(layout, sources, cheats)
 
     def wait_for_controller(self) -> None:
         """Only a caller that keeps time needs this: until then, the sources spool their reports."""
-        self._crew.wait("the controller to start", lambda: {"started", "ready"} <= set(self._seen))
+        self._supervisor.wait(
+            "the controller to start", lambda: {"started", "ready"} <= set(self._seen)
+        )
 
     def next_event(self, timeout: float) -> Event | None:
         try:
             event = self._events.get(timeout=timeout)
         except queue.Empty:
             event = None
-        self._crew.check()
+        self._supervisor.check()
         return event
 
     def verdicts(self, patience: float = 90.0) -> Iterator[Event]:
@@ -89,7 +91,7 @@ class Monitor:
             return bool(found)
 
         while True:
-            self._crew.wait("a verdict", arrived, patience)
+            self._supervisor.wait("a verdict", arrived, patience)
             yield found.pop()
 
     def _write_configs(self, layout: Layout, settings: Mapping[str, Any]) -> None:
@@ -103,7 +105,7 @@ class Monitor:
             "nodes": layout.nodes,
             "paths": layout.paths,
         }
-        file = self._crew.folder / "description.toml"
+        file = self._supervisor.folder / "description.toml"
         file.write_text(tomli_w.dumps(description), encoding="utf-8")
         write_folder(load_description(file), self._configs)
 
@@ -111,19 +113,19 @@ class Monitor:
         self, layout: Layout, nodes: Collection[str], cheats: Collection[str]
     ) -> None:
         for node in nodes:
-            program = ["sim.adversary", str(orders_file(self._crew, node))]
+            program = ["sim.adversary", str(orders_file(self._supervisor, node))]
             config = self._configs / node_id(node) / "agent.toml"
             launcher = layout.launchers.get(node, ())
             command = [*launcher, *_PYTHON, *(program if node in cheats else ["router_agent"])]
-            self._crew.spawn(_agent(node), [*command, "run", config])
-        logs = [self._crew.log(_agent(node)) for node in nodes]
-        self._crew.wait(
+            self._supervisor.spawn(_agent(node), [*command, "run", config])
+        logs = [self._supervisor.log(_agent(node)) for node in nodes]
+        self._supervisor.wait(
             "the agents to start",
             lambda: all(_READY.search(log.read_text(errors="replace")) for log in logs),
         )
 
     def _read(self, output: IO[bytes]) -> None:
-        with output, self._crew.log("controller").open("ab", buffering=0) as log:
+        with output, self._supervisor.log("controller").open("ab", buffering=0) as log:
             for line in output:
                 event = json.loads(line)
                 self._seen[event["event"]] = event
@@ -134,9 +136,9 @@ class Monitor:
                 self._events.put(event)
 
 
-def orders_file(crew: Supervisor, node: str) -> Path:
+def orders_file(supervisor: Supervisor, node: str) -> Path:
     """Where a cheating agent reads which of its faults are in force."""
-    return crew.folder / f"orders-{node_id(node)}.json"
+    return supervisor.folder / f"orders-{node_id(node)}.json"
 
 
 def _agent(node: str) -> str:

@@ -32,7 +32,7 @@ class Traffic:
     path: str
     flows: int = 200
     rate: int = 3000  # packets a second
-    pcap: Path | None = None  # packets to send in place of made ones
+    pcap: Path | None = None  # packets to send in place of synthetic ones
 
 
 @dataclass(frozen=True, slots=True)
@@ -162,7 +162,9 @@ class Scenario:
                 f"{where}: {fault.node} is the source, which is trusted. Choose a later point"
             )
         if fault.kind.target is Target.CALL and all(t.pcap for t in self.traffic):
-            raise InputError(f"{where}: this drops one of the made flows, so it cannot use a pcap")
+            raise InputError(
+                f"{where}: this drops one of the synthetic flows, so it cannot use a pcap"
+            )
 
     def _check_reroute(self, reroute: Reroute) -> None:
         where = f"reroute of {reroute.traffic!r}"

@@ -34,10 +34,12 @@ class Step:
 
 
 class Simulation:
-    def __init__(self, crew: Supervisor, scenario: Scenario, backend: str, seed: int = 1) -> None:
+    def __init__(
+        self, supervisor: Supervisor, scenario: Scenario, backend: str, seed: int = 1
+    ) -> None:
         self.scenario = scenario
-        self._crew = crew
-        self._loopback = Loopback(crew)
+        self._supervisor = supervisor
+        self._loopback = Loopback(supervisor)
         self._broker = self._loopback.free_tcp_address()
         self._cheats = {fault.node for fault in scenario.faults if fault.kind.cheats}
         self._seed = seed
@@ -53,7 +55,7 @@ class Simulation:
         mutual = any(sources.intersection(points[1:]) for points in paths)
         grace = _MUTUAL_GRACE if mutual else 0.0
         self.apply(self._in_force(0))
-        self.monitor = Monitor(self._crew, self._broker, dashboard_port)
+        self.monitor = Monitor(self._supervisor, self._broker, dashboard_port)
         settings = {"interval": interval, "hop_timeout": max(interval, 1), "restart_grace": grace}
         self.monitor.start(self.backend.layout, settings, self._cheats)
         self.backend.agents_started()
@@ -65,7 +67,7 @@ class Simulation:
         for node in self._cheats:
             faults = [c for c in changes if isinstance(c, Fault) and c.node == node]
             orders = {"seed": self._seed, "faults": [(f.name, f.rate, f.path) for f in faults]}
-            file = orders_file(self._crew, node)
+            file = orders_file(self._supervisor, node)
             file.with_suffix(".new").write_text(json.dumps(orders))
             file.with_suffix(".new").replace(file)
 
@@ -103,7 +105,7 @@ class Simulation:
         if backend == "mininet":
             from sim.lab.backend import LabBackend
 
-            return LabBackend(self._crew, self.scenario, self._seed, self._broker)
+            return LabBackend(self._supervisor, self.scenario, self._seed, self._broker)
         from sim.local.backend import LocalBackend
 
-        return LocalBackend(self._crew, self.scenario, self._seed, self._loopback)
+        return LocalBackend(self._supervisor, self.scenario, self._seed, self._loopback)

@@ -121,11 +121,11 @@ static PyObject *steps(PyObject *self, PyObject *args) {
 
 typedef struct {
     double share[2], leads[2], ties; /* of the two totals; slots with an earlier step; the rest */
-} Tally;
+} SlotCounts;
 
 /* The slope in J of the log-likelihood. A side that alone holds a share x of the union leads by a
  * whole step with probability -log_b(1 - x (b - 1) / b) (Ertl, SetSketch), here as a series. */
-static double slope(const Tally *t, double jaccard) {
+static double slope(const SlotCounts *t, double jaccard) {
     const double c = (STEP_RATIO - 1) / STEP_RATIO, scale = STEPS_PER_OCTAVE / LN2;
     double sum = 0, tie = 1, tie_slope = 0;
     for (int side = 0; side < 2; side++) {
@@ -139,7 +139,7 @@ static double slope(const Tally *t, double jaccard) {
     return sum + t->ties * tie_slope / (tie > 1e-300 ? tie : 1e-300);
 }
 
-static double likeliest(const Tally *t, double most) {
+static double likeliest(const SlotCounts *t, double most) {
     double low = 0, high = most;
     if (slope(t, high) >= 0) return high;
     for (int round = 0; round < 20; round++) {
@@ -154,17 +154,18 @@ static PyObject *jaccard(PyObject *self, PyObject *args) {
     double a, b;
     if (!PyArg_ParseTuple(args, "y*dy*d", &v[0], &a, &v[1], &b)) return NULL;
     const int16_t *first = v[0].buf, *second = v[1].buf;
-    int fitted = v[0].len == v[1].len && a > 0 && b > 0, ahead = 0, behind = 0;
+    int fitted = v[0].len == v[1].len && a > 0 && b > 0, first_leads = 0, second_leads = 0;
     Py_ssize_t slots = v[0].len / 2;
     for (Py_ssize_t i = 0; fitted && i < slots; i++) {
-        ahead += first[i] < second[i];
-        behind += first[i] > second[i];
+        first_leads += first[i] < second[i];
+        second_leads += first[i] > second[i];
     }
     PyObject *none = finish_call(fitted, v, 2);
     if (!none) return NULL;
     Py_DECREF(none);
-    Tally tally = {{a / (a + b), b / (a + b)}, {ahead, behind}, (double)(slots - ahead - behind)};
-    return PyFloat_FromDouble(likeliest(&tally, a < b ? a / b : b / a));
+    double ties = slots - first_leads - second_leads;
+    SlotCounts counts = {{a / (a + b), b / (a + b)}, {first_leads, second_leads}, ties};
+    return PyFloat_FromDouble(likeliest(&counts, a < b ? a / b : b / a));
 }
 
 static PyMethodDef methods[] = {

@@ -1,4 +1,4 @@
-"""What the stored forms share: a tag and a version in front, and a checksum behind."""
+"""What the stored forms share: a tag and a version first, and a checksum last."""
 
 import contextlib
 import os

@@ -30,7 +30,7 @@ class Distance:
     packets: float = 0.0  # missing or unexpected
     slipped: float = 0.0  # seen by both, on different sides of a cut
     variance: float = 0.0  # of `packets`, from the sketch's size
-    cut_variance: float = 0.0  # what ragged cuts add to that
+    cut_variance: float = 0.0  # what boundary skew adds to that
     unbounded: float = 0.0  # `packets` with its noise left whole, so that it averages to the truth
     masked: float = 0.0  # slips up to this many pass for the noise of `packets`
 

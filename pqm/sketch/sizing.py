@@ -67,7 +67,7 @@ class Guarantee:
         if self.links == 1:
             false_alarm = z / (3 * (math.cbrt(gamma / fair) - 1))
         else:
-            # The hardest honest link is the last, behind links that each stay just under Γ.
+            # The hardest honest link is the last, with each link upstream just under Γ.
             before = (self.links - 1) * gamma
             false_alarm = z * math.hypot(before, before + fair) / (gamma - fair)
         return max(16, 8 * math.ceil(VARIANCE_FACTOR * max(miss, false_alarm) ** 2 / 8))

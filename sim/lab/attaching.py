@@ -51,10 +51,10 @@ def attach(
         [path],
         {space.name: space.launcher for space in spaces},
     )
-    with Supervisor() as crew:
-        broker = Loopback(crew).free_tcp_address()
-        open_gateway(crew, spaces[0], broker)
-        monitor = Monitor(crew, broker, port)
+    with Supervisor() as supervisor:
+        broker = Loopback(supervisor).free_tcp_address()
+        open_gateway(supervisor, spaces[0], broker)
+        monitor = Monitor(supervisor, broker, port)
         monitor.start(layout, {"interval": 1, "port": CONTROL_PORT})
         yield monitor
 

@@ -17,18 +17,18 @@ from sim.tamper import CONTROL_PORT
 
 class LabBackend:
     def __init__(
-        self, crew: Supervisor, scenario: Scenario, seed: int, broker: tuple[str, int]
+        self, supervisor: Supervisor, scenario: Scenario, seed: int, broker: tuple[str, int]
     ) -> None:
         if any(traffic.pcap for traffic in scenario.traffic):
             raise InputError("a capture is never sent to an interface. Use --backend local for it")
         self._scenario = scenario
-        self.network = network = Network(crew, scenario)
+        self.network = network = Network(supervisor, scenario)
         for source in {points[0] for points in scenario.paths.values()}:
-            open_gateway(crew, network.nodes[source], broker)
+            open_gateway(supervisor, network.nodes[source], broker)
         for number, traffic in enumerate(scenario.traffic):
             points = scenario.paths[traffic.path]
             ends = network.nodes[points[0]], network.nodes[points[-1]]
-            TrafficSender(crew, ends, Addresses(number), seed).start(traffic)
+            TrafficSender(supervisor, ends, Addresses(number), seed).start(traffic)
         self.layout = Layout(
             {
                 node: {"address": f"{network.address(node)}:{CONTROL_PORT}"}

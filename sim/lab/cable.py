@@ -28,8 +28,10 @@ _MAX_HELD = 100_000
 
 
 class Cable:
-    def __init__(self, crew: Supervisor, namespace: Namespace, link: Link, interval: float) -> None:
-        self._crew, self._namespace, self._interval = crew, namespace, interval
+    def __init__(
+        self, supervisor: Supervisor, namespace: Namespace, link: Link, interval: float
+    ) -> None:
+        self._supervisor, self._namespace, self._interval = supervisor, namespace, interval
         self._ways = {link: ENDS, (link[1], link[0]): (ENDS[1], ENDS[0])}
         self._taps: dict[Link, dict[Fault, str]] = {way: {} for way in self._ways}
 
@@ -51,12 +53,12 @@ class Cable:
     def _open_detour(self, name: str, fault: Fault) -> None:
         with self._namespace.entered():
             tap = os.open("/dev/net/tun", os.O_RDWR | os.O_NONBLOCK)
-            self._crew.stack.callback(os.close, tap)
+            self._supervisor.stack.callback(os.close, tap)
             fcntl.ioctl(
                 tap, _TUNSETIFF, struct.pack("16sH22x", name.encode(), _IFF_TAP | _IFF_NO_PI)
             )
         self._namespace.ip([f"link set dev {name} txqueuelen {_MAX_HELD} up"])
-        self._crew.thread(f"detour of {fault}", lambda: self._detour(tap, fault))
+        self._supervisor.thread(f"detour of {fault}", lambda: self._detour(tap, fault))
 
     def _detour(self, tap: int, fault: Fault) -> None:
         assert fault.kind.action
@@ -64,12 +66,13 @@ class Cable:
         held: list[tuple[float, bytes]] = []
         poll = select.poll()
         poll.register(tap, select.POLLIN)
-        while not self._crew.stopping.is_set():
+        while not self._supervisor.stopping.is_set():
             wait = min(held[0][0] - time.monotonic(), 0.1) if held else 0.1
             if poll.poll(max(wait, 0) * 1000):
                 frame = os.read(tap, 1 << 16)
-                made = tamper(fault.kind.action, frame[_ETHERNET:], self._interval, chance)
-                if made and len(held) < _MAX_HELD:
-                    heapq.heappush(held, (time.monotonic() + made[0], frame[:_ETHERNET] + made[1]))
+                tampered = tamper(fault.kind.action, frame[_ETHERNET:], self._interval, chance)
+                if tampered and len(held) < _MAX_HELD:
+                    delay, packet = tampered
+                    heapq.heappush(held, (time.monotonic() + delay, frame[:_ETHERNET] + packet))
             while held and held[0][0] <= time.monotonic():
                 os.write(tap, heapq.heappop(held)[1])

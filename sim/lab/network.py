@@ -29,8 +29,8 @@ _CABLE = {"ipv6/conf/default/disable_ipv6": 1}  # it must send nothing of its ow
 class Network:
     """Every interface is made inside its namespace, so the host sees nothing of it."""
 
-    def __init__(self, crew: Supervisor, scenario: Scenario) -> None:
-        self._crew, self._scenario = crew, scenario
+    def __init__(self, supervisor: Supervisor, scenario: Scenario) -> None:
+        self._supervisor, self._scenario = supervisor, scenario
         self._numbers = {node: number for number, node in enumerate(scenario.nodes)}
         self._links = {frozenset(link): number for number, link in enumerate(scenario.links)}
         self._net = load_mininet().net.Mininet(controller=None, build=False)
@@ -71,7 +71,7 @@ class Network:
 
     def _add_node(self, name: str, settings: dict[str, int]) -> Namespace:
         host = self._net.addHost(name, ip=None)
-        self._crew.stack.callback(host.terminate)
+        self._supervisor.stack.callback(host.terminate)
         namespace = Namespace(name, host.pid)
         namespace.tune(settings)
         return namespace
@@ -85,7 +85,7 @@ class Network:
         self._net.addLink(a, middle.name, **self._end(1, a, b), intfName2=ENDS[0])
         self._net.addLink(b, middle.name, **self._end(1, b, a), intfName2=ENDS[1])
         middle.ip(f"link set dev {end} mtu 65535" for end in ENDS)  # the routers set the limit
-        self._cables.append(Cable(self._crew, middle, link, self._scenario.interval))
+        self._cables.append(Cable(self._supervisor, middle, link, self._scenario.interval))
         self._cables[-1].set_faults({})
 
     def _end(self, side: int, node: str, towards: str) -> dict[str, Any]:
@@ -105,7 +105,7 @@ class Network:
             own = ["link set dev lo up", f"addr add {self.address(name)}/32 dev lo"]
             namespace.ip(own + lines[name])
         tentative = ("ip", "-6", "address", "show", "tentative")  # they cannot be bound yet
-        self._crew.wait(
+        self._supervisor.wait(
             "the IPv6 addresses", lambda: not any(n.run(*tentative) for n in self.nodes.values())
         )
 

@@ -20,9 +20,13 @@ _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 
 class TrafficSender:
     def __init__(
-        self, crew: Supervisor, ends: tuple[Namespace, Namespace], addresses: Addresses, seed: int
+        self,
+        supervisor: Supervisor,
+        ends: tuple[Namespace, Namespace],
+        addresses: Addresses,
+        seed: int,
     ) -> None:
-        self._crew, self._addresses = crew, addresses
+        self._supervisor, self._addresses = supervisor, addresses
         self._first, self._last = ends
         self._chance = random.Random(f"{seed} {addresses.number}")
 
@@ -41,7 +45,7 @@ class TrafficSender:
         writes = Pace(traffic.rate * _TCP_SHARE / _SEGMENTS_PER_WRITE / len(streams))
 
         def send() -> None:
-            while not self._crew.stopping.wait(_TICK):
+            while not self._supervisor.stopping.wait(_TICK):
                 for serial, flow in islice(packets, pace.due(time.monotonic())):
                     payload = serial.rjust(flow.size, b"\0")
                     sockets[flow.sport].sendto(payload, (hosts[flow.host], flow.dport))
@@ -49,7 +53,7 @@ class TrafficSender:
                     for client, server in streams:
                         _exchange(client, server)
 
-        self._crew.thread(f"traffic {traffic.name}", send)
+        self._supervisor.thread(f"traffic {traffic.name}", send)
 
     def _open_sink(self, port: int) -> None:
         """A socket that nobody reads, which spares the sender "port unreachable" replies."""
@@ -64,7 +68,7 @@ class TrafficSender:
         client = self._bind(self._first, version, socket.SOCK_STREAM, here)
         client.settimeout(30)
         client.connect(there)
-        server = self._crew.stack.enter_context(listener.accept()[0])
+        server = self._supervisor.stack.enter_context(listener.accept()[0])
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         client.setblocking(False)
         server.setblocking(False)
@@ -73,7 +77,7 @@ class TrafficSender:
     def _bind(
         self, node: Namespace, version: int, kind: int, address: tuple[str, int]
     ) -> socket.socket:
-        opened = self._crew.stack.enter_context(node.socket(_FAMILIES[version], kind))
+        opened = self._supervisor.stack.enter_context(node.socket(_FAMILIES[version], kind))
         opened.bind(address)
         return opened
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from sim.flows import MAX_BACKLOG, Addresses, Pace
 from sim.local.replay import recorded_packets
-from sim.local.synthetic import made_packets
+from sim.local.synthetic import synthetic_packets
 from sim.local.udp_proxy import UdpProxy
 from sim.local.wire import StreamWriter, Wire
 from sim.loopback import Loopback
@@ -24,8 +24,10 @@ _WRITES_PER_INTERVAL, _LONGEST_PAUSE = 20, 0.05
 
 
 class LocalBackend:
-    def __init__(self, crew: Supervisor, scenario: Scenario, seed: int, loopback: Loopback) -> None:
-        self._crew, self._scenario = crew, scenario
+    def __init__(
+        self, supervisor: Supervisor, scenario: Scenario, seed: int, loopback: Loopback
+    ) -> None:
+        self._supervisor, self._scenario = supervisor, scenario
         self._sources = [
             (traffic, _packets(traffic, number, seed), Pace(traffic.rate))
             for number, traffic in enumerate(scenario.traffic)
@@ -36,15 +38,15 @@ class LocalBackend:
         }
         self._feeds: dict[str, list[StreamWriter]] = {}
         self._changes: Collection[Change] = ()
-        self._doors = doors = UdpProxy(crew, loopback, scenario.nodes, seed)
+        self._proxy = proxy = UdpProxy(supervisor, loopback, scenario.nodes, seed)
         self.layout = Layout(
-            {node: {"address": f"{host}:{CONTROL_PORT}"} for node, host in doors.hosts.items()},
+            {node: {"address": f"{host}:{CONTROL_PORT}"} for node, host in proxy.hosts.items()},
             [self._describe(path) for path in scenario.paths],
         )
 
     def apply(self, changes: Collection[Change]) -> None:
         self._changes = tuple(changes)
-        self._doors.faults = faults = self._scenario.faults_by_link(changes)
+        self._proxy.faults = faults = self._scenario.faults_by_link(changes)
         for wire in self._wires.values():
             wire.faults = faults
 
@@ -52,20 +54,22 @@ class LocalBackend:
         for path, points in self._scenario.paths.items():
             self._feeds[path] = [self._connect(path, hop) for hop in range(len(points))]
         every = [feed for feeds in self._feeds.values() for feed in feeds]
-        self._crew.wait("the agents to read their feeds", lambda: all(f.drained for f in every))
-        self._crew.thread("doors", self._doors.serve)
-        self._crew.thread("wire", lambda: self._run(every))
+        self._supervisor.wait(
+            "the agents to read their feeds", lambda: all(f.drained for f in every)
+        )
+        self._supervisor.thread("UDP proxy", self._proxy.serve)
+        self._supervisor.thread("wire", lambda: self._run(every))
 
     def _run(self, feeds: list[StreamWriter]) -> None:
         pause = min(self._scenario.interval / _WRITES_PER_INTERVAL, _LONGEST_PAUSE)
         last = time.monotonic()
-        while not self._crew.stopping.wait(pause):
+        while not self._supervisor.stopping.wait(pause):
             now = time.monotonic()
             # In short steps, so that a reordered packet is overtaken by no more than it should be.
             for back in reversed(range(math.ceil(min(now - last, MAX_BACKLOG) / MAX_JITTER))):
                 self._send_data(now - back * MAX_JITTER)
-            while self._doors.markers:
-                path, marker = self._doors.markers.popleft()
+            while self._proxy.markers:
+                path, marker = self._proxy.markers.popleft()
                 self._carry(path, [marker], now)
             for feed in feeds:
                 feed.flush(time.time_ns())
@@ -88,17 +92,17 @@ class LocalBackend:
             {
                 "node": node,
                 "interface": f"unix:{self._feed_file(path, hop)}",
-                "address": self._doors.open(path, node),
+                "address": self._proxy.open(path, node),
             }
             for hop, node in enumerate(self._scenario.paths[path])
         ]
         return {"name": path, "points": points}
 
     def _feed_file(self, path: str, hop: int) -> str:
-        return str(self._crew.folder / f"{list(self._scenario.paths).index(path)}.{hop}")
+        return str(self._supervisor.folder / f"{list(self._scenario.paths).index(path)}.{hop}")
 
     def _connect(self, path: str, hop: int) -> StreamWriter:
-        connection = self._crew.stack.enter_context(socket.socket(socket.AF_UNIX))
+        connection = self._supervisor.stack.enter_context(socket.socket(socket.AF_UNIX))
         connection.connect(self._feed_file(path, hop))
         return StreamWriter(connection)
 
@@ -106,4 +110,4 @@ class LocalBackend:
 def _packets(traffic: Traffic, number: int, seed: int) -> Iterator[bytes]:
     if traffic.pcap:
         return recorded_packets(traffic.pcap)
-    return made_packets(Addresses(number), traffic.flows, seed)
+    return synthetic_packets(Addresses(number), traffic.flows, seed)

@@ -1,4 +1,4 @@
-"""Traffic made with Scapy. It is slow, so it makes one packet of each shape, and no more."""
+"""Synthetic traffic. Scapy is slow, so it builds one packet of each shape, and no more."""
 
 import random
 import struct
@@ -16,7 +16,7 @@ from sim.tamper import CONTROL_PORT
 _SERIAL = 8
 
 
-def made_packets(addresses: Addresses, flows: int, seed: int) -> Iterator[bytes]:
+def synthetic_packets(addresses: Addresses, flows: int, seed: int) -> Iterator[bytes]:
     """UDP and TCP over IPv4 and IPv6, without end. Transport checksums are as with offload."""
     chance = random.Random(f"{seed} {addresses.number}")
     turns = flow_rounds(flows, chance)

@@ -18,36 +18,36 @@ _MAX_MARKERS = 10_000
 
 
 class UdpProxy:
-    """A door is a UDP socket that stands for one point. Markers come to a path's last one."""
+    """One UDP socket stands for each point of a path. Markers come to the last point's."""
 
     def __init__(
-        self, crew: Supervisor, loopback: Loopback, nodes: Sequence[str], seed: int
+        self, supervisor: Supervisor, loopback: Loopback, nodes: Sequence[str], seed: int
     ) -> None:
-        self._crew, self._loopback = crew, loopback
+        self._supervisor, self._loopback = supervisor, loopback
         self.hosts = {node: loopback.host(number) for number, node in enumerate(nodes)}
         self._nodes = {host: node for node, host in self.hosts.items()}
         self._chance = random.Random(seed)
-        self._selector = crew.stack.enter_context(selectors.DefaultSelector())
+        self._selector = supervisor.stack.enter_context(selectors.DefaultSelector())
         self.faults: Mapping[Link, Sequence[Fault]] = {}
         self.markers: deque[tuple[str, bytes]] = deque(maxlen=_MAX_MARKERS)  # with their paths
 
     def open(self, path: str, node: str) -> str:
-        door = self._loopback.listen()
-        door.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
-        self._selector.register(door, selectors.EVENT_READ, (door, path, node))
-        return "{}:{}".format(*door.getsockname())
+        listener = self._loopback.listen()
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER)
+        self._selector.register(listener, selectors.EVENT_READ, (listener, path, node))
+        return "{}:{}".format(*listener.getsockname())
 
     def serve(self) -> None:
-        while not self._crew.stopping.is_set():
+        while not self._supervisor.stopping.is_set():
             for key, _ in self._selector.select(0.1):
                 self._answer(*key.data)
 
-    def _answer(self, door: socket.socket, path: str, node: str) -> None:
-        message, (host, _) = door.recvfrom(1 << 16)
+    def _answer(self, listener: socket.socket, path: str, node: str) -> None:
+        message, (host, _) = listener.recvfrom(1 << 16)
         if is_marker(message):
             self.markers.append((path, marker_packet(message)))
         elif not self._loses((self._nodes.get(host, ""), node)):
-            door.sendto(message, (self.hosts[node], CONTROL_PORT))
+            listener.sendto(message, (self.hosts[node], CONTROL_PORT))
 
     def _loses(self, link: Link) -> bool:
         return any(

@@ -43,10 +43,10 @@ class Wire:
             action = fault.kind.action
             if action and self._chance.random() < fault.rate and PICKS[fault.kind.target](packet):
                 match tamper(action, packet, self._interval, self._chance):
-                    case (0, made):
-                        out.append(made)
-                    case (delay, made):
-                        heapq.heappush(self._held[hop], (now + delay, next(self._order), made))
+                    case (0, tampered):
+                        out.append(tampered)
+                    case (delay, tampered):
+                        heapq.heappush(self._held[hop], (now + delay, next(self._order), tampered))
                 if not action.adds:
                     return out
         return [packet, *out]

@@ -42,8 +42,8 @@ def test_each_part_of_the_demo_is_named_and_cleared():
         (["paris", "zurich"], "forged"),
     ]
     events = []
-    with Supervisor() as crew:
-        simulation = Simulation(crew, hurried(load_scenario(DEMO)), "local")
+    with Supervisor() as supervisor:
+        simulation = Simulation(supervisor, hurried(load_scenario(DEMO)), "local")
         simulation.start()
         for _, event in simulation.play():
             events += [] if isinstance(event, Step) else [event]

@@ -1,4 +1,4 @@
-"""Made-up flows, as the packet records that a flow meter takes."""
+"""Synthetic flows, as the packet records that a flow meter takes."""
 
 from ipaddress import ip_address
 

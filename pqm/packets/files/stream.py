@@ -16,7 +16,7 @@ _BUFFER = 320 * 1024
 _BATCH = 4096
 
 
-class _Stop(IntEnum):
+class _ScanResult(IntEnum):
     MORE = 0
     FULL = 1
     BLOCK = 2
@@ -25,8 +25,8 @@ class _Stop(IntEnum):
 
 
 _DAMAGE: dict[int, str] = {
-    _Stop.LENGTH: "has an impossible length",
-    _Stop.INTERFACE: "belongs to an interface that the file does not describe",
+    _ScanResult.LENGTH: "has an impossible length",
+    _ScanResult.INTERFACE: "belongs to an interface that the file does not describe",
 }
 
 
@@ -99,13 +99,13 @@ class FrameStream:
             if count:
                 self.frames += count
                 yield Frames(self._buffer, self._index[:count])
-            if stop == _Stop.MORE:
+            if stop == _ScanResult.MORE:
                 return
-            if stop == _Stop.BLOCK:
+            if stop == _ScanResult.BLOCK:
                 block = slice(self._start, self._start + self._need)
                 self.description.read_block(bytes(self._buffer[block]))
                 self._start = block.stop
-            elif stop != _Stop.FULL:
+            elif stop != _ScanResult.FULL:
                 raise InputError(
                     f"damaged: the record after frame {self.frames:,}, "
                     f"at byte {self._passed + self._start:,}, {_DAMAGE[stop]}"

@@ -38,7 +38,7 @@ HOT void keep(Parser *p, uint32_t options_at, const uint8_t *body, uint32_t body
     p->spans[p->count++] = (Span){body, body_length, options_at};
 }
 
-/* How much of a body is hashed, behind `headers` bytes of IP and transport headers. */
+/* How much of a body is hashed, after `headers` bytes of IP and transport headers. */
 HOT uint32_t hashed_length(const Rules *rules, const Head *head, uint32_t headers, uint32_t captured) {
     if (UNLIKELY(!rules->tcp_payload) && head->proto == TCP) return 0;
     if (UNLIKELY(rules->snap)) return rules->snap > headers ? least(captured, rules->snap - headers) : 0;

@@ -33,9 +33,9 @@ static void free_datagram(Datagram *d) {
 
 static Datagram *stop_waiting(Parser *p, uint32_t slot) {
     Datagram *d = p->waiting[slot];
-    uint32_t behind = --p->waiting_count - slot;
-    memmove(p->waiting + slot, p->waiting + slot + 1, behind * sizeof *p->waiting);
-    memmove(p->waiting_keys + slot, p->waiting_keys + slot + 1, behind * sizeof *p->waiting_keys);
+    uint32_t newer = --p->waiting_count - slot;
+    memmove(p->waiting + slot, p->waiting + slot + 1, newer * sizeof *p->waiting);
+    memmove(p->waiting_keys + slot, p->waiting_keys + slot + 1, newer * sizeof *p->waiting_keys);
     return d;
 }
 

@@ -92,8 +92,8 @@ def test_repeats_count_linearly(alike, copies, others):
 def test_slips_cancel_against_the_margins():
     random, found = np.random.default_rng(4), []
     for _ in range(100):
-        lost, slipped, ragged = (sketch_of(tokens(random, n), 16384) for n in (500, 2000, 2000))
-        found.append(distance(lost + slipped, ragged - slipped))
+        lost, slipped, skew = (sketch_of(tokens(random, n), 16384) for n in (500, 2000, 2000))
+        found.append(distance(lost + slipped, skew - slipped))
     assert np.mean([d.packets for d in found]) == pytest.approx(500, rel=0.02)
     assert np.mean([d.slipped for d in found]) == pytest.approx(2000, rel=0.02)
     assert np.var([d.packets for d in found]) <= found[0].variance + found[0].cut_variance

@@ -13,26 +13,26 @@ from pqm.errors import InputError
 from sim.faults import parse_fault
 from sim.flows import Addresses
 from sim.local.replay import recorded_packets
-from sim.local.synthetic import made_packets, marker_packet
+from sim.local.synthetic import marker_packet, synthetic_packets
 from sim.local.wire import Wire
 
-DATA = list(islice(made_packets(Addresses(0), 200, seed=1), 2000))
+DATA = list(islice(synthetic_packets(Addresses(0), 200, seed=1), 2000))
 MARKER = marker_packet(b"pqm\x01\x01" + bytes(117))
 HOSTS = {"src": "198.18.0.1", "dst": "198.18.0.2"}
 ETHER = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
 
 
 def wire(fault, seed=1):
-    made = Wire(("a", "b"), 1.0, random.Random(seed))
-    made.faults = {("a", "b"): [parse_fault(fault)]}
-    return made
+    built = Wire(("a", "b"), 1.0, random.Random(seed))
+    built.faults = {("a", "b"): [parse_fault(fault)]}
+    return built
 
 
 def parsed(packet):
     return IP(packet) if packet[0] >> 4 == 4 else IPv6(packet)
 
 
-def test_made_traffic_is_distinct_and_has_the_flows_asked_for():
+def test_synthetic_traffic_is_distinct_and_has_the_flows_asked_for():
     assert len(set(DATA)) == len(DATA)
     packets = [parsed(packet) for packet in DATA[:205]]
     assert len({(p.dst, p.sport, p.dport, p.payload.name) for p in packets}) == 200

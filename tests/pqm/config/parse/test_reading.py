@@ -196,7 +196,7 @@ def test_tolerance_never_changes_valid_toml(tmp_path_factory, document, multilin
 @given(
     st.integers(0, len(CLEAN)), st.integers(0, 12), st.text("a1 \"'\\#=[]{},.:%\n\0", max_size=5)
 )
-def test_any_slip_is_read_or_explained(tmp_path_factory, start, length, typed):
+def test_any_typo_is_read_or_explained(tmp_path_factory, start, length, typed):
     folder = tmp_path_factory.getbasetemp()
     try:
         assert read(folder, CLEAN[:start] + typed + CLEAN[start + length :]).paths
