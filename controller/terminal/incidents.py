@@ -81,6 +81,7 @@ def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
     yield "State", _state(incident)
     if incident.end is not None:
         yield "End", f"{local_time(incident.end)}: {incident.ending}"
+    yield "Kind", f"{incident.kind}. {wording.KINDS[incident.kind].meaning}"
     if incident.intervals:
         yield "Latest", incident.reason
         yield "Faulty", formatting.count(incident.intervals, "interval")

@@ -2,18 +2,21 @@
 
 from dataclasses import dataclass
 
-from controller.history.model.incident import Incident
+from controller.history.model.incident import SOURCE_SILENT, Incident
 from controller.history.model.path_status import STALE, WAITING, PathStatus
-from controller.web.wording import FILTERS
+from controller.web.wording import KINDS, POINT_STATES, STATUS_TERMS, Term
 from pqm.formatting import count, percent
-from pqm.protocol.verdict import Kind, LinkVerdict, Status
+from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
+
+_SUSPECT = STATUS_TERMS["also suspect"]
 
 
 @dataclass(frozen=True, slots=True)
 class Piece:
-    status: str  # its CSS class and icon
+    shade: str  # its CSS class and icon
     title: str = ""
     note: str = ""
+    meaning: str = ""  # of the term that it shows
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,12 +29,11 @@ def present(status: PathStatus) -> Chain:
     state, latest = status.state, status.state.latest
     if latest is None or status.status == STALE:
         points = [Piece(WAITING, name) for name in state.points]
-        points[0] = Piece(status.status, state.points[0], "No report")
-        return Chain(points, [Piece(WAITING, "Unknown")] * len(state.links))
-    points = []
-    for point in latest.points:
-        shade, words = FILTERS["point_state"](point.state)
-        points.append(Piece(shade, point.name, "" if shade == Status.OK else words))
+        source = KINDS[SOURCE_SILENT] if latest else STATUS_TERMS[WAITING]
+        points[0] = _point(state.points[0], source)
+        unknown = Piece(WAITING, "Unknown", meaning="Without a report, no link can be judged.")
+        return Chain(points, [unknown] * len(state.links))
+    points = [_point(point.name, POINT_STATES[point.state]) for point in latest.points]
     blamed = latest.blamed
     return Chain(points, [_link(link, link is blamed) for link in latest.links])
 
@@ -40,33 +42,39 @@ def of_incident(incident: Incident) -> Chain:
     """Only what the incident holds against a link. The others are left blank."""
     points = [Piece("plain", name) for name in incident.points]
     if incident.link is None:
-        points[0] = Piece(STALE, incident.points[0], "No report")
-    marked = dict.fromkeys(incident.suspects, Piece("suspect", "Also suspect"))
+        points[0] = _point(incident.points[0], KINDS[SOURCE_SILENT])
+    marked = dict.fromkeys(incident.suspects, _marked(_SUSPECT))
     if incident.link:
         harm = _harm(incident.kind, incident.sent, incident.missing, incident.unexpected)
-        marked[incident.link] = Piece(Status.FAULTY, FILTERS["kind"](incident.kind), harm)
+        marked[incident.link] = _marked(KINDS[incident.kind], harm)
     links = zip(incident.points, incident.points[1:], strict=False)
     return Chain(points, [marked.get(link, Piece("plain")) for link in links])
 
 
+def _point(name: str, term: Term) -> Piece:
+    return Piece(term.shade, name, "" if term.value == PointState.OK else term.word, term.meaning)
+
+
+def _marked(term: Term, note: str = "") -> Piece:
+    """A link that shows a term."""
+    return Piece(term.shade, term.word, note, term.meaning)
+
+
 def _link(link: LinkVerdict, blamed: bool) -> Piece:
-    if link.status is Status.INCONCLUSIVE:
-        return Piece(link.status, "Inconclusive")
-    if link.status is Status.OK:
-        return Piece(link.status, "OK", count(link.sent, "packet") if link.measured else "")
+    if link.status is not Status.FAULTY:
+        counted = link.status is Status.OK and link.measured
+        return _marked(STATUS_TERMS[link.status], count(link.sent, "packet") if counted else "")
     kind = link.kind or Kind.MIXED
     harm = _harm(kind, link.sent if link.measured else 0, link.missing, link.unexpected)
     harm = harm and f"{harm} now"  # as against the incident's figure, which covers all of it
-    if blamed:
-        return Piece(link.status, FILTERS["kind"](kind), harm)
-    return Piece("suspect", "Also suspect", harm)
+    return _marked(KINDS[kind] if blamed else _SUSPECT, harm)
 
 
 def _harm(kind: str, sent: int, missing: int, unexpected: int) -> str:
     if not sent:
         return ""
     if kind == Kind.INJECT:
-        return f"{percent(unexpected / sent)} added"
+        return f"{percent(unexpected / sent)} injected"
     if kind == Kind.MODIFY:
-        return f"{percent(min(missing, unexpected) / sent)} altered"
-    return f"{percent(missing / sent)} lost"
+        return f"{percent(min(missing, unexpected) / sent)} modified"
+    return f"{percent(missing / sent)} dropped"

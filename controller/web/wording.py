@@ -1,12 +1,14 @@
 """Numbers, times and codes as people read them. These are the templates' filters."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
 from controller.history.model.incident import SOURCE_SILENT, Incident
+from controller.history.model.path_status import STALE, WAITING
 from pqm.formatting import count, endpoint, percent, protocol
-from pqm.protocol.verdict import Kind, PointState
+from pqm.protocol.verdict import Kind, PointState, Status
 
 _TIME_FORMATS = {
     "moment": "%d %b %H:%M:%S UTC",
@@ -14,26 +16,55 @@ _TIME_FORMATS = {
     "minute": "%H:%M",
     "day": "%d %b",
 }
-_KINDS: dict[str, str] = {
-    Kind.DROP: "Loss",
-    Kind.INJECT: "Injection",
-    Kind.MODIFY: "Tampering",
-    Kind.MIXED: "Loss and injection",
-    Kind.SILENT: "No report",
-    Kind.FORGED: "Forged report",
-    Kind.EVASIVE: "Evasion",
-    SOURCE_SILENT: "Source silent",
-}
-_POINT_STATES = {
-    PointState.OK: ("ok", "Reporting"),
-    PointState.RESTARTED: ("inconclusive", "Restarted"),
-    PointState.OVERRUN: ("inconclusive", "Ring overrun"),
-    PointState.LATE: ("inconclusive", "Cut late"),
-    # Not drawn as faulty: the point in front may have dropped or altered an honest report.
-    PointState.SILENT: ("stale", "Not heard"),
-    PointState.FORGED: ("stale", "Not verified"),
-    PointState.UNKNOWN: ("waiting", "Unknown"),
-}
+
+
+@dataclass(frozen=True, slots=True)
+class Term:
+    """A JSON value as a page shows it. The glossary in docs/how-it-works.md has each one."""
+
+    value: str
+    shade: str  # its CSS class and icon
+    meaning: str
+
+    @property
+    def word(self) -> str:
+        return "OK" if self.value == Status.OK else self.value.capitalize()
+
+
+def _terms(*rows: tuple[str, str, str]) -> dict[str, Term]:
+    return {row[0]: Term(*row) for row in rows}
+
+
+KINDS = _terms(
+    (Kind.DROP, Status.FAULTY, "Packets entered the link and did not arrive."),
+    (Kind.INJECT, Status.FAULTY, "Packets arrived that had not entered the link."),
+    (Kind.MODIFY, Status.FAULTY, "As many packets were missing as unexpected: they were changed."),
+    (Kind.MIXED, Status.FAULTY, "Packets were both missing and unexpected, in unequal numbers."),
+    (Kind.SILENT, Status.FAULTY, "No report has crossed the link for longer than restart_grace."),
+    (Kind.FORGED, Status.FAULTY, "The report that crossed the link failed authentication."),
+    (Kind.EVASIVE, Status.FAULTY, "A point on the link leaves too many intervals unmeasured."),
+    (SOURCE_SILENT, STALE, "The path's source has stopped sending reports to the controller."),
+)
+POINT_STATES = _terms(
+    (PointState.OK, Status.OK, "It measured the whole interval."),
+    (PointState.RESTARTED, Status.INCONCLUSIVE, "Its agent started, stalled or lost an interface."),
+    (PointState.OVERRUN, Status.INCONCLUSIVE, "Its capture ring was full, and lost frames."),
+    (PointState.LATE, Status.INCONCLUSIVE, "It missed a marker, or cut too far from the source."),
+    # Not drawn as faulty: the point upstream may have dropped or modified an honest report.
+    (PointState.SILENT, STALE, "No report came from it."),
+    (PointState.FORGED, STALE, "Its report failed authentication."),
+    (PointState.UNKNOWN, WAITING, "It is downstream of a silent or forged point."),
+)
+# Of paths and links. The last two are not JSON values: pages work them out.
+STATUS_TERMS = _terms(
+    (Status.OK, Status.OK, "The latest interval stayed under the threshold."),
+    (Status.FAULTY, Status.FAULTY, "The latest verdict blames a link."),
+    (Status.INCONCLUSIVE, Status.INCONCLUSIVE, "The latest interval could not be judged."),
+    (STALE, STALE, "The path's reports have stopped."),
+    (WAITING, WAITING, "The path has never reported."),
+    ("recovering", "recovering", "The link is OK again, but not yet for long enough to be sure."),
+    ("also suspect", "suspect", "It is faulty too, but downstream of the link that is blamed."),
+)
 
 
 def duration(seconds: float) -> str:
@@ -74,7 +105,7 @@ def victims(incident: Incident) -> str:
     if incident.flow_count:
         return f"{count(incident.flow_count, 'flow')} lost packets"
     if not incident.sent:
-        return f"Unknown: nothing beyond {incident.link[0]} can be measured"
+        return f"Unknown: nothing downstream of {incident.link[0]} can be measured"
     return "No flow could be named" if incident.missing else "No flow lost packets"
 
 
@@ -88,12 +119,13 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "count": count,
     "duration": duration,
     "endpoint": endpoint,
-    "kind": _KINDS.__getitem__,
+    "kind": KINDS.__getitem__,
     "percent": percent,
-    "point_state": _POINT_STATES.__getitem__,
+    "point_state": POINT_STATES.__getitem__,
     "protocol": protocol,
     "sentence": sentence,
     "size": size,
+    "status_term": STATUS_TERMS.__getitem__,
     "victims": victims,
     "victims_when": victims_when,
 }

@@ -51,21 +51,20 @@ class Incident(Record, frozen=True, kw_only=True):
         """What the link did: the sentence without its subject."""
         if self.link is None:
             return "stopped reporting"
-        behind = self.link[1]
         match self.kind:
             case Kind.SILENT:
-                return f"carried no report from {behind}"
+                return f"was silent: it carried no report from {self.link[1]}"
             case Kind.FORGED:
-                return "delivered a report that failed authentication"
+                return "delivered a forged report, which failed authentication"
             case Kind.EVASIVE:
-                return f"could not be judged: {behind} kept giving excuses"
+                return "was evasive: too many of its intervals went unmeasured"
             case Kind.DROP:
                 return f"dropped {packets_of(self.missing, self.sent)}"
             case Kind.MODIFY:
-                return f"altered {packets_of(min(self.missing, self.unexpected), self.sent)}"
+                return f"modified {packets_of(min(self.missing, self.unexpected), self.sent)}"
             case Kind.INJECT:
-                return f"added {self.unexpected:,} packets to the {self.sent:,} sent"
-        return f"lost {packets_of(self.missing, self.sent)} and added {self.unexpected:,}"
+                return f"injected {self.unexpected:,} packets among the {self.sent:,} sent"
+        return f"dropped {packets_of(self.missing, self.sent)} and injected {self.unexpected:,}"
 
 
 INCIDENTS = Codec(Incident)

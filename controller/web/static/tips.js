@@ -1,4 +1,4 @@
-// Shows the figures behind the part of a chart that is pointed at or touched.
+// Shows the figures for the part of a chart that is pointed at or touched.
 
 import { moment } from "./times.js";
 

@@ -4,12 +4,12 @@ from pqm.formatting import count, packets_of, percent
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, PointVerdict
 
 _EXCUSES = {
-    PointState.RESTARTED: "{0} started, stalled or lost its interface during the interval",
+    PointState.RESTARTED: "{0} started, stalled or lost its interface, and counts as restarted",
     PointState.OVERRUN: "{0}'s capture ring overran{1}; raise its ring size or its workers",
-    PointState.LATE: "{0} missed a marker, or cut the interval too far from the source",
-    PointState.SILENT: "no report came from {0}, which may be restarting",
-    PointState.FORGED: "{0}'s report failed authentication",
-    PointState.UNKNOWN: "{0}'s report did not get through",
+    PointState.LATE: "{0} is late: it missed a marker, or cut too far from the source",
+    PointState.SILENT: "{0} is silent: no report came from it, and it may be restarting",
+    PointState.FORGED: "{0}'s report counts as forged: it failed authentication",
+    PointState.UNKNOWN: "{0}'s state is unknown: its report did not get through",
 }
 
 
@@ -20,24 +20,24 @@ def excuse(point: PointVerdict) -> str:
 
 def alarm(link: LinkVerdict, point: PointVerdict) -> str:
     if link.kind is Kind.SILENT:
-        return f"{link.name} carries no reports: the link or {point.name}'s agent is down"
+        return f"{link.name} is silent: the link or {point.name}'s agent is down"
     if link.kind is Kind.FORGED:
-        return f"{link.name} delivered a report that failed authentication"
+        return f"{link.name} delivered a forged report, which failed authentication"
     if point.state is PointState.SILENT:
-        return f"{link.name} keeps escaping judgement: {point.name}'s reports come and go"
-    return f"{link.name} keeps escaping judgement: {excuse(point)}"
+        return f"{link.name} is evasive: {point.name}'s reports come and go"
+    return f"{link.name} is evasive, with too many intervals unmeasured: {excuse(point)}"
 
 
 def fault(link: LinkVerdict) -> str:
     if link.kind is Kind.DROP:
         return f"{link.name} dropped {packets_of(link.missing, link.sent)}"
     if link.kind is Kind.MODIFY:
-        return f"{link.name} altered {packets_of(min(link.missing, link.unexpected), link.sent)}"
-    added = f"added {count(link.unexpected, 'packet')}"
+        return f"{link.name} modified {packets_of(min(link.missing, link.unexpected), link.sent)}"
+    injected = f"injected {count(link.unexpected, 'packet')}"
     if link.kind is Kind.INJECT:
         share = f" ({percent(link.unexpected / link.sent)})" if link.sent else ""
-        return f"{link.name} {added} to {link.sent:,}{share}"
-    return f"{link.name} lost {packets_of(link.missing, link.sent)} and {added}"
+        return f"{link.name} {injected} among {link.sent:,}{share}"
+    return f"{link.name} dropped {packets_of(link.missing, link.sent)} and {injected}"
 
 
 def pooled_fault(link: LinkVerdict, differing: float, packets: int) -> str:
@@ -45,7 +45,7 @@ def pooled_fault(link: LinkVerdict, differing: float, packets: int) -> str:
 
 
 def averaged_fault(link: LinkVerdict) -> str:
-    return f"{fault(link)}, on average over its last intervals, whose cuts were ragged"
+    return f"{fault(link)}, on average over its last intervals, which had boundary skew"
 
 
 def delayed(link: LinkVerdict) -> str:

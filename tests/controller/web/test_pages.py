@@ -1,5 +1,6 @@
 """What the pages say in each state, and the geometry of their charts."""
 
+import html
 import re
 import time
 
@@ -9,7 +10,7 @@ from controller.history.reader import HistoryReader
 from controller.web import timeline
 from controller.web.charts import Plots
 from controller.web.pages import WINDOWS
-from controller.web.wording import duration, endpoint, size
+from controller.web.wording import KINDS, POINT_STATES, duration, endpoint, size
 from tests.support.histories import START, Feed, spec
 
 
@@ -65,15 +66,38 @@ def test_each_kind_of_incident_has_its_page(site):
     expected = [
         "No flow could be named",
         "counts once as missing and once as unexpected",
-        "added 300 packets",
+        "injected 300 packets",
         "The report stops at b",
         "failed authentication",
-        "loss in 2, tampering in 1",
+        "drop in 2, modify in 1",
     ]
     site.history.register([spec("1", "xy")], time.time())  # they outlive their configuration
     for number, said in enumerate(expected, 1):
         assert said in words(site.get(f"/incidents/{number}"))
     assert "no longer configured" in words(site.get("/path", name="2"))
+
+
+def explained(response):
+    """Pairs of a tooltip and the text that it covers."""
+    found = re.findall(r'title="([^"]*)">(.*?)</(?:span|li)>', response.text, re.DOTALL)
+    return {(html.unescape(tip), re.sub(r"<[^>]*>", "", text)) for tip, text in found}
+
+
+@pytest.mark.parametrize(
+    ("story", "kind"),
+    [(".d.", "drop"), (".i.", "inject"), (".m.", "modify"), (".s?", "silent"), (".f?", "forged")],
+)
+def test_a_kind_is_shown_as_its_json_value_and_explained(site, story, kind):
+    site.add({"x": story})
+    assert site.get("/api/v1/incidents/1").json()["kind"] == kind
+    for url in "/", "/path?name=x", "/incidents/1":
+        assert (KINDS[kind].meaning, kind.capitalize()) in explained(site.get(url))
+
+
+def test_a_points_state_is_shown_as_its_json_value_and_explained(network):
+    page = network.get("/path", name="unsure")
+    assert (POINT_STATES["restarted"].meaning, "Restarted") in explained(page)
+    assert POINT_STATES["restarted"].meaning in words(page)  # a phone shows no tooltips
 
 
 @pytest.mark.parametrize(
