@@ -11,8 +11,12 @@ from pathlib import Path
 
 import pytest
 
+from controller.history.model.incident import SOURCE_SILENT
+from controller.history.model.path_status import STATUSES
+from controller.web import wording
 from pqm import __version__
 from pqm.cli import shell
+from pqm.protocol.verdict import Kind, PointState
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -106,6 +110,29 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in {re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings}
+
+
+@pytest.mark.parametrize(
+    ("heading", "terms", "values"),
+    [
+        ("Kinds of fault", wording.KINDS, {*Kind, SOURCE_SILENT}),
+        ("States of a point", wording.POINT_STATES, set(PointState)),
+        ("Statuses", wording.STATUS_TERMS, {*STATUSES, "recovering", "also suspect"}),
+    ],
+    ids=["kinds", "states", "statuses"],
+)
+def test_the_glossary_has_every_word_that_a_page_can_show(heading, terms, values):
+    page = (ROOT / "docs" / "how-it-works.md").read_text("utf-8")
+    section = page.partition(f"### {heading}\n")[2].partition("\n#")[0]
+    listed = set(re.findall(r"^\| `([^`]+)` \|", section, re.MULTILINE))
+    assert listed == values == {term.word.lower() for term in terms.values()}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_source_files_that_a_page_names_exist(page):
+    pattern = r"`((?:pqm|router_agent|controller|pqm_mqtt|sim|tests)/[\w/]*(?:/|\.py|\.[ch]))`"
+    named = re.findall(pattern, page.read_text("utf-8"))
+    assert [name for name in named if not (ROOT / name).exists()] == []
 
 
 def test_the_readme_lists_every_page():
