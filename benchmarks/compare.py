@@ -22,7 +22,7 @@ _STRIDE = 50  # the second file lacks one packet in so many
 
 
 @dataclass(frozen=True, order=True)
-class Cost:
+class Timing:
     wall: float
     cpu: float
 
@@ -30,14 +30,14 @@ class Cost:
         return f"{self.wall:.2f} s ({self.cpu:.2f} s of CPU)"
 
 
-def measure(*commands: list[str | Path]) -> tuple[Cost, str]:
+def measure(*commands: list[str | Path]) -> tuple[Timing, str]:
     """Of the commands one after another, with the last one's output."""
     start, before = time.perf_counter(), os.times()
     runs = [subprocess.run(command, capture_output=True, text=True) for command in commands]
     if failed := [run.stderr for run in runs if run.returncode and not run.stdout]:
         raise AssertionError(failed[0])
     cpu = sum(os.times()[2:4]) - sum(before[2:4])
-    return Cost(time.perf_counter() - start, cpu), runs[-1].stdout
+    return Timing(time.perf_counter() - start, cpu), runs[-1].stdout
 
 
 def peak_memory(files: list[Path]) -> float:
@@ -68,15 +68,15 @@ def write_pair(files: list[Path], packets: int, flows: int) -> None:
     os.sync()  # or writing back would compete with the first runs
 
 
-def race(files: list[Path], packets: int, rounds: int) -> tuple[Cost, Cost]:
+def race(files: list[Path], packets: int, rounds: int) -> tuple[Timing, Timing]:
     """The best of pqm and of tcpdump, taking turns."""
     ours, theirs = [], []
     for _ in range(rounds):
-        cost, output = measure([PQM, "compare", "--json", *files])
+        timing, output = measure([PQM, "compare", "--json", *files])
         missing = json.loads(output)["links"][0]["missing"]
         if abs(missing - packets / _STRIDE) > packets / _STRIDE / 100:
             raise AssertionError(f"counted {missing} missing of {packets} packets")
-        ours.append(cost)
+        ours.append(timing)
         theirs.append(measure(*(["tcpdump", "-r", f, "-w", "/dev/null", "udp"] for f in files))[0])
     return min(ours), min(theirs)
 

@@ -21,7 +21,7 @@ _WORTH_SAYING = 0.01
 class Reason(StrEnum):
     """Why packets were not judged."""
 
-    OUTSIDE_SPAN = "outside-span"
+    OUTSIDE_OVERLAP = "outside-span"
     ONE_END = "one-end"
     LOCAL = "local"
     UNSELECTED = "unselected"
@@ -102,7 +102,7 @@ def conclude_comparison(
     status, reason = conclude(faulty or links, judged)
     if faulty[1:]:
         reason += f"; also faulty: {', '.join(link.name for link in faulty[1:])}"
-    unjudged = (Reason.OUTSIDE_SPAN, Reason.ONE_END)
+    unjudged = (Reason.OUTSIDE_OVERLAP, Reason.ONE_END)
     packets = sum(each.packets for each in left_out if each.reason in unjudged)
     if status is Status.OK and packets > _WORTH_SAYING * judged:
         reason += "; others were left out"

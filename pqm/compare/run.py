@@ -22,7 +22,7 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
-from pqm.compare.align.file_order import true_order, turning_lanes
+from pqm.compare.align.file_order import true_order, turning_host_pairs
 from pqm.compare.align.plan import Classifier, Plan, plan_link
 from pqm.compare.arrays import Rows
 from pqm.compare.checks.capture_problems import CaptureProblems, downgrade, find_problems
@@ -31,14 +31,14 @@ from pqm.compare.checks.mismatch import find_mismatch
 from pqm.compare.diff.save import DiffSaver
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import FilePass, ParseOptions, Progress, read_each
-from pqm.compare.read.inputs import Point, open_points
+from pqm.compare.read.inputs import CaptureInput, open_points
 from pqm.compare.read.parse_options import (
-    common_reading,
+    common_parse_options,
     file_warnings,
-    plain_reading,
-    reading_notes,
+    parse_notes,
+    plain_parse_options,
 )
-from pqm.compare.read.scan import LAST_RANK, MAX_VIEWS, FileScan, scan_files
+from pqm.compare.read.scan import LAST_RANK, MAX_IFACE_PAIRS, FileScan, scan_files
 from pqm.compare.result import Comparison, PointCounts, SavedFile, conclude_comparison, describe
 from pqm.compare.sketching import LinkSketcher, threshold_share
 from pqm.errors import InputError
@@ -46,7 +46,7 @@ from pqm.protocol.recording import Recording
 from pqm.protocol.spec import MAX_POINTS
 from pqm.protocol.verdict import LinkVerdict
 
-_End = tuple[int, int]  # a link's number, and a side of it
+_LinkEnd = tuple[int, int]  # a link's number, and a side of it
 
 
 def compare(
@@ -56,32 +56,32 @@ def compare(
         raise InputError(f"give 2 to {MAX_POINTS} captures, in path order")
     share = threshold_share(options, len(files))
     with open_points(files) as points, tempfile.TemporaryDirectory(prefix="pqm-") as scratch:
-        return _Run(points, options, share, progress).result(Path(scratch))
+        return _Comparer(points, options, share, progress).result(Path(scratch))
 
 
-class _Run:
-    """Holds one round's surveys and plans at a time: all the conversations, unless very many."""
+class _Comparer:
+    """Holds one round's scans and plans at a time: all the conversations, unless very many."""
 
     def __init__(
-        self, points: list[Point], options: Options, share: float, progress: Progress
+        self, points: list[CaptureInput], options: Options, share: float, progress: Progress
     ) -> None:
         self.options, self.share, self.progress = options, share, progress
-        self.surveys = scan_files(points, plain_reading(options), progress)
-        for survey in self.surveys:
-            survey.capture.require_ip(survey.ip_frames)
-        self.warnings = file_warnings(self.surveys)
-        self.reading = common_reading(options, self.surveys)
-        self.notes = reading_notes(self.reading, self.surveys)
-        self.points = [survey.point for survey in self.surveys]
+        self.scans = scan_files(points, plain_parse_options(options), progress)
+        for scan in self.scans:
+            scan.capture.require_ip(scan.ip_frames)
+        self.warnings = file_warnings(self.scans)
+        self.parse_options = common_parse_options(options, self.scans)
+        self.notes = parse_notes(self.parse_options, self.scans)
+        self.points = [scan.point for scan in self.scans]
         self.plans: list[Plan] = []
-        if self.reading == plain_reading(options):
+        if self.parse_options == plain_parse_options(options):
             self._plan()
         else:
-            self._survey(first_rank=0)
-        if options.nat and self.surveys[0].last_rank < LAST_RANK:
+            self._scan(first_rank=0)
+        if options.nat and self.scans[0].last_rank < LAST_RANK:
             raise InputError(
-                f"--nat follows up to {MAX_VIEWS:,} pairs of hosts, and these files hold more; "
-                "narrow them first with tcpdump -r FILE -w SMALLER FILTER"
+                f"--nat follows up to {MAX_IFACE_PAIRS:,} pairs of hosts, and these files hold "
+                "more; narrow them first with tcpdump -r FILE -w SMALLER FILTER"
             )
         self.disorder = self._put_in_order()
 
@@ -89,55 +89,55 @@ class _Run:
         options = self.options
         counts = [
             PointCounts(s.point.name, s.point.file, s.capture.frames, s.ip_frames)
-            for s in self.surveys
+            for s in self.scans
         ]
-        saver = DiffSaver(options.save_diff, scratch, self.surveys) if options.save_diff else None
-        doubts = [self._doubts(link) for link in range(len(self.plans))]
+        saver = DiffSaver(options.save_diff, scratch, self.scans) if options.save_diff else None
+        problems = [self._problems(link) for link in range(len(self.plans))]
         ends = list(pairwise(point.name for point in self.points))
-        packets = max(survey.packets for survey in self.surveys)
-        gauges = [LinkSketcher(names, options, len(self.points), packets) for names in ends]
-        accounts = [LeftOutCounts(names) for names in ends]
-        self._tally(gauges, accounts, saver)
-        while (last := self.surveys[0].last_rank) < LAST_RANK:
-            self._survey(first_rank=last + 1)
-            self._tally(gauges, accounts, saver)
-        self.surveys, self.plans = [], []
-        links = _verdicts(gauges, doubts, accounts)
+        packets = max(scan.packets for scan in self.scans)
+        sketchers = [LinkSketcher(names, options, len(self.points), packets) for names in ends]
+        left_out_counts = [LeftOutCounts(names) for names in ends]
+        self._sketch(sketchers, left_out_counts, saver)
+        while (last := self.scans[0].last_rank) < LAST_RANK:
+            self._scan(first_rank=last + 1)
+            self._sketch(sketchers, left_out_counts, saver)
+        self.scans, self.plans = [], []
+        links = _verdicts(sketchers, problems, left_out_counts)
         saved: list[SavedFile] = []
         if saver:
-            comparable = [link for link, doubt in enumerate(doubts) if not doubt.mismatch]
-            saved = saver.save(comparable, self.reading, self.progress)
+            comparable = [link for link, found in enumerate(problems) if not found.mismatch]
+            saved = saver.save(comparable, self.parse_options, self.progress)
         links = describe(links, options)
-        left_out = tuple(entry for account in accounts for entry in account.left_out())
+        entries = tuple(entry for left_out in left_out_counts for entry in left_out.entries())
         return Comparison(
-            *conclude_comparison(links, left_out),
+            *conclude_comparison(links, entries),
             points=tuple(counts),
             links=links,
-            left_out=left_out,
-            one_sided=tuple(lane for account in accounts for lane in account.one_sided),
+            left_out=entries,
+            one_sided=tuple(entry for left_out in left_out_counts for entry in left_out.one_sided),
             notes=tuple(self.notes),
             warnings=tuple(self.warnings),
             saved=tuple(saved),
         )
 
-    def _survey(self, first_rank: int) -> None:
-        self.surveys, self.plans = [], []  # the last round's memory goes first
-        self.surveys = scan_files(self.points, self.reading, self.progress, first_rank)
+    def _scan(self, first_rank: int) -> None:
+        self.scans, self.plans = [], []  # the last round's memory goes first
+        self.scans = scan_files(self.points, self.parse_options, self.progress, first_rank)
         self._plan()
 
     def _plan(self) -> None:
-        timed = not self.reading.numbered
-        self.plans = [plan_link(*ends, self.options, timed) for ends in pairwise(self.surveys)]
+        timed = not self.parse_options.numbered
+        self.plans = [plan_link(*ends, self.options, timed) for ends in pairwise(self.scans)]
 
     def _put_in_order(self) -> str | None:
         """Gives a reason not to judge, where the order is wrong and the right one unclear."""
-        if not len(turning := turning_lanes(self.plans)):
+        if not len(turning := turning_host_pairs(self.plans)):
             return None
-        order = true_order(self.surveys, turning, self.options.nat, not self.reading.numbered)
-        self.surveys = [self.surveys[number] for number in order]
-        self.points = [survey.point for survey in self.surveys]
+        order = true_order(self.scans, turning, self.options.nat, not self.parse_options.numbered)
+        self.scans = [self.scans[number] for number in order]
+        self.points = [scan.point for scan in self.scans]
         self._plan()
-        if len(turning_lanes(self.plans)):
+        if len(turning_host_pairs(self.plans)):
             return "the files are not in path order, and their packets do not show the right one"
         self.warnings.append(
             "the files were given in the wrong order; compared them in the order that their "
@@ -145,57 +145,69 @@ class _Run:
         )
         return None
 
-    def _doubts(self, link: int) -> CaptureProblems:
+    def _problems(self, link: int) -> CaptureProblems:
         plan = self.plans[link]
 
-        def resurvey(options: Options) -> list[FileScan]:
+        def rescan(options: Options) -> list[FileScan]:
             points = self.points[link : link + 2]
-            rules = replace(self.reading.rules, nat=options.nat, tunnels=options.tunnels)
-            reading: ParseOptions = replace(self.reading, rules=rules)
-            surveys = scan_files(points, reading, self.progress)
-            if (needed := common_reading(options, surveys)).rules.snap != rules.snap or (
-                needed.segments and not reading.segments
+            rules = replace(self.parse_options.rules, nat=options.nat, tunnels=options.tunnels)
+            parse_options: ParseOptions = replace(self.parse_options, rules=rules)
+            scans = scan_files(points, parse_options, self.progress)
+            if (needed := common_parse_options(options, scans)).rules.snap != rules.snap or (
+                needed.segments and not parse_options.segments
             ):
-                surveys = scan_files(points, needed, self.progress)
-            return surveys
+                scans = scan_files(points, needed, self.progress)
+            return scans
 
-        mismatch = self.disorder or find_mismatch(plan, self.options, self.share, resurvey)
-        padded = [None, *self.surveys, None]
+        mismatch = self.disorder or find_mismatch(plan, self.options, self.share, rescan)
+        padded = [None, *self.scans, None]
         beyond = padded[link], padded[link + 3]
-        return find_problems(plan, beyond, mismatch, self.share, self.reading)
+        return find_problems(plan, beyond, mismatch, self.share, self.parse_options)
 
-    def _tally(
-        self, gauges: list[LinkSketcher], accounts: list[LeftOutCounts], saver: DiffSaver | None
+    def _sketch(
+        self,
+        sketchers: list[LinkSketcher],
+        left_out_counts: list[LeftOutCounts],
+        saver: DiffSaver | None,
     ) -> None:
-        def tally_point(number: int, packets: FilePass) -> dict[_End, tuple[list[Recording], Rows]]:
+        def sketch_point(
+            number: int, packets: FilePass
+        ) -> dict[_LinkEnd, tuple[list[Recording], Rows]]:
             ends = {
-                (link, side): (Classifier(self.plans[link], side), gauges[link].open_end(side))
+                (link, side): (Classifier(self.plans[link], side), sketchers[link].open_end(side))
                 for link, side in ((number - 1, 1), (number, 0))
-                if 0 <= link < len(gauges)
+                if 0 <= link < len(sketchers)
             }
             for batch in packets:
-                for end, (router, gauge) in ends.items():
-                    masks = router.sort(batch, packets.hasher)
-                    gauge.add(batch, masks)
+                for end, (classifier, sketcher) in ends.items():
+                    masks = classifier.classify(batch, packets.hasher)
+                    sketcher.add(batch, masks)
                     if saver:
                         saver.add(end, packets, batch, masks)
             if saver:
                 saver.flush(ends)
-            return {end: (gauge.finish(), router.counts()) for end, (router, gauge) in ends.items()}
+            return {
+                end: (sketcher.finish(), classifier.counts())
+                for end, (classifier, sketcher) in ends.items()
+            }
 
-        for ends in read_each(self.points, self.reading, tally_point, "Comparing", self.progress):
+        for ends in read_each(
+            self.points, self.parse_options, sketch_point, "Comparing", self.progress
+        ):
             for (link, side), (recordings, counts) in ends.items():
-                gauges[link].take(side, recordings)
-                accounts[link].add(self.plans[link], side, counts)
+                sketchers[link].take(side, recordings)
+                left_out_counts[link].add(self.plans[link], side, counts)
 
 
 def _verdicts(
-    gauges: list[LinkSketcher], doubts: list[CaptureProblems], accounts: list[LeftOutCounts]
+    sketchers: list[LinkSketcher],
+    problems: list[CaptureProblems],
+    left_out_counts: list[LeftOutCounts],
 ) -> tuple[LinkVerdict, ...]:
     """Along the path, then back."""
-    links = list(zip(gauges, doubts, accounts, strict=True))
+    links = list(zip(sketchers, problems, left_out_counts, strict=True))
     return tuple(
-        downgrade(gauge.judge(reverse), reverse, doubt, account)
+        downgrade(sketcher.judge(reverse), reverse, found, left_out)
         for reverse, in_order in enumerate((links, links[::-1]))
-        for gauge, doubt, account in in_order
+        for sketcher, found, left_out in in_order
     )

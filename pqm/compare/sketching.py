@@ -27,20 +27,20 @@ def threshold_share(options: Options, points: int) -> float:
 
 
 class EndSketcher:
-    """One end of a link, with a tallier for each direction."""
+    """One end of a link, with a sketcher for each direction."""
 
-    def __init__(self, talliers: list[IntervalSketcher]) -> None:
-        self._talliers = talliers
+    def __init__(self, sketchers: list[IntervalSketcher]) -> None:
+        self._sketchers = sketchers
 
     def add(self, batch: Batch, masks: Mask) -> None:
         tokens = None
-        for tallier, mask in zip(self._talliers, masks, strict=True):
+        for sketcher, mask in zip(self._sketchers, masks, strict=True):
             if count := np.count_nonzero(mask):
-                tokens = tokens or tallier.tokens(batch)  # both directions have the same keys
-                tallier.add(batch, mask if count < len(mask) else None, tokens=tokens)
+                tokens = tokens or sketcher.tokens(batch)  # both directions have the same keys
+                sketcher.add(batch, mask if count < len(mask) else None, tokens=tokens)
 
     def finish(self) -> list[Recording]:
-        return [tallier.finish() for tallier in self._talliers]
+        return [sketcher.finish() for sketcher in self._sketchers]
 
 
 class LinkSketcher:

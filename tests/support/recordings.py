@@ -3,12 +3,14 @@
 import random
 from dataclasses import dataclass, replace
 from functools import cache
+from ipaddress import ip_address
 
 from scapy.layers.inet import IP, TCP, UDP
 from scapy.layers.inet6 import IPv6
 from scapy.layers.l2 import CookedLinux, CookedLinuxV2
 from scapy.utils import RawPcapWriter
 
+from pqm.compare.align.matching import Matching
 from pqm.compare.options import Options
 from pqm.compare.run import compare
 from pqm.packets.frames import LinkType
@@ -203,3 +205,13 @@ def assert_agree(comparison, sent=None):
 def assert_dropped(comparison, count, link=("hop0", "hop1")):
     assert differences(comparison) == {link: ("drop", count, 0)}, comparison.reason
     assert comparison.status == "faulty"
+
+
+def host_pair(matching: Matching, src: str, dst: str) -> int:
+    """The number that a matching gives to the packets from `src` to `dst`."""
+    wanted = [ip_address(address).packed.ljust(16, b"\0") for address in (src, dst)]
+    for scan, numbers in zip(matching.scans, matching.host_pairs, strict=True):
+        for row, number in zip(scan.iface_pairs, numbers, strict=True):
+            if [bytes(row["src"]), bytes(row["dst"])] == wanted:
+                return int(number)
+    raise LookupError(f"neither capture holds packets from {src} to {dst}")

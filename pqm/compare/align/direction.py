@@ -16,7 +16,7 @@ file has timestamps. A host pair that only one side saw always gets 0; selection
 
 import numpy as np
 
-from pqm.compare.align.matching import CLOCK_GRAIN, SAME_CLOCK, SIDES, Pairing
+from pqm.compare.align.matching import CLOCK_GRAIN, SAME_CLOCK, SIDES, Matching
 from pqm.compare.arrays import Keys, Numbers, total
 from pqm.packets.frames import OUTGOING
 
@@ -26,24 +26,24 @@ _FOR_THIS_HOST = 0  # Linux's packet type PACKET_HOST
 _CLEAR_MAJORITY = 0.6
 
 
-def find_directions(pairing: Pairing, timed: bool) -> Numbers:
-    """Of the lanes that both sides saw: by TTL, else by packet type, else by timing."""
-    found = _first_of(_by_ttl(pairing), _by_packet_type(pairing))
-    found = _first_of(found, -pairing.of_opposite(found))
-    unsettled = pairing.shared & ~pairing.local
+def find_directions(matching: Matching, timed: bool) -> Numbers:
+    """Of the host pairs that both sides saw: by TTL, else by packet type, else by timing."""
+    found = _first_of(_by_ttl(matching), _by_packet_type(matching))
+    found = _first_of(found, -matching.of_opposite(found))
+    unsettled = matching.shared & ~matching.local
     if timed and np.any(unsettled & (found == 0)):
-        found = _first_of(found, _by_round_trip(pairing) * pairing.shared)
+        found = _first_of(found, _by_round_trip(matching) * matching.shared)
     if np.any(unsettled & (found == 0)):
-        src, dst = host_sides(pairing, found * pairing.shared)
+        src, dst = host_sides(matching, found * matching.shared)
         found = _first_of(found, np.sign(src - dst))
     if timed and np.any(unsettled & (found == 0)):
-        found = _first_of(found, _by_delay(pairing, found))
-    return found * pairing.shared
+        found = _first_of(found, _by_delay(matching, found))
+    return found * matching.shared
 
 
-def host_sides(pairing: Pairing, directions: Numbers) -> Numbers:
+def host_sides(matching: Matching, directions: Numbers) -> Numbers:
     """Where each source and destination lies: +1 before side 0, -1 beyond side 1, or 0."""
-    return sides_of(pairing.hosts, directions * ~pairing.local)
+    return sides_of(matching.hosts, directions * ~matching.local)
 
 
 def sides_of(ends: Keys, directions: Numbers) -> Numbers:
@@ -55,16 +55,16 @@ def sides_of(ends: Keys, directions: Numbers) -> Numbers:
     return sides
 
 
-def router_hops(pairing: Pairing, directions: Numbers) -> Numbers:
-    """By how much each lane's TTL falls on the link."""
-    falls = np.abs(_ttl_falls(pairing))
-    hops = np.zeros(pairing.count, np.int64)
+def router_hops(matching: Matching, directions: Numbers) -> Numbers:
+    """By how much each host pair's TTL falls on the link."""
+    falls = np.abs(_ttl_falls(matching))
+    hops = np.zeros(matching.count, np.int64)
     if len(falls):
         hops[:] = np.median(falls)
         for sign in (1, -1):
-            if len(known := falls[directions[pairing.match_lanes] == sign]):
+            if len(known := falls[directions[matching.match_host_pairs] == sign]):
                 hops[directions == sign] = np.median(known)
-        hops[pairing.match_lanes] = falls
+        hops[matching.match_host_pairs] = falls
     return hops
 
 
@@ -72,64 +72,67 @@ def _first_of(known: Numbers, guess: Numbers) -> Numbers:
     return np.where(known != 0, known, guess)
 
 
-def _ttl_falls(pairing: Pairing) -> Numbers:
-    first, second = (side.matches["ttl"].astype(np.int64) for side in pairing.sampled)
+def _ttl_falls(matching: Matching) -> Numbers:
+    first, second = (side.matches["ttl"].astype(np.int64) for side in matching.sampled)
     return first - second
 
 
-def _by_ttl(pairing: Pairing) -> Numbers:
-    falls = _ttl_falls(pairing)
-    sampled = np.sign(total(pairing.match_lanes, np.sign(falls), pairing.count))
+def _by_ttl(matching: Matching) -> Numbers:
+    falls = _ttl_falls(matching)
+    sampled = np.sign(total(matching.match_host_pairs, np.sign(falls), matching.count))
     if len(falls) and not falls.any():
         return sampled  # no router: the highest TTLs differ only if the capture times do
-    top = [pairing.highest(s, pairing.surveys[s].views["ttl"] * pairing.counted[s]) for s in SIDES]
-    matched = np.bincount(pairing.match_lanes, minlength=pairing.count) > 0
-    return np.where(matched, sampled, np.sign(top[0] - top[1]) * pairing.shared)
+    top = [
+        matching.highest(s, matching.scans[s].iface_pairs["ttl"] * matching.counted[s])
+        for s in SIDES
+    ]
+    matched = np.bincount(matching.match_host_pairs, minlength=matching.count) > 0
+    return np.where(matched, sampled, np.sign(top[0] - top[1]) * matching.shared)
 
 
-def _by_packet_type(pairing: Pairing) -> Numbers:
-    """A lane starts at a host that only sends it, and ends at one that only receives it."""
+def _by_packet_type(matching: Matching) -> Numbers:
+    """A host pair starts at a host that only sends it, and ends at one that only receives it."""
     starts = []
     for side in SIDES:
-        types = pairing.surveys[side].views["packet_type"]
-        sends, receives = (pairing.total(side, types == t) > 0 for t in (OUTGOING, _FOR_THIS_HOST))
+        types = matching.scans[side].iface_pairs["packet_type"]
+        sends, receives = (matching.total(side, types == t) > 0 for t in (OUTGOING, _FOR_THIS_HOST))
         starts.append(sends.astype(np.int64) - receives)
-    by_type: Numbers = np.sign(starts[0] - starts[1]) * pairing.shared
+    by_type: Numbers = np.sign(starts[0] - starts[1]) * matching.shared
     return by_type
 
 
-def _lags(pairing: Pairing) -> tuple[Numbers, Numbers, Numbers]:
-    """Each unambiguous match's lane, its time on side 0, and how much later side 1 saw it."""
-    first, second = (side.matches["first"][pairing.crisp] for side in pairing.sampled)
-    return pairing.match_lanes[pairing.crisp], first, second - first
+def _lags(matching: Matching) -> tuple[Numbers, Numbers, Numbers]:
+    """Each unambiguous match's host pair, its time on side 0, and how much later side 1 saw it."""
+    first, second = (side.matches["first"][matching.unambiguous] for side in matching.sampled)
+    return matching.match_host_pairs[matching.unambiguous], first, second - first
 
 
-def _by_round_trip(pairing: Pairing) -> Numbers:
+def _by_round_trip(matching: Matching) -> Numbers:
     """Whatever the clocks say, a forward packet lags more than the reply next to it."""
-    lanes, times, lags = _lags(pairing)
-    order = np.lexsort((times, np.maximum(lanes, pairing.opposite[lanes])))
-    lanes, lags = lanes[order], lags[order]
-    turns = np.flatnonzero(pairing.opposite[lanes[:-1]] == lanes[1:])
+    host_pairs, times, lags = _lags(matching)
+    order = np.lexsort((times, np.maximum(host_pairs, matching.opposite[host_pairs])))
+    host_pairs, lags = host_pairs[order], lags[order]
+    turns = np.flatnonzero(matching.opposite[host_pairs[:-1]] == host_pairs[1:])
     steps = lags[turns] - lags[turns + 1]
     votes = np.sign(steps) * (np.abs(steps) > CLOCK_GRAIN)
-    voters = np.concatenate([lanes[turns], lanes[turns + 1]])
-    net = total(voters, np.concatenate([votes, -votes]), pairing.count)
+    voters = np.concatenate([host_pairs[turns], host_pairs[turns + 1]])
+    net = total(voters, np.concatenate([votes, -votes]), matching.count)
     if np.abs(net).sum() <= _CLEAR_MAJORITY * len(voters):
-        return np.zeros(pairing.count, np.int64)
+        return np.zeros(matching.count, np.int64)
     return np.sign(net)
 
 
-def _by_delay(pairing: Pairing, known: Numbers) -> Numbers:
-    """For lanes without replies, whose lag alone cannot tell a delay from a clock offset."""
-    lanes, _, lags = _lags(pairing)
-    ways = [lags[known[lanes] == sign] for sign in (1, -1)]
+def _by_delay(matching: Matching, known: Numbers) -> Numbers:
+    """For host pairs without replies, whose lag alone cannot tell a delay from a clock offset."""
+    host_pairs, _, lags = _lags(matching)
+    ways = [lags[known[host_pairs] == sign] for sign in (1, -1)]
     if all(map(len, ways)):
         middle = (np.median(ways[0]) + np.median(ways[1])) / 2
-        return np.sign(total(lanes, np.sign(lags - middle), pairing.count))
+        return np.sign(total(host_pairs, np.sign(lags - middle), matching.count))
     plain = (np.abs(lags) > CLOCK_GRAIN) & (np.abs(lags) < SAME_CLOCK)
-    later = np.sign(total(lanes, np.sign(lags) * plain, pairing.count))
-    unanswered = ~pairing.of_opposite(pairing.shared)
+    later = np.sign(total(host_pairs, np.sign(lags) * plain, matching.count))
+    unanswered = ~matching.of_opposite(matching.shared)
     # Files come in path order unless both the clocks and the counts say otherwise.
     both_ways = np.any(later * unanswered > 0) and np.any(later * unanswered < 0)
-    backwards = (later < 0) & (pairing.packets[1] > pairing.packets[0])
+    backwards = (later < 0) & (matching.packets[1] > matching.packets[0])
     return np.where(unanswered & (both_ways | backwards), later, 0)

@@ -1,7 +1,7 @@
 """Captures that hold one packet several times: `tcpdump -i any`, or two interfaces of a router.
 
 The extra copies would read as lost or injected at the link's other end. Where the file records
-interfaces or packet types, the copies fall into separate interface pairs, and `counted_views`
+interfaces or packet types, the copies fall into separate interface pairs, and `counted_iface_pairs`
 keeps one of those that hold the same packets. Where it does not, `repeats` estimates from the
 samples how many times each packet appears, and the classifier drops the extra ones.
 
@@ -42,68 +42,78 @@ _TRANSLATED_SHARE = 0.01
 _INCOMPLETE_KEY = np.uint64(2)
 
 
-def counted_views(survey: FileScan, nat: bool) -> Mask:
-    """By view: true unless it repeats the packets of another."""
-    views = survey.views
-    outgoing = views["packet_type"] == OUTGOING
+def counted_iface_pairs(scan: FileScan, nat: bool) -> Mask:
+    """By interface pair: true unless it repeats the packets of another."""
+    iface_pairs = scan.iface_pairs
+    outgoing = iface_pairs["packet_type"] == OUTGOING
     counted: Mask = (
-        ~outgoing if nat and _translates(survey, outgoing) else np.ones(len(views), bool)
+        ~outgoing if nat and _translates(scan, outgoing) else np.ones(len(iface_pairs), bool)
     )
-    if not np.any(views["packet_type"] != views["packet_type"][:1]) and not np.any(
-        views["interface"] != views["interface"][:1]
+    if not np.any(iface_pairs["packet_type"] != iface_pairs["packet_type"][:1]) and not np.any(
+        iface_pairs["interface"] != iface_pairs["interface"][:1]
     ):
         return counted
-    pairs, lanes = np.unique(
-        survey.pairs + views["incomplete"] * _INCOMPLETE_KEY, return_inverse=True
+    host_pair_keys, host_pairs = np.unique(
+        scan.host_pair_keys + iface_pairs["incomplete"] * _INCOMPLETE_KEY, return_inverse=True
     )
-    left, arrived = (total(lanes, views["packets"] * x, len(pairs)) for x in (outgoing, ~outgoing))
-    counted &= outgoing == (_SOURCE_RATIO * arrived < left)[lanes]
+    left, arrived = (
+        total(host_pairs, iface_pairs["packets"] * x, len(host_pair_keys))
+        for x in (outgoing, ~outgoing)
+    )
+    counted &= outgoing == (_SOURCE_RATIO * arrived < left)[host_pairs]
     # Of interfaces that packets cross one after another, the first has the most and the top TTL.
-    order = np.lexsort((~views["ttl"], ~views["packets"], ~counted, lanes))
-    best = np.zeros(len(views), bool)
-    best[order[np.flatnonzero(np.diff(lanes[order], prepend=-1))]] = True
-    counted &= best | ~_in_series(survey, lanes, counted)[lanes]
+    order = np.lexsort((~iface_pairs["ttl"], ~iface_pairs["packets"], ~counted, host_pairs))
+    best = np.zeros(len(iface_pairs), bool)
+    best[order[np.flatnonzero(np.diff(host_pairs[order], prepend=-1))]] = True
+    counted &= best | ~_in_series(scan, host_pairs, counted)[host_pairs]
     return counted
 
 
-def repeats(survey: FileScan) -> tuple[Numbers, Mask]:
-    """By view: the usual number of copies, and whether the capture can be the cause.
+def repeats(scan: FileScan) -> tuple[Numbers, Mask]:
+    """By interface pair: the usual number of copies, and whether the capture can be the cause.
 
     It can where the TTL tells of a router, or where a cooked v1 header hides that the packet was
     seen on both a bridge, bond or VLAN and the interface under it.
     """
-    count = len(survey.views)
-    rows = (survey.sample_views >= 0) & (survey.samples["count"] <= MOST_COPIES)
-    samples, views = survey.samples[rows], survey.sample_views[rows]
+    count = len(scan.iface_pairs)
+    rows = (scan.sample_iface_pairs >= 0) & (scan.samples["count"] <= MOST_COPIES)
+    samples, iface_pairs = scan.samples[rows], scan.sample_iface_pairs[rows]
     quick = samples["last"] - samples["first"] <= DUPLICATE_TIME
-    routed = _mostly(views, samples["ttl_varies"] & quick, count, _ROUTED_SHARE)
-    times = np.where(routed, 2, 1)
+    rule_counts = _mostly(iface_pairs, samples["ttl_varies"] & quick, count, _ROUTED_SHARE)
+    times = np.where(rule_counts, 2, 1)
     for copies in range(2, MOST_COPIES + 1):
-        times[_mostly(views, quick & (samples["count"] == copies), count, _REPEATED_SHARE)] = copies
-    return times, routed | (LinkType.SLL in survey.capture.description.links)
+        times[
+            _mostly(iface_pairs, quick & (samples["count"] == copies), count, _REPEATED_SHARE)
+        ] = copies
+    return times, rule_counts | (LinkType.SLL in scan.capture.description.links)
 
 
-def _in_series(survey: FileScan, lanes: Numbers, counted: Mask) -> Mask:
-    """By lane: whether its interfaces see the same packets, unlike a bond's ports."""
-    count = int(lanes.max()) + 1
-    several = total(lanes, counted, count) > 1
-    rows = np.append(counted & several[lanes], False)[survey.sample_views]
-    views = survey.sample_views[rows]
-    keys = combine(survey.samples["token"][rows], survey.pairs[views])
+def _in_series(scan: FileScan, host_pairs: Numbers, counted: Mask) -> Mask:
+    """By host pair: whether its interfaces see the same packets, unlike a bond's ports."""
+    count = int(host_pairs.max()) + 1
+    several = total(host_pairs, counted, count) > 1
+    rows = np.append(counted & several[host_pairs], False)[scan.sample_iface_pairs]
+    iface_pairs = scan.sample_iface_pairs[rows]
+    keys = combine(scan.samples["token"][rows], scan.host_pair_keys[iface_pairs])
     _, which, sightings = np.unique(keys, return_inverse=True, return_counts=True)
-    return _mostly(lanes[views], sightings[which] > 1, count, _IN_SERIES_SHARE)
+    return _mostly(host_pairs[iface_pairs], sightings[which] > 1, count, _IN_SERIES_SHARE)
 
 
-def _translates(survey: FileScan, outgoing: Mask) -> bool:
+def _translates(scan: FileScan, outgoing: Mask) -> bool:
     """Whether packets arrive in this file, and leave it again under another address."""
-    rows = survey.sample_views >= 0
-    tokens, views = survey.samples["token"][rows], survey.sample_views[rows]
-    came, went = np.flatnonzero(~outgoing[views]), np.flatnonzero(outgoing[views])
+    rows = scan.sample_iface_pairs >= 0
+    tokens, iface_pairs = scan.samples["token"][rows], scan.sample_iface_pairs[rows]
+    came, went = np.flatnonzero(~outgoing[iface_pairs]), np.flatnonzero(outgoing[iface_pairs])
     found = 0
     for end in ("src_id", "dst_id"):
-        keys = combine(tokens, survey.views[end][views])
+        keys = combine(tokens, scan.iface_pairs[end][iface_pairs])
         left, right = join(keys[came], keys[went])
-        found += int(np.sum(survey.pairs[views[came[left]]] != survey.pairs[views[went[right]]]))
+        found += int(
+            np.sum(
+                scan.host_pair_keys[iface_pairs[came[left]]]
+                != scan.host_pair_keys[iface_pairs[went[right]]]
+            )
+        )
     return found > _TRANSLATED_SHARE * len(tokens)
 
 

@@ -16,39 +16,42 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from pqm.compare.align.direction import find_directions
-from pqm.compare.align.matching import pair
+from pqm.compare.align.matching import match_scans
 from pqm.compare.align.plan import Plan
 from pqm.compare.arrays import Keys
 from pqm.compare.read.scan import FileScan
 
 
-def turning_lanes(plans: Sequence[Plan]) -> Keys:
+def turning_host_pairs(plans: Sequence[Plan]) -> Keys:
     """At the first point where most traffic turns round, its host pairs, the largest first."""
     for before, after in pairwise(plans):
-        survey = after.pairing.surveys[0]
+        scan = after.matching.scans[0]
         agreement = (
-            before.crossing.evidence[before.pairing.lanes[1]]
-            * after.crossing.evidence[after.pairing.lanes[0]]
-            * ~survey.local
+            before.selection.evidence[before.matching.host_pairs[1]]
+            * after.selection.evidence[after.matching.host_pairs[0]]
+            * ~scan.local
         )
-        packets = survey.views["packets"].astype(np.int64)
+        packets = scan.iface_pairs["packets"].astype(np.int64)
         if packets @ agreement < 0:
             turning = np.flatnonzero(agreement < 0)
-            return survey.pairs[turning[np.argsort(-packets[turning], kind="stable")]]
+            return scan.host_pair_keys[turning[np.argsort(-packets[turning], kind="stable")]]
     return np.empty(0, np.uint64)
 
 
-def true_order(surveys: Sequence[FileScan], lanes: Keys, nat: bool, timed: bool) -> list[int]:
-    """The order in which the largest of those lanes passes the points."""
-    everywhere = np.sum([np.isin(lanes, survey.pairs) for survey in surveys], axis=0)
-    lane = lanes[np.argmax(everywhere)]
+def true_order(scans: Sequence[FileScan], host_pairs: Keys, nat: bool, timed: bool) -> list[int]:
+    """The order in which the largest of those host pairs passes the points."""
+    everywhere = np.sum([np.isin(host_pairs, scan.host_pair_keys) for scan in scans], axis=0)
+    host_pair = host_pairs[np.argmax(everywhere)]
 
     def precedence(first: int, second: int) -> int:
-        pairing = pair(surveys[first], surveys[second], nat)
-        directions = find_directions(pairing, timed)
-        ways = [directions[pairing.lanes[s][pairing.surveys[s].pairs == lane]] for s in range(2)]
+        matching = match_scans(scans[first], scans[second], nat)
+        directions = find_directions(matching, timed)
+        ways = [
+            directions[matching.host_pairs[s][matching.scans[s].host_pair_keys == host_pair]]
+            for s in range(2)
+        ]
         return -int(np.concatenate(ways).sum())
 
-    order = sorted(range(len(surveys)), key=cmp_to_key(precedence))
+    order = sorted(range(len(scans)), key=cmp_to_key(precedence))
     swaps = sum(1 if first > second else -1 for first, second in combinations(order, 2))
     return order[::-1] if swaps > 0 else order  # whichever is nearer to what was given

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pqm.compare.align.duplicates import DUPLICATE_TIME, MOST_COPIES, counted_views
+from pqm.compare.align.duplicates import DUPLICATE_TIME, MOST_COPIES, counted_iface_pairs
 from pqm.compare.arrays import Keys, Mask, Numbers, Rows, combine, connect, find, highest, join
 from pqm.compare.arrays import total as group_total
 from pqm.compare.read.scan import LAST_RANK, FileScan
@@ -43,7 +43,7 @@ class Sampled:
     """One side's samples, as far as the other side's reach."""
 
     rows: Rows
-    views: Numbers
+    iface_pairs: Numbers
     matched: Numbers  # the rows that both sides have, in the same order on both
 
     @cached_property
@@ -58,31 +58,31 @@ class Sampled:
 
 
 @dataclass(frozen=True)
-class Pairing:
+class Matching:
     """Two scans, and the host pairs and samples that they share. Tuples are by side."""
 
-    surveys: tuple[FileScan, FileScan]
-    counted: tuple[Mask, Mask]  # by view: it is no copy of another
-    lanes: tuple[Numbers, Numbers]  # by view: the number of its lane
-    count: int  # of lanes
+    scans: tuple[FileScan, FileScan]
+    counted: tuple[Mask, Mask]  # by interface pair: it is no copy of another
+    host_pairs: tuple[Numbers, Numbers]  # by interface pair: the number of its host pair
+    count: int  # of host pairs
     sampled: tuple[Sampled, Sampled]
 
     def total(self, side: int, values: NDArray[Any]) -> Numbers:
-        """By lane, the sum of a value of each view."""
-        return group_total(self.lanes[side], values, self.count)
+        """By host pair, the sum of a value of each interface pair."""
+        return group_total(self.host_pairs[side], values, self.count)
 
     def highest(self, side: int, values: NDArray[Any]) -> Numbers:
-        return highest(self.lanes[side], values, self.count)
+        return highest(self.host_pairs[side], values, self.count)
 
     def anywhere(self, first: Mask, second: Mask) -> Mask:
-        """By lane, whether any of its views is marked, on either side."""
+        """By host pair, whether any of its interface pairs is marked, on either side."""
         return self.total(0, first) + self.total(1, second) > 0
 
     @cached_property
     def packets(self) -> Numbers:
-        """By side and lane."""
+        """By side and host pair."""
         return np.array(
-            [self.total(s, self.surveys[s].views["packets"] * self.counted[s]) for s in SIDES]
+            [self.total(s, self.scans[s].iface_pairs["packets"] * self.counted[s]) for s in SIDES]
         )
 
     @cached_property
@@ -91,115 +91,120 @@ class Pairing:
 
     @cached_property
     def local(self) -> Mask:
-        return self.anywhere(self.surveys[0].local, self.surveys[1].local)
+        return self.anywhere(self.scans[0].local, self.scans[1].local)
 
     @cached_property
     def hosts(self) -> Keys:
-        """The source and the destination of each lane."""
+        """The source and the destination of each host pair."""
         ids = np.zeros((2, self.count), np.uint64)
-        for survey, lanes in zip(self.surveys, self.lanes, strict=True):
-            ids[:, lanes] = survey.views["src_id"], survey.views["dst_id"]
+        for scan, host_pairs in zip(self.scans, self.host_pairs, strict=True):
+            ids[:, host_pairs] = scan.iface_pairs["src_id"], scan.iface_pairs["dst_id"]
         return ids
 
     @cached_property
     def opposite(self) -> Numbers:
-        """The lane of each lane's replies, or -1."""
-        ends = list(zip(self.surveys, self.lanes, self.counted, strict=True))
-        pairs = np.concatenate([survey.pairs[counted] for survey, _, counted in ends])
-        replies = np.concatenate([survey.reply_pairs[counted] for survey, _, counted in ends])
-        lanes = np.concatenate([lanes[counted] for _, lanes, counted in ends])
-        found = find(pairs, replies)
-        answered = (found >= 0) & (lanes[found] != lanes)
+        """The host pair of each host pair's replies, or -1."""
+        ends = list(zip(self.scans, self.host_pairs, self.counted, strict=True))
+        host_pair_keys = np.concatenate([scan.host_pair_keys[counted] for scan, _, counted in ends])
+        replies = np.concatenate([scan.reply_keys[counted] for scan, _, counted in ends])
+        host_pairs = np.concatenate([host_pairs[counted] for _, host_pairs, counted in ends])
+        found = find(host_pair_keys, replies)
+        answered = (found >= 0) & (host_pairs[found] != host_pairs)
         opposite = np.full(self.count, -1)
-        opposite[lanes[answered]] = lanes[found[answered]]
+        opposite[host_pairs[answered]] = host_pairs[found[answered]]
         return opposite
 
     def of_opposite(self, values: NDArray[Any]) -> NDArray[Any]:
-        """By lane, the value of its opposite lane, or zero."""
+        """By host pair, the value of its opposite host pair, or zero."""
         return np.append(values, np.zeros(1, values.dtype))[self.opposite]
 
-    def sample_lanes(self, side: int) -> Numbers:
-        return self.lanes[side][self.sampled[side].views]
+    def sample_host_pairs(self, side: int) -> Numbers:
+        return self.host_pairs[side][self.sampled[side].iface_pairs]
 
     @cached_property
-    def match_lanes(self) -> Numbers:
-        return self.sample_lanes(0)[self.sampled[0].matched]
+    def match_host_pairs(self) -> Numbers:
+        return self.sample_host_pairs(0)[self.sampled[0].matched]
 
     @cached_property
-    def crisp(self) -> Mask:
+    def unambiguous(self) -> Mask:
         """The matches that are surely of one packet, and not of two that are alike."""
-        crisp = np.ones(len(self.match_lanes), bool)
+        unambiguous = np.ones(len(self.match_host_pairs), bool)
         for rows in (side.matches for side in self.sampled):
-            crisp &= (rows["count"] <= MOST_COPIES) & (
+            unambiguous &= (rows["count"] <= MOST_COPIES) & (
                 rows["last"] - rows["first"] <= DUPLICATE_TIME
             )
         single = (self.sampled[0].matches["count"] == 1) & (self.sampled[1].matches["count"] == 1)
-        return single if single.sum() >= _SINGLE_SHARE * crisp.sum() else crisp
+        return single if single.sum() >= _SINGLE_SHARE * unambiguous.sum() else unambiguous
 
 
-def pair(first: FileScan, second: FileScan, nat: bool) -> Pairing:
-    surveys = first, second
-    counted = counted_views(first, nat), counted_views(second, nat)
-    pairs, lanes = np.unique(np.concatenate([first.pairs, second.pairs]), return_inverse=True)
-    by_side = lanes[: len(first.views)], lanes[len(first.views) :]
-    pairing = Pairing(surveys, counted, by_side, len(pairs), _match(surveys, counted, nat))
-    return _across_nat(pairing) if nat else pairing
+def match_scans(first: FileScan, second: FileScan, nat: bool) -> Matching:
+    scans = first, second
+    counted = counted_iface_pairs(first, nat), counted_iface_pairs(second, nat)
+    host_pair_keys, host_pairs = np.unique(
+        np.concatenate([first.host_pair_keys, second.host_pair_keys]), return_inverse=True
+    )
+    by_side = host_pairs[: len(first.iface_pairs)], host_pairs[len(first.iface_pairs) :]
+    matching = Matching(scans, counted, by_side, len(host_pair_keys), _match(scans, counted, nat))
+    return _across_nat(matching) if nat else matching
 
 
 def _match(
-    surveys: tuple[FileScan, FileScan], counted: tuple[Mask, Mask], nat: bool
+    scans: tuple[FileScan, FileScan], counted: tuple[Mask, Mask], nat: bool
 ) -> tuple[Sampled, Sampled]:
-    last = min(survey.last_token for survey in surveys)
-    rows, views = [], []
-    for survey, wanted in zip(surveys, counted, strict=True):
-        usable = np.append(wanted, False)[survey.sample_views] & (survey.samples["token"] <= last)
-        rows.append(survey.samples.take(np.flatnonzero(usable)))
-        views.append(survey.sample_views[usable])
+    last = min(scan.last_token for scan in scans)
+    rows, iface_pairs = [], []
+    for scan, wanted in zip(scans, counted, strict=True):
+        usable = np.append(wanted, False)[scan.sample_iface_pairs] & (scan.samples["token"] <= last)
+        rows.append(scan.samples.take(np.flatnonzero(usable)))
+        iface_pairs.append(scan.sample_iface_pairs[usable])
 
-    def join_on(by_view: list[Keys], places: list[Numbers]) -> list[Numbers]:
-        keys = [combine(rows[s]["token"], by_view[s][views[s]])[places[s]] for s in SIDES]
+    def join_on(by_iface_pair: list[Keys], places: list[Numbers]) -> list[Numbers]:
+        keys = [
+            combine(rows[s]["token"], by_iface_pair[s][iface_pairs[s]])[places[s]] for s in SIDES
+        ]
         return [places[side][found] for side, found in enumerate(join(*keys))]
 
-    matched = join_on([s.pairs for s in surveys], [np.arange(len(side)) for side in rows])
+    hosts = [scan.host_pair_keys for scan in scans]
+    matched = join_on(hosts, [np.arange(len(side)) for side in rows])
     # Without addresses a request and its echo are alike, so first try the end that NAT left alone.
     for end in ("dst_id", "src_id", "version") if nat else ():
-        orphans = [
-            ~np.isin(surveys[s].pairs, surveys[1 - s].pairs[counted[1 - s]])[views[s]]
-            for s in SIDES
+        one_sided = [
+            ~np.isin(hosts[s], hosts[1 - s][counted[1 - s]])[iface_pairs[s]] for s in SIDES
         ]
-        free = [np.setdiff1d(np.flatnonzero(orphans[s]), matched[s]) for s in SIDES]
-        more = join_on([survey.views[end].astype(np.uint64) for survey in surveys], free)
+        free = [np.setdiff1d(np.flatnonzero(one_sided[s]), matched[s]) for s in SIDES]
+        more = join_on([scan.iface_pairs[end].astype(np.uint64) for scan in scans], free)
         matched = [np.concatenate([matched[s], more[s]]) for s in SIDES]
-    return Sampled(rows[0], views[0], matched[0]), Sampled(rows[1], views[1], matched[1])
+    first, second = (Sampled(rows[s], iface_pairs[s], matched[s]) for s in SIDES)
+    return first, second
 
 
-def _across_nat(pairing: Pairing) -> Pairing:
-    before, after = (pairing.sample_lanes(s)[pairing.sampled[s].matched] for s in SIDES)
+def _across_nat(matching: Matching) -> Matching:
+    before, after = (matching.sample_host_pairs(s)[matching.sampled[s].matched] for s in SIDES)
     translated = before != after
-    ties = [(before[translated], after[translated])]
-    if min(survey.last_token for survey in pairing.surveys) < LAST_RANK:
-        ties += [_ties_by_end(pairing, *ties[0], end) for end in (0, 1)]
-    lowest = connect(pairing.count, *(np.concatenate(ends) for ends in zip(*ties, strict=True)))
-    kept, lanes = np.unique(lowest, return_inverse=True)
-    merged = lanes[pairing.lanes[0]], lanes[pairing.lanes[1]]
-    return Pairing(pairing.surveys, pairing.counted, merged, len(kept), pairing.sampled)
+    merges = [(before[translated], after[translated])]
+    if min(scan.last_token for scan in matching.scans) < LAST_RANK:
+        merges += [_merges_by_end(matching, *merges[0], end) for end in (0, 1)]
+    lowest = connect(matching.count, *(np.concatenate(ends) for ends in zip(*merges, strict=True)))
+    kept, host_pairs = np.unique(lowest, return_inverse=True)
+    merged = host_pairs[matching.host_pairs[0]], host_pairs[matching.host_pairs[1]]
+    return Matching(matching.scans, matching.counted, merged, len(kept), matching.sampled)
 
 
-def _ties_by_end(
-    pairing: Pairing, before: Numbers, after: Numbers, end: int
+def _merges_by_end(
+    matching: Matching, before: Numbers, after: Numbers, end: int
 ) -> tuple[Numbers, Numbers]:
-    """Lanes too small to be sampled join those that share the address which NAT keeps."""
-    kept, changed = pairing.hosts[end], pairing.hosts[1 - end]
+    """Host pairs too small to be sampled join those that share the address which NAT keeps."""
+    kept, changed = matching.hosts[end], matching.hosts[1 - end]
     steady = kept[before] == kept[after]
-    joins = np.zeros(pairing.count, bool)
+    joins = np.zeros(matching.count, bool)
     for side, known in enumerate((before[steady], after[steady])):
-        sampled = np.bincount(pairing.sample_lanes(side), minlength=pairing.count)
-        unsure = (pairing.packets[side] > 0) & ~pairing.shared & (sampled < _ENOUGH_TO_REFUTE)
+        sampled = np.bincount(matching.sample_host_pairs(side), minlength=matching.count)
+        unsure = (matching.packets[side] > 0) & ~matching.shared & (sampled < _ENOUGH_TO_REFUTE)
         likely = np.isin(changed, changed[known])
         if len(np.unique(changed[known])) > 1:  # the inside, where quiet hosts share one address
             likely |= np.isin(kept, kept[known])
-        joins |= unsure & likely & ~pairing.local
+        joins |= unsure & likely & ~matching.local
         joins[known] = True
-    lanes = np.flatnonzero(joins)
-    _, firsts, which = np.unique(kept[lanes], return_index=True, return_inverse=True)
-    return lanes, lanes[firsts[which]]
+    host_pairs = np.flatnonzero(joins)
+    _, firsts, which = np.unique(kept[host_pairs], return_index=True, return_inverse=True)
+    return host_pairs, host_pairs[firsts[which]]

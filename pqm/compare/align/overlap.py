@@ -22,10 +22,10 @@ from typing import Self
 
 import numpy as np
 
-from pqm.compare.align.matching import CLOCK_GRAIN, SECOND, Pairing
+from pqm.compare.align.matching import CLOCK_GRAIN, SECOND, Matching
 from pqm.compare.arrays import Keys, Mask, Numbers, Rows, find
 
-WITNESS = np.dtype([("key", "<u8"), ("bound", "<i8")])  # as in native/classify.h
+EDGE_PACKET_ROW = np.dtype([("key", "<u8"), ("bound", "<i8")])  # as in native/classify.h
 ALWAYS = (-(1 << 63), (1 << 63) - 1)  # the window that holds every time
 # Packets from several CPUs or interfaces are written slightly out of order. A longer step back
 # means that the clock was set or files were joined, and the file's ends then tell nothing.
@@ -67,12 +67,12 @@ class Overlap:
     """When the other capture ran, in one side's time. Tuples are forward, then reverse."""
 
     windows: tuple[tuple[int, int], tuple[int, int]]
-    witnesses: Rows
+    edge_packets: Rows
     unsure: tuple[int, ...] = (0, 0)  # identical packets at the ends that may be miscounted
 
 
 @dataclass(frozen=True, slots=True)
-class End:
+class CaptureEnd:
     """The start or the stop of one capture, and the packets next to it."""
 
     time: int
@@ -83,14 +83,21 @@ class End:
     reach: int | None  # how far those go, where the file holds more
 
     @classmethod
-    def of(cls, pairing: Pairing, directions: Numbers, side: int, sign: int) -> Self:
-        survey = pairing.surveys[side]
-        seen = survey.head if sign > 0 else survey.tail
-        near, far = sorted((sign * survey.first, sign * survey.last))
-        by_view = np.append(directions[pairing.lanes[side]] * pairing.counted[side], 0)
+    def of(cls, matching: Matching, directions: Numbers, side: int, sign: int) -> Self:
+        scan = matching.scans[side]
+        seen = scan.head if sign > 0 else scan.tail
+        near, far = sorted((sign * scan.first, sign * scan.last))
+        by_iface_pair = np.append(directions[matching.host_pairs[side]] * matching.counted[side], 0)
         times = sign * seen["time"]
-        reach = int(times.max()) if survey.packets > len(seen) else None
-        return cls(near, far, seen["token"], times, by_view[survey.view_of(seen["view"])], reach)
+        reach = int(times.max()) if scan.packets > len(seen) else None
+        return cls(
+            near,
+            far,
+            seen["token"],
+            times,
+            by_iface_pair[scan.iface_pair_of(seen["iface_pair"])],
+            reach,
+        )
 
     def between(self, start: int, end: int, way: int) -> tuple[Keys, Numbers]:
         """By token, then by time."""
@@ -113,47 +120,49 @@ class ClockOffset:
         return _SAFETY_FACTOR * (self.spread + _UNSEEN_DELAY)
 
 
-def find_overlap(pairing: Pairing, directions: Numbers, side: int) -> Overlap:
-    own_times, other_times, ways = _matched_times(pairing, directions, side)
-    if not len(ways) or any(survey.step_back > MAX_STEP_BACK for survey in pairing.surveys):
-        return Overlap((ALWAYS, ALWAYS), np.empty(0, WITNESS))
-    bounds, witnesses, unsure = np.zeros((2, 2), np.int64), [], [0, 0]
+def find_overlap(matching: Matching, directions: Numbers, side: int) -> Overlap:
+    own_times, other_times, ways = _matched_times(matching, directions, side)
+    if not len(ways) or any(scan.step_back > MAX_STEP_BACK for scan in matching.scans):
+        return Overlap((ALWAYS, ALWAYS), np.empty(0, EDGE_PACKET_ROW))
+    bounds, edge_packets, unsure = np.zeros((2, 2), np.int64), [], [0, 0]
     for late, sign in enumerate((1, -1)):
-        own, other = (End.of(pairing, directions, each, sign) for each in (side, 1 - side))
+        own, other = (CaptureEnd.of(matching, directions, each, sign) for each in (side, 1 - side))
         for reverse, way in enumerate((1, -1)):
             ordered = bool(np.any(ways == way))
             known = (ways == way) == ordered
-            grace = _grace(pairing, side, directions == way, ordered)
-            tie = _tie(other, sign * own_times[known], sign * other_times[known], grace, ordered)
-            found, doubtful = find_witnesses(own, other, way, tie)
-            unsure[reverse] += doubtful
+            grace = _grace(matching, side, directions == way, ordered)
+            offset = _clock_offset(
+                other, sign * own_times[known], sign * other_times[known], grace, ordered
+            )
+            found, uncertain = _find_edge_packets(own, other, way, offset)
+            unsure[reverse] += uncertain
             found["key"] += np.uint64(reverse + 2 * late)  # as native/classify.h looks it up
             found["bound"] *= sign
-            witnesses.append(found)
-            bounds[reverse, late] = sign * tie.sure
+            edge_packets.append(found)
+            bounds[reverse, late] = sign * offset.sure
     (a, b), (c, d) = bounds.tolist()
-    return Overlap(((a, b), (c, d)), np.concatenate(witnesses), tuple(unsure))
+    return Overlap(((a, b), (c, d)), np.concatenate(edge_packets), tuple(unsure))
 
 
-def _grace(pairing: Pairing, side: int, lanes: Mask, matched: bool) -> int:
+def _grace(matching: Matching, side: int, host_pairs: Mask, matched: bool) -> int:
     """How far inside the other capture's end the window stays, for packets in flight.
 
     A direction without matches borrows the other's lag, which is off by a round trip.
     """
-    other = pairing.surveys[1 - side]
+    other = matching.scans[1 - side]
     if matched:
         return min(_UNSEEN_DELAY, (other.last - other.first) // _GRACE_DIVISOR)
-    return _ROUND_TRIP_GRACE if pairing.packets[side][lanes].sum() < _FEW_PACKETS else 0
+    return _ROUND_TRIP_GRACE if matching.packets[side][host_pairs].sum() < _FEW_PACKETS else 0
 
 
 def _matched_times(
-    pairing: Pairing, directions: Numbers, side: int
+    matching: Matching, directions: Numbers, side: int
 ) -> tuple[Numbers, Numbers, Numbers]:
     """When this side and the other saw each packet that both did, and its direction."""
-    own, other = pairing.sampled[side].matches, pairing.sampled[1 - side].matches
-    ways = directions[pairing.match_lanes]
-    if (crisp := pairing.crisp).any():
-        return own["first"][crisp], other["first"][crisp], ways[crisp]
+    own, other = matching.sampled[side].matches, matching.sampled[1 - side].matches
+    ways = directions[matching.match_host_pairs]
+    if (unambiguous := matching.unambiguous).any():
+        return own["first"][unambiguous], other["first"][unambiguous], ways[unambiguous]
     # Only streams of identical packets: they start together, or end together.
     at_start, at_end = other["first"] - own["first"], other["last"] - own["last"]
     lags = np.where(np.abs(at_start) <= np.abs(at_end), at_start, at_end)
@@ -162,7 +171,9 @@ def _matched_times(
     return times, times + np.tile(lags, 2), np.tile(ways, 2)
 
 
-def _tie(end: End, own: Numbers, other: Numbers, grace: int, ordered: bool) -> ClockOffset:
+def _clock_offset(
+    end: CaptureEnd, own: Numbers, other: Numbers, grace: int, ordered: bool
+) -> ClockOffset:
     """From the matches' times on both sides. `ordered`: they run in the direction in question."""
     count = min(len(own), max(_FEWEST_NEAREST, len(own) // _NEAREST_DIVISOR))
     nearest = np.argpartition(other, count - 1)[:count]
@@ -187,21 +198,23 @@ def _tie(end: End, own: Numbers, other: Numbers, grace: int, ordered: bool) -> C
     return ClockOffset(sure, usual, most - least)
 
 
-def find_witnesses(own: End, other: End, way: int, tie: ClockOffset) -> tuple[Rows, int]:
+def _find_edge_packets(
+    own: CaptureEnd, other: CaptureEnd, way: int, offset: ClockOffset
+) -> tuple[Rows, int]:
     """For each token, the earliest time here that counts; and by how many packets that may err."""
-    horizon = tie.sure + 2 * tie.widest  # a packet is sought that far to either side
-    tokens, times = other.between(other.time, horizon + tie.lag, way)
-    times = times - tie.lag
+    horizon = offset.sure + 2 * offset.widest  # a packet is sought that far to either side
+    tokens, times = other.between(other.time, horizon + offset.lag, way)
+    times = times - offset.lag
     keys, starts, counts = np.unique(tokens, return_index=True, return_counts=True)
     first, last = times[starts], times[starts + counts - 1]
-    tolerance = _SAFETY_FACTOR * tie.spread + _JITTER
-    found = np.empty(len(keys), WITNESS)
+    tolerance = _SAFETY_FACTOR * offset.spread + _JITTER
+    found = np.empty(len(keys), EDGE_PACKET_ROW)
     found["key"], found["bound"] = keys, first - tolerance
-    began = other.time - tie.lag + tie.spread + _JITTER  # at the latest
+    began = other.time - offset.lag + offset.spread + _JITTER  # at the latest
     if own.reach is None:
-        here = own.between(other.time - tie.lag - tie.widest, horizon, way)
-        ends = (horizon - tie.widest, min(own.far_time, other.far_time - tie.lag) - tolerance)
-        _pick_nearest(found, first, *here, tie)
+        here = own.between(other.time - offset.lag - offset.widest, horizon, way)
+        ends = (horizon - offset.widest, min(own.far_time, other.far_time - offset.lag) - tolerance)
+        _pick_nearest(found, first, *here, offset)
         unsure = ~_pick_by_count(found, counts * (last < min(ends)), *here, min(ends))
         clear = ~np.isin(keys, here[0][here[1] <= began])  # none like it can have been missed
         found["bound"][clear] = began
@@ -209,7 +222,7 @@ def find_witnesses(own: End, other: End, way: int, tie: ClockOffset) -> tuple[Ro
     else:
         gaps = (last - first) // np.maximum(counts - 1, 1)
         steady = (counts >= _STREAM_PACKETS) & (
-            first + tie.lag - other.time <= _STREAM_START_GAPS * gaps
+            first + offset.lag - other.time <= _STREAM_START_GAPS * gaps
         )
         # Halfway to where the packet before the first would be.
         found["bound"][steady] = np.maximum(found["bound"], first - gaps // 2)[steady]
@@ -220,7 +233,7 @@ def find_witnesses(own: End, other: End, way: int, tie: ClockOffset) -> tuple[Ro
 
 
 def _pick_nearest(
-    found: Rows, expected: Numbers, tokens: Keys, times: Numbers, tie: ClockOffset
+    found: Rows, expected: Numbers, tokens: Keys, times: Numbers, offset: ClockOffset
 ) -> None:
     """Bound each token at its sighting here that is nearest to the expected time."""
     which = find(found["key"], tokens)
@@ -228,7 +241,7 @@ def _pick_nearest(
     errors = np.abs(times - expected[which])
     order = np.lexsort((errors, which))
     nearest = order[np.flatnonzero(np.diff(which[order], prepend=-1))]
-    nearest = nearest[errors[nearest] <= tie.widest]
+    nearest = nearest[errors[nearest] <= offset.widest]
     found["bound"][which[nearest]] = times[nearest]
 
 

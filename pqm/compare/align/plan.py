@@ -14,9 +14,9 @@ import numpy as np
 from pqm.compare import _passes
 from pqm.compare.align.direction import router_hops
 from pqm.compare.align.duplicates import repeats
-from pqm.compare.align.matching import SIDES, Pairing, pair
+from pqm.compare.align.matching import SIDES, Matching, match_scans
 from pqm.compare.align.overlap import Overlap, find_overlap
-from pqm.compare.align.selection import Selection, Treatment, cross
+from pqm.compare.align.selection import Selection, Treatment, select_host_pairs
 from pqm.compare.arrays import Mask, Numbers, Rows
 from pqm.compare.options import Options
 from pqm.compare.read.scan import FileScan
@@ -26,7 +26,7 @@ from pqm.sketch.hashing import PacketHasher
 _MAX_TTL = 255
 
 # As in native/classify.h.
-ROUTE = np.dtype(
+RULE = np.dtype(
     [
         ("key", "<u8"),
         ("reverse", "?"),
@@ -41,69 +41,74 @@ ROUTE = np.dtype(
 
 @dataclass(frozen=True, slots=True)
 class Plan:
-    pairing: Pairing
-    crossing: Selection
-    spans: tuple[Overlap, ...]  # by side
-    copies: tuple[Numbers, ...]  # by side and view: how often the capture holds each packet
+    matching: Matching
+    selection: Selection
+    overlaps: tuple[Overlap, ...]  # by side
+    copies: tuple[
+        Numbers, ...
+    ]  # by side and interface pair: how often the capture holds each packet
 
     def place_samples(self, side: int) -> tuple[Numbers, Numbers]:
         """For each sample: its direction, or 0 unless judged; and whether it lies before (-1),
-        within (0) or after (+1) the span.
+        within (0) or after (+1) the overlap.
         """
-        lanes, times = self.pairing.sample_lanes(side), self.pairing.sampled[side].rows["first"]
-        ways = self.crossing.directions[lanes]
-        start, end = np.array(self.spans[side].windows)[(ways < 0).astype(np.int64)].T
-        judged = self.crossing.fates[lanes] == Treatment.JUDGED
+        host_pairs, times = (
+            self.matching.sample_host_pairs(side),
+            self.matching.sampled[side].rows["first"],
+        )
+        ways = self.selection.directions[host_pairs]
+        start, end = np.array(self.overlaps[side].windows)[(ways < 0).astype(np.int64)].T
+        judged = self.selection.treatments[host_pairs] == Treatment.JUDGED
         return ways * judged, (times > end).astype(np.int64) - (times < start)
 
 
 def plan_link(first: FileScan, second: FileScan, options: Options, timed: bool) -> Plan:
-    pairing = pair(first, second, options.nat)
-    crossing = cross(pairing, options, timed)
-    spans = tuple(find_overlap(pairing, crossing.directions, side) for side in SIDES)
-    return Plan(pairing, crossing, spans, _copies(pairing))
+    matching = match_scans(first, second, options.nat)
+    selection = select_host_pairs(matching, options, timed)
+    overlaps = tuple(find_overlap(matching, selection.directions, side) for side in SIDES)
+    return Plan(matching, selection, overlaps, _copies(matching))
 
 
-def _copies(pairing: Pairing) -> tuple[Numbers, ...]:
+def _copies(matching: Matching) -> tuple[Numbers, ...]:
     """Repeats are the capture's doing unless the other end has as many, and no such cause."""
-    found = [repeats(survey) for survey in pairing.surveys]
+    found = [repeats(scan) for scan in matching.scans]
     real = [
-        pairing.highest(side, times * (~artefact & pairing.counted[side]))
+        matching.highest(side, times * (~artefact & matching.counted[side]))
         for side, (times, artefact) in enumerate(found)
     ]
     return tuple(
-        np.where(artefact & (times != real[1 - side][pairing.lanes[side]]), times, 1)
+        np.where(artefact & (times != real[1 - side][matching.host_pairs[side]]), times, 1)
         for side, (times, artefact) in enumerate(found)
     )
 
 
 class Classifier:
-    """One end of one link. It has a rule for each counted view, in order."""
+    """One end of one link. It has a rule for each counted interface pair, in order."""
 
     def __init__(self, plan: Plan, side: int) -> None:
-        pairing, crossing, span = plan.pairing, plan.crossing, plan.spans[side]
-        views, counted = pairing.surveys[side].views, pairing.counted[side]
-        lanes = pairing.lanes[side][counted]
-        routes = np.zeros(len(lanes), ROUTE)
-        routes["key"] = views["key"][counted]
-        routes["reverse"] = crossing.directions[lanes] < 0
-        routes["judged"] = (crossing.fates[lanes] == Treatment.JUDGED) & ~views["incomplete"][
-            counted
-        ]
-        routes["copies"] = plan.copies[side][counted]
+        matching, selection, overlap = plan.matching, plan.selection, plan.overlaps[side]
+        iface_pairs, counted = matching.scans[side].iface_pairs, matching.counted[side]
+        host_pairs = matching.host_pairs[side][counted]
+        rules = np.zeros(len(host_pairs), RULE)
+        rules["key"] = iface_pairs["key"][counted]
+        rules["reverse"] = selection.directions[host_pairs] < 0
+        rules["judged"] = (selection.treatments[host_pairs] == Treatment.JUDGED) & ~iface_pairs[
+            "incomplete"
+        ][counted]
+        rules["copies"] = plan.copies[side][counted]
         # Traceroute's probes die on the way by design.
-        hops = router_hops(pairing, crossing.directions)[lanes]
-        doomed = (routes["reverse"] == side) & (hops > 0) & routes["judged"]
-        routes["min_ttl"] = np.minimum(hops + 1, _MAX_TTL) * doomed
-        self._state = _passes.open_router(routes, span.witnesses, *span.windows)
+        hops = router_hops(matching, selection.directions)[host_pairs]
+        may_expire = (rules["reverse"] == side) & (hops > 0) & rules["judged"]
+        rules["min_ttl"] = np.minimum(hops + 1, _MAX_TTL) * may_expire
+        self._state = _passes.open_classifier(rules, overlap.edge_packets, *overlap.windows)
 
-    def sort(self, batch: Batch, hasher: PacketHasher) -> Mask:
+    def classify(self, batch: Batch, hasher: PacketHasher) -> Mask:
         """Which packets are judged forward, and which in reverse."""
         masks = np.zeros((2, len(batch)), bool)
-        done = _passes.route(self._state, batch.records, 0, None, masks)
+        done = _passes.classify(self._state, batch.records, 0, None, masks)
         if done < len(batch):
-            _passes.route(self._state, batch.records, done, hasher.tokens(batch), masks)
+            _passes.classify(self._state, batch.records, done, hasher.tokens(batch), masks)
         return masks
 
     def counts(self) -> Rows:
-        return np.frombuffer(_passes.routed(self._state), ROUTE)
+        return np.frombuffer(_passes.rule_counts(self._state), RULE)

@@ -17,7 +17,7 @@ from enum import IntEnum
 import numpy as np
 
 from pqm.compare.align.direction import find_directions, host_sides, sides_of
-from pqm.compare.align.matching import Pairing
+from pqm.compare.align.matching import Matching
 from pqm.compare.arrays import Keys, Mask, Numbers, Rows, combine
 from pqm.compare.options import Options
 from pqm.packets.rules import Network
@@ -27,7 +27,7 @@ _FEW_PACKETS = 3
 # Where there are more small host pairs than this and most of them cross, as in a port scan, the
 # rest probably should have too. Among fewer, a majority may be a handful of unrelated hosts.
 _MANY_SMALL_HOST_PAIRS = 100
-_CROSSING_SHARE = 0.5  # what "most" means there
+_MAJORITY = 0.5  # what "most" means there
 # Leaves the /24 of an IPv4 address that starts a 64-bit word. For IPv6 the word is the /64.
 _IPV4_SUBNET_SHIFT = 64 - 24
 
@@ -42,120 +42,126 @@ class Treatment(IntEnum):
 
 @dataclass(frozen=True, slots=True)
 class Selection:
-    """By lane."""
+    """By host pair."""
 
-    fates: Numbers
+    treatments: Numbers
     directions: Numbers  # +1 or -1
     evidence: Numbers  # the same, with 0 where the order of the files had to decide
     only_local: bool  # neither end saw anything else, so local traffic is judged after all
 
 
-def cross(pairing: Pairing, options: Options, timed: bool) -> Selection:
-    evidence = find_directions(pairing, timed)
-    directions = np.where(pairing.shared, evidence + (evidence == 0), _away(pairing))
-    fates = np.where(pairing.shared, Treatment.JUDGED, Treatment.ELSEWHERE)
-    asked, answering = _selection(pairing, options)
-    if not np.all(pairing.shared | pairing.local):
-        sides = host_sides(pairing, directions * pairing.shared)
-        _settle_by_traffic(pairing, fates, directions, evidence, sides)
+def select_host_pairs(matching: Matching, options: Options, timed: bool) -> Selection:
+    evidence = find_directions(matching, timed)
+    directions = np.where(matching.shared, evidence + (evidence == 0), _away(matching))
+    treatments = np.where(matching.shared, Treatment.JUDGED, Treatment.ELSEWHERE)
+    asked, answering = _asked_for(matching, options)
+    if not np.all(matching.shared | matching.local):
+        sides = host_sides(matching, directions * matching.shared)
+        _settle_by_traffic(matching, treatments, directions, evidence, sides)
         if options.selects:
-            _settle_by_choice(pairing, fates, directions, sides, asked, bool(options.dst))
-    only_local = bool(pairing.local.all())
+            _settle_by_choice(matching, treatments, directions, sides, asked, bool(options.dst))
+    only_local = bool(matching.local.all())
     if not (only_local or any(prefix.is_multicast for prefix in options.dst)):
-        fates[pairing.local] = Treatment.LOCAL
-    fates[~(asked | answering)] = Treatment.UNSELECTED
-    return Selection(fates, directions, evidence, only_local)
+        treatments[matching.local] = Treatment.LOCAL
+    treatments[~(asked | answering)] = Treatment.UNSELECTED
+    return Selection(treatments, directions, evidence, only_local)
 
 
-def _away(pairing: Pairing) -> Numbers:
-    """The direction in which a lane that one end saw would have been lost."""
-    return np.where(pairing.packets[0] > 0, 1, -1)
+def _away(matching: Matching) -> Numbers:
+    """The direction in which a host pair that one end saw would have been lost."""
+    return np.where(matching.packets[0] > 0, 1, -1)
 
 
-def _answered(pairing: Pairing) -> Mask:
+def _answered(matching: Matching) -> Mask:
     """Whether replies were seen at the same end, and only there."""
-    away = _away(pairing)
-    answered: Mask = pairing.of_opposite(away * ~pairing.shared) * away > 0
+    away = _away(matching)
+    answered: Mask = matching.of_opposite(away * ~matching.shared) * away > 0
     return answered
 
 
 def _settle_by_traffic(
-    pairing: Pairing, fates: Numbers, away: Numbers, evidence: Numbers, sides: Numbers
+    matching: Matching, treatments: Numbers, away: Numbers, evidence: Numbers, sides: Numbers
 ) -> None:
-    alone = ~pairing.shared & ~pairing.local
-    few = pairing.packets.sum(axis=0) <= _FEW_PACKETS
-    one_way = alone & (pairing.opposite < 0)
+    alone = ~matching.shared & ~matching.local
+    few = matching.packets.sum(axis=0) <= _FEW_PACKETS
+    one_way = alone & (matching.opposite < 0)
     # Routing goes by destination: the link is the way to any host that it leads to.
     bound_across = (sides[1] == -away) & (sides[0] != -away)
-    fates[one_way & bound_across] = Treatment.SUSPECT
+    treatments[one_way & bound_across] = Treatment.SUSPECT
     if np.any(one_way & few):
-        subnets = sides_of(_subnets(pairing), away * pairing.shared * ~pairing.local)
-        next_door = (sides[1] == 0) & (subnets[1] == -away) & (subnets[0] == away)
-        fates[one_way & few & (bound_across | next_door)] = Treatment.JUDGED
-        small = np.sum(few & ~pairing.local)
-        if (
-            small > _MANY_SMALL_HOST_PAIRS
-            and np.sum(few & pairing.shared) > _CROSSING_SHARE * small
-        ):
-            fates[one_way & few & (fates == Treatment.ELSEWHERE)] = Treatment.SUSPECT
-    fates[alone & (pairing.opposite >= 0) & ~_answered(pairing)] = Treatment.SUSPECT
+        subnets = sides_of(_subnets(matching), away * matching.shared * ~matching.local)
+        same_subnet = (sides[1] == 0) & (subnets[1] == -away) & (subnets[0] == away)
+        treatments[one_way & few & (bound_across | same_subnet)] = Treatment.JUDGED
+        small = np.sum(few & ~matching.local)
+        if small > _MANY_SMALL_HOST_PAIRS and np.sum(few & matching.shared) > _MAJORITY * small:
+            treatments[one_way & few & (treatments == Treatment.ELSEWHERE)] = Treatment.SUSPECT
+    treatments[alone & (matching.opposite >= 0) & ~_answered(matching)] = Treatment.SUSPECT
     # The other half of a conversation that crosses. Open TCP connections hint that it gets there.
-    half = alone & pairing.of_opposite(pairing.shared)
-    established = pairing.anywhere(*(survey.views["established"] for survey in pairing.surveys))
-    fates[half & (few | ~pairing.of_opposite(established))] = Treatment.JUDGED
-    fates[half & (pairing.of_opposite(evidence) == away)] = Treatment.ELSEWHERE
+    half = alone & matching.of_opposite(matching.shared)
+    established = matching.anywhere(*(scan.iface_pairs["established"] for scan in matching.scans))
+    treatments[half & (few | ~matching.of_opposite(established))] = Treatment.JUDGED
+    treatments[half & (matching.of_opposite(evidence) == away)] = Treatment.ELSEWHERE
 
 
 def _settle_by_choice(
-    pairing: Pairing, fates: Numbers, away: Numbers, sides: Numbers, asked: Mask, has_dst: bool
+    matching: Matching,
+    treatments: Numbers,
+    away: Numbers,
+    sides: Numbers,
+    asked: Mask,
+    has_dst: bool,
 ) -> None:
     """A source alone does not say that the hosts which answer it lie across the link."""
-    answered = _answered(pairing)
-    chosen = ~pairing.shared & (~answered | (asked & has_dst))
-    fates[chosen] = Treatment.JUDGED
+    answered = _answered(matching)
+    chosen = ~matching.shared & (~answered | (asked & has_dst))
+    treatments[chosen] = Treatment.JUDGED
     injected = chosen & ~answered & np.where(sides[1] != 0, sides[1] == away, sides[0] == -away)
     # Routers on the link send ICMP errors that only the receiving end can see.
-    fates[injected & ~asked] = Treatment.ELSEWHERE
+    treatments[injected & ~asked] = Treatment.ELSEWHERE
     away[injected] *= -1
 
 
-def _selection(pairing: Pairing, options: Options) -> tuple[Mask, Mask]:
-    """The lanes from --src to --dst, and those from --dst to --src."""
+def _asked_for(matching: Matching, options: Options) -> tuple[Mask, Mask]:
+    """The host pairs from --src to --dst, and those from --dst to --src."""
     if not options.selects:
-        return np.ones(pairing.count, bool), np.ones(pairing.count, bool)
+        return np.ones(matching.count, bool), np.ones(matching.count, bool)
 
-    def lanes(src: tuple[Network, ...], dst: tuple[Network, ...]) -> Mask:
-        views = (survey.views for survey in pairing.surveys)
-        return pairing.anywhere(*(_within(v, "src", src) & _within(v, "dst", dst) for v in views))
+    def host_pairs(src: tuple[Network, ...], dst: tuple[Network, ...]) -> Mask:
+        iface_pairs = (scan.iface_pairs for scan in matching.scans)
+        return matching.anywhere(
+            *(_within(v, "src", src) & _within(v, "dst", dst) for v in iface_pairs)
+        )
 
-    return lanes(options.src, options.dst), lanes(options.dst, options.src)
+    return host_pairs(options.src, options.dst), host_pairs(options.dst, options.src)
 
 
-def _words(views: Rows, end: str) -> Keys:
+def _words(iface_pairs: Rows, end: str) -> Keys:
     """Addresses as two big-endian words each."""
-    return np.ascontiguousarray(views[end]).view(">u8").reshape(-1, 2).astype(np.uint64)
+    return np.ascontiguousarray(iface_pairs[end]).view(">u8").reshape(-1, 2).astype(np.uint64)
 
 
-def _within(views: Rows, end: str, prefixes: tuple[Network, ...]) -> Mask:
-    within = np.full(len(views), not prefixes)
-    words = _words(views, end)
+def _within(iface_pairs: Rows, end: str, prefixes: tuple[Network, ...]) -> Mask:
+    within = np.full(len(iface_pairs), not prefixes)
+    words = _words(iface_pairs, end)
     for prefix in prefixes:
         network, mask = (
             np.frombuffer(address.packed.ljust(16, b"\0"), ">u8")
             for address in (prefix.network_address, prefix.netmask)
         )
-        within |= (views["version"] == prefix.version) & np.all(words & mask == network, axis=1)
+        within |= (iface_pairs["version"] == prefix.version) & np.all(
+            words & mask == network, axis=1
+        )
     return within
 
 
-def _subnets(pairing: Pairing) -> Keys:
-    """The /24 or /64 of each lane's source and destination."""
-    subnets = np.zeros((2, pairing.count), np.uint64)
-    for survey, lanes in zip(pairing.surveys, pairing.lanes, strict=True):
-        version = survey.views["version"].astype(np.uint64)
+def _subnets(matching: Matching) -> Keys:
+    """The /24 or /64 of each host pair's source and destination."""
+    subnets = np.zeros((2, matching.count), np.uint64)
+    for scan, host_pairs in zip(matching.scans, matching.host_pairs, strict=True):
+        version = scan.iface_pairs["version"].astype(np.uint64)
         for number, end in enumerate(("src", "dst")):
-            start = _words(survey.views, end)[:, 0]
-            subnets[number, lanes] = combine(
+            start = _words(scan.iface_pairs, end)[:, 0]
+            subnets[number, host_pairs] = combine(
                 version, np.where(version == 4, start >> _IPV4_SUBNET_SHIFT, start)
             )
     return subnets

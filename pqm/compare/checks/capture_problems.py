@@ -35,11 +35,11 @@ class CaptureProblems:
     mismatch: str | None  # nothing can be said
     unreliable: str | None  # a fault cannot be believed
     stalls: tuple[str | None, ...]  # by direction: health cannot be believed
-    unsure: tuple[int, ...]  # by direction: packets that the ends of the span may miscount
+    unsure: tuple[int, ...]  # by direction: packets that the ends of the overlap may miscount
     capture_drops: tuple[int, ...]
     overlooked: tuple[float, ...]  # the share of the differences that this end's capture missed
     offloaded: bool  # TCP frames had to be cut
-    headless: bool  # the snap length cuts into TCP headers, so not all of them could be
+    headers_cut: bool  # the snap length cuts into TCP headers, so not all of them could be
 
 
 def find_problems(
@@ -47,48 +47,48 @@ def find_problems(
     beyond: Sequence[FileScan | None],
     mismatch: str | None,
     share: float,
-    reading: ParseOptions,
+    parse_options: ParseOptions,
 ) -> CaptureProblems:
     """`beyond` has the next file outside each end."""
-    surveys = plan.pairing.surveys
+    scans = plan.matching.scans
     unreliable = None
-    if plan.crossing.only_local:
+    if plan.selection.only_local:
         unreliable = "these files hold only broadcast and link-local traffic, which need not cross"
-    for survey in surveys:
-        if survey.step_back > MAX_STEP_BACK:
+    for scan in scans:
+        if scan.step_back > MAX_STEP_BACK:
             unreliable = (
-                f"time runs backwards in {survey.point.name}, so the span that both captures "
+                f"time runs backwards in {scan.point.name}, so the span that both captures "
                 "cover is unknown; if it was merged from pieces, sort it with reordercap"
             )
     return CaptureProblems(
         mismatch,
         unreliable,
         tuple(_stall(plan, side, share) for side in SIDES),
-        tuple(sum(span.unsure[reverse] for span in plan.spans) for reverse in range(2)),
-        tuple(survey.capture.description.dropped for survey in surveys),
+        tuple(sum(overlap.unsure[reverse] for overlap in plan.overlaps) for reverse in range(2)),
+        tuple(scan.capture.description.dropped for scan in scans),
         tuple(_overlooked(plan, side, beyond[side]) for side in SIDES),
-        bool(reading.segments),
-        0 < reading.rules.snap < _IPV6_AND_TCP,
+        bool(parse_options.segments),
+        0 < parse_options.rules.snap < _IPV6_AND_TCP,
     )
 
 
 def downgrade(
-    link: LinkVerdict, reverse: int, doubts: CaptureProblems, account: LeftOutCounts
+    link: LinkVerdict, reverse: int, problems: CaptureProblems, left_out: LeftOutCounts
 ) -> LinkVerdict:
-    if doubts.mismatch:
+    if problems.mismatch:
         return LinkVerdict(
-            link.upstream, link.downstream, Status.INCONCLUSIVE, reason=doubts.mismatch
+            link.upstream, link.downstream, Status.INCONCLUSIVE, reason=problems.mismatch
         )
     reason = None
     if link.status is Status.FAULTY:
         reason = (
-            doubts.unreliable
-            or _capture_loss(link, reverse, doubts)
-            or _ragged_ends(link, reverse, doubts, account)
-            or _uncut_offload(link, reverse, doubts, account)
+            problems.unreliable
+            or _capture_loss(link, reverse, problems)
+            or _uncertain_ends(link, reverse, problems, left_out)
+            or _uncut_offload(link, reverse, problems, left_out)
         )
     elif link.status is Status.OK:
-        reason = doubts.stalls[reverse] or _blackhole(link, reverse, account)
+        reason = problems.stalls[reverse] or _blackhole(link, reverse, left_out)
     if not reason:
         return link
     return replace(link.without_flows(), status=Status.INCONCLUSIVE, kind=None, reason=reason)
@@ -97,14 +97,14 @@ def downgrade(
 def _stall(plan: Plan, side: int, share: float) -> str | None:
     """A capture that stops early does not stop the replies. A link that fails does."""
     ways, places = plan.place_samples(side)
-    times = plan.pairing.sampled[side].rows["first"]
+    times = plan.matching.sampled[side].rows["first"]
     away = 1 if side == 0 else -1
     replies = times[(ways == -away) & (places == 0)]
     sent = times[(ways == away) & (places == 0)]
     if not (len(replies) and len(sent)):
         return None
-    start, end = plan.spans[side].windows[1 - side]  # for replies, which take a round trip
-    unmatched = plan.pairing.sampled[side].unmatched
+    start, end = plan.overlaps[side].windows[1 - side]  # for replies, which take a round trip
+    unmatched = plan.matching.sampled[side].unmatched
     for outside, word, moment, edge in (
         (times > end, "after", "last", np.max),
         (times < start, "before", "first", np.min),
@@ -118,7 +118,7 @@ def _stall(plan: Plan, side: int, share: float) -> str | None:
             and abs(edge(sent) - edge(replies)) <= _STALL_GAP_SHARE * np.ptp(sent)
             and np.sum((ways == -away) & outside & unmatched) <= expected / _STALL_REPLY_DIVISOR
         ):
-            own, other = (plan.pairing.surveys[s].point.name for s in (side, 1 - side))
+            own, other = (plan.matching.scans[s].point.name for s in (side, 1 - side))
             return (
                 f"{own} sent for {np.ptp(unanswered) / SECOND:.1f} s {word} {other}'s {moment} "
                 "packet and got no replies: the link was down then, or "
@@ -134,38 +134,38 @@ def _overlooked(plan: Plan, side: int, further: FileScan | None) -> float:
     lone = []
     for each in SIDES:
         ways, places = plan.place_samples(each)
-        sampled = plan.pairing.sampled[each]
+        sampled = plan.matching.sampled[each]
         tokens = sampled.rows["token"][sampled.unmatched & (ways != 0) & (places == 0)]
         lone.append(tokens[tokens <= further.last_token])
-    absent = lone[1 - side][~np.isin(lone[1 - side], plan.pairing.surveys[side].samples["token"])]
+    absent = lone[1 - side][~np.isin(lone[1 - side], plan.matching.scans[side].samples["token"])]
     return int(np.isin(absent, further.samples["token"]).sum()) / max(sum(map(len, lone)), 1)
 
 
-def _capture_loss(link: LinkVerdict, reverse: int, doubts: CaptureProblems) -> str | None:
+def _capture_loss(link: LinkVerdict, reverse: int, problems: CaptureProblems) -> str | None:
     differing = link.missing + link.unexpected
     ends = (reverse, link.upstream, link.unexpected), (1 - reverse, link.downstream, link.missing)
     for side, name, lacking in ends:
-        overlooked = min(round(doubts.overlooked[side] * differing), lacking)
+        overlooked = min(round(problems.overlooked[side] * differing), lacking)
         if differing - overlooked < link.threshold and overlooked:
             return (
                 f"{name} lacks about {overlooked:,} packets that the points on both sides of it "
                 "saw: its capture missed them, or they went round it"
             )
-    excused = [min(doubts.capture_drops[side], lacking) for side, _, lacking in ends]
-    if any(excused) and differing - sum(excused) < link.threshold:
-        side, name, _ = ends[excused[1] > excused[0]]
+    admitted = [min(problems.capture_drops[side], lacking) for side, _, lacking in ends]
+    if any(admitted) and differing - sum(admitted) < link.threshold:
+        side, name, _ = ends[admitted[1] > admitted[0]]
         return (
             f"{differing:,} packets differ, but {name}'s capture says that it missed "
-            f"{doubts.capture_drops[side]:,} itself; record again with a larger buffer"
+            f"{problems.capture_drops[side]:,} itself; record again with a larger buffer"
         )
     return None
 
 
-def _ragged_ends(
-    link: LinkVerdict, reverse: int, doubts: CaptureProblems, account: LeftOutCounts
+def _uncertain_ends(
+    link: LinkVerdict, reverse: int, problems: CaptureProblems, left_out: LeftOutCounts
 ) -> str | None:
-    certain = link.missing + link.unexpected - doubts.unsure[reverse]
-    if certain >= link.threshold or not account.outside[reverse]:
+    certain = link.missing + link.unexpected - problems.unsure[reverse]
+    if certain >= link.threshold or not left_out.outside[reverse]:
         return None
     return (
         f"{link.upstream} and {link.downstream} start or stop amid identical packets, which may "
@@ -174,11 +174,15 @@ def _ragged_ends(
 
 
 def _uncut_offload(
-    link: LinkVerdict, reverse: int, doubts: CaptureProblems, account: LeftOutCounts
+    link: LinkVerdict, reverse: int, problems: CaptureProblems, left_out: LeftOutCounts
 ) -> str | None:
     """The same bytes in another number of packets were only packed differently."""
-    longest, payload = account.longest[:, reverse], account.payload[:, reverse]
-    if doubts.headless and longest.max() > _ETHERNET_MTU and (doubts.offloaded or np.ptp(longest)):
+    longest, payload = left_out.longest[:, reverse], left_out.payload[:, reverse]
+    if (
+        problems.headers_cut
+        and longest.max() > _ETHERNET_MTU
+        and (problems.offloaded or np.ptp(longest))
+    ):
         return (
             "the snap length cuts into TCP headers, so offloaded frames cannot be cut into "
             "segments; capture at least 96 bytes of each frame"
@@ -186,7 +190,7 @@ def _uncut_offload(
     uneven = longest.max() > _ETHERNET_MTU and longest[0] != longest[1]
     same_bytes = np.ptp(payload) < _REPACKED_BYTES * abs(link.missing - link.unexpected)
     regrouped = link.missing and link.unexpected and link.kind is not Kind.MODIFY
-    if regrouped and (uneven or (doubts.offloaded and same_bytes)):
+    if regrouped and (uneven or (problems.offloaded and same_bytes)):
         return (
             f"{link.upstream} and {link.downstream} hold packets of different sizes: an offload "
             "merged them in a way that files do not record; capture again after "
@@ -195,8 +199,8 @@ def _uncut_offload(
     return None
 
 
-def _blackhole(link: LinkVerdict, reverse: int, account: LeftOutCounts) -> str | None:
-    packets = int(account.suspect[:, reverse].sum())
+def _blackhole(link: LinkVerdict, reverse: int, left_out: LeftOutCounts) -> str | None:
+    packets = int(left_out.suspect[:, reverse].sum())
     if packets < max(link.threshold, FEWEST_TO_BLAME):
         return None
     return (

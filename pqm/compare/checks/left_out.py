@@ -21,41 +21,44 @@ class LeftOutCounts:
         self.suspect = np.zeros((2, 2), np.int64)  # packets that may be blackholed
         self.payload = np.zeros((2, 2), np.int64)  # judged bytes
         self.longest = np.zeros((2, 2), np.int64)  # judged packet
-        self.outside = np.zeros(2, np.int64)  # by direction: packets outside the span
+        self.outside = np.zeros(2, np.int64)  # by direction: packets outside the overlap
         self._left_out: Counter[tuple[int, Reason]] = Counter()
 
-    def add(self, plan: Plan, side: int, routes: Rows) -> None:
+    def add(self, plan: Plan, side: int, rules: Rows) -> None:
         """`rules` has the counts of that side's classifier."""
-        pairing = plan.pairing
-        every_view, counted = pairing.surveys[side].views, pairing.counted[side]
-        lanes = pairing.lanes[side][counted]
-        fates, incomplete = plan.crossing.fates[lanes], every_view["incomplete"][counted]
-        seen = routes["inside"] + routes["outside"] + routes["expiring"]
-        one_end = (fates == Treatment.ELSEWHERE) | (fates == Treatment.SUSPECT)
-        listed = one_end & (routes["inside"] > 0)
+        matching = plan.matching
+        iface_pairs, counted = matching.scans[side].iface_pairs, matching.counted[side]
+        host_pairs = matching.host_pairs[side][counted]
+        treatments, incomplete = (
+            plan.selection.treatments[host_pairs],
+            iface_pairs["incomplete"][counted],
+        )
+        seen = rules["inside"] + rules["outside"] + rules["expiring"]
+        one_end = (treatments == Treatment.ELSEWHERE) | (treatments == Treatment.SUSPECT)
+        listed = one_end & (rules["inside"] > 0)
         for reason, packets in {
-            Reason.OUTSIDE_SPAN: routes["outside"][(one_end & ~listed) | routes["judged"]].sum(),
+            Reason.OUTSIDE_OVERLAP: rules["outside"][(one_end & ~listed) | rules["judged"]].sum(),
             Reason.ONE_END: seen[listed].sum(),
-            Reason.LOCAL: seen[fates == Treatment.LOCAL].sum(),
-            Reason.UNSELECTED: seen[fates == Treatment.UNSELECTED].sum(),
-            Reason.COPY: every_view["packets"].sum() - seen.sum(),
-            Reason.EXPIRING: routes["expiring"].sum(),
-            Reason.INCOMPLETE: seen[(fates == Treatment.JUDGED) & incomplete].sum(),
+            Reason.LOCAL: seen[treatments == Treatment.LOCAL].sum(),
+            Reason.UNSELECTED: seen[treatments == Treatment.UNSELECTED].sum(),
+            Reason.COPY: iface_pairs["packets"].sum() - seen.sum(),
+            Reason.EXPIRING: rules["expiring"].sum(),
+            Reason.INCOMPLETE: seen[(treatments == Treatment.JUDGED) & incomplete].sum(),
         }.items():
             self._left_out[side, reason] += int(packets)
         for reverse in range(2):
-            way = routes["reverse"] == reverse
-            self.suspect[side, reverse] += routes["inside"][
-                way & (fates == Treatment.SUSPECT)
+            way = rules["reverse"] == reverse
+            self.suspect[side, reverse] += rules["inside"][
+                way & (treatments == Treatment.SUSPECT)
             ].sum()
-            self.payload[side, reverse] += routes["payload"][way & routes["judged"]].sum()
-            self.outside[reverse] += routes["outside"][way & routes["judged"]].sum()
-            longest = every_view["longest"][counted][way & routes["judged"]].max(initial=0)
+            self.payload[side, reverse] += rules["payload"][way & rules["judged"]].sum()
+            self.outside[reverse] += rules["outside"][way & rules["judged"]].sum()
+            longest = iface_pairs["longest"][counted][way & rules["judged"]].max(initial=0)
             self.longest[side, reverse] = max(self.longest[side, reverse], longest)
         if listed.any():
-            self._list(plan, side, total(lanes, seen * listed, pairing.count))
+            self._list(plan, side, total(host_pairs, seen * listed, matching.count))
 
-    def left_out(self) -> list[LeftOut]:
+    def entries(self) -> list[LeftOut]:
         return [
             LeftOut(self.names[side], self.names[1 - side], reason, packets)
             for (side, reason), packets in self._left_out.items()
@@ -63,18 +66,22 @@ class LeftOutCounts:
         ]
 
     def _list(self, plan: Plan, side: int, packets: Numbers) -> None:
-        pairing = plan.pairing
-        answered = pairing.of_opposite((pairing.packets[side] > 0) & ~pairing.shared)
-        view_of = np.zeros(pairing.count, np.int64)
-        view_of[pairing.lanes[side]] = np.arange(len(pairing.lanes[side]))
-        lanes = np.flatnonzero(packets)
-        for lane in lanes[np.lexsort((-packets[lanes], answered[lanes]))[:MAX_ONE_SIDED]]:
-            view = pairing.surveys[side].views[view_of[lane]]
-            size = 4 if view["version"] == 4 else 16
-            src, dst = (str(ip_address(bytes(view[end])[:size])) for end in ("src", "dst"))
+        matching = plan.matching
+        answered = matching.of_opposite((matching.packets[side] > 0) & ~matching.shared)
+        iface_pair_of = np.zeros(matching.count, np.int64)
+        iface_pair_of[matching.host_pairs[side]] = np.arange(len(matching.host_pairs[side]))
+        host_pairs = np.flatnonzero(packets)
+        for host_pair in host_pairs[
+            np.lexsort((-packets[host_pairs], answered[host_pairs]))[:MAX_ONE_SIDED]
+        ]:
+            iface_pair = matching.scans[side].iface_pairs[iface_pair_of[host_pair]]
+            size = 4 if iface_pair["version"] == 4 else 16
+            src, dst = (str(ip_address(bytes(iface_pair[end])[:size])) for end in ("src", "dst"))
             ends = self.names[side], self.names[1 - side]
             self.one_sided.append(
-                OneSided(src, dst, int(packets[lane]), *ends, answered=bool(answered[lane]))
+                OneSided(
+                    src, dst, int(packets[host_pair]), *ends, answered=bool(answered[host_pair])
+                )
             )
-        self.one_sided.sort(key=lambda lane: (lane.answered, -lane.packets, lane.src, lane.dst))
+        self.one_sided.sort(key=lambda each: (each.answered, -each.packets, each.src, each.dst))
         del self.one_sided[MAX_ONE_SIDED:]

@@ -6,7 +6,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from pqm.compare.align.matching import SAME_CLOCK, SECOND, SIDES, Pairing, pair
+from pqm.compare.align.matching import SAME_CLOCK, SECOND, SIDES, Matching, match_scans
 from pqm.compare.align.plan import Plan
 from pqm.compare.align.selection import Treatment
 from pqm.compare.arrays import Mask, total
@@ -14,7 +14,7 @@ from pqm.compare.options import Options
 from pqm.compare.read.scan import FileScan
 from pqm.packets.records import Note
 
-Resurvey = Callable[[Options], list[FileScan]]  # the link's two files, read under other options
+Rescan = Callable[[Options], list[FileScan]]  # the link's two files, read under other options
 
 _TUNNEL = np.uint8(Note.TUNNEL)
 # Where the clocks say that the captures never ran together, this share of the samples must match
@@ -28,27 +28,29 @@ _ADVICE_SHARE, _ADVICE_SHARE_APART = 0.1, 0.9
 _CHANGED_SHARE = 0.25
 
 
-def find_mismatch(plan: Plan, options: Options, share: float, resurvey: Resurvey) -> str | None:
+def find_mismatch(plan: Plan, options: Options, share: float, rescan: Rescan) -> str | None:
     """`share` is the part of a link's traffic that matters."""
-    pairing = plan.pairing
-    first, second = (survey.point.name for survey in pairing.surveys)
-    if hint := _undeclared(pairing, options, share, resurvey):
+    matching = plan.matching
+    first, second = (scan.point.name for scan in matching.scans)
+    if hint := _undeclared(matching, options, share, rescan):
         return f"packets change between {first} and {second}: {hint}"
-    judged = plan.crossing.fates == Treatment.JUDGED
-    apart = _time_apart(*pairing.surveys)
-    matches = int(np.sum(~pairing.local[pairing.match_lanes] | judged[pairing.match_lanes]))
-    fewest = min(int(np.sum(~pairing.local[pairing.sample_lanes(side)])) for side in SIDES)
-    if matches and not (apart and matches < _SAME_RUN_SHARE * _within_span(plan)):
+    judged = plan.selection.treatments == Treatment.JUDGED
+    apart = _time_apart(*matching.scans)
+    matches = int(
+        np.sum(~matching.local[matching.match_host_pairs] | judged[matching.match_host_pairs])
+    )
+    fewest = min(int(np.sum(~matching.local[matching.sample_host_pairs(side)])) for side in SIDES)
+    if matches and not (apart and matches < _SAME_RUN_SHARE * _within_overlap(plan)):
         return None
     if not fewest and not apart and judged.any() and options.selects:
         return None  # one end saw none of the chosen traffic
-    if options.selects and not apart and judged.any() and not np.any(judged & pairing.shared):
+    if options.selects and not apart and judged.any() and not np.any(judged & matching.shared):
         return None
     lead = f"{first} and {second} have {'few packets' if matches else 'no packet'} in common"
     if apart:
         gap = timedelta(seconds=round(apart / SECOND))
         return f"{lead}, and by their clocks one ended {gap} before the other began"
-    if np.any(pairing.shared & ~pairing.local):
+    if np.any(matching.shared & ~matching.local):
         return (
             f"{lead}, though the same hosts talk in both: they were not recorded together, "
             "or a proxy or firewall between them rewrites every packet"
@@ -64,22 +66,22 @@ def _time_apart(first: FileScan, second: FileScan) -> int:
     return gap if gap > SAME_CLOCK else 0
 
 
-def _within_span(plan: Plan) -> int:
+def _within_overlap(plan: Plan) -> int:
     """How many judged samples the side with fewer has, while both captures seem to run."""
     placed = (plan.place_samples(side) for side in SIDES)
     return min(int(np.sum((ways != 0) & (places == 0))) for ways, places in placed)
 
 
-def _undeclared(pairing: Pairing, options: Options, share: float, resurvey: Resurvey) -> str | None:
+def _undeclared(matching: Matching, options: Options, share: float, rescan: Rescan) -> str | None:
     """Where both ends hold traffic that the other lacks, see whether an option makes it match."""
-    strangers = [_strangers(pairing, side) for side in SIDES]
-    counts = [int(mask.sum()) for mask in strangers]
-    matches = len(pairing.match_lanes)
+    changed = [_changed_samples(matching, side) for side in SIDES]
+    counts = [int(mask.sum()) for mask in changed]
+    matches = len(matching.match_host_pairs)
     if min(counts) <= share * matches:
         return None
-    rows = [pairing.sampled[side].rows for side in SIDES]
-    tunnelled = any(np.any(rows[s]["notes"][strangers[s]] & _TUNNEL) for s in SIDES)
-    hosts = [pairing.hosts[:, pairing.sample_lanes(s)[strangers[s]]] for s in SIDES]
+    rows = [matching.sampled[side].rows for side in SIDES]
+    tunnelled = any(np.any(rows[s]["notes"][changed[s]] & _TUNNEL) for s in SIDES)
+    hosts = [matching.hosts[:, matching.sample_host_pairs(s)[changed[s]]] for s in SIDES]
     one_host_stays = any(np.isin(hosts[0][end], hosts[1][end]).any() for end in range(2))
     trials = []
     if tunnelled and not options.tunnels:
@@ -90,29 +92,29 @@ def _undeclared(pairing: Pairing, options: Options, share: float, resurvey: Resu
         both = replace(options, nat=True, tunnels=True)
         trials.append((both, "a tunnel wraps them and NAT translates them; use --tunnels --nat"))
     for other, hint in trials:
-        before, after = resurvey(other)
-        trial = pair(before, after, other.nat)
+        before, after = rescan(other)
+        trial = match_scans(before, after, other.nat)
         least = min(counts) * (_ADVICE_SHARE_APART if _time_apart(before, after) else _ADVICE_SHARE)
-        if _mended(trial) > max(share * len(trial.match_lanes), least):
+        if _changed_matches(trial) > max(share * len(trial.match_host_pairs), least):
             return hint
     return None
 
 
-def _strangers(pairing: Pairing, side: int) -> Mask:
-    """The samples that the other end lacks, in lanes of which it lacks a large part."""
-    lanes, unmatched = pairing.sample_lanes(side), pairing.sampled[side].unmatched
-    sampled = np.bincount(lanes, None, pairing.count)
-    changed = total(lanes, unmatched, pairing.count) > _CHANGED_SHARE * sampled
-    mask: Mask = unmatched & (changed & ~pairing.local)[lanes]
+def _changed_samples(matching: Matching, side: int) -> Mask:
+    """The samples that the other end lacks, in host pairs of which it lacks a large part."""
+    host_pairs, unmatched = matching.sample_host_pairs(side), matching.sampled[side].unmatched
+    sampled = np.bincount(host_pairs, None, matching.count)
+    changed = total(host_pairs, unmatched, matching.count) > _CHANGED_SHARE * sampled
+    mask: Mask = unmatched & (changed & ~matching.local)[host_pairs]
     return mask
 
 
-def _mended(trial: Pairing) -> int:
+def _changed_matches(trial: Matching) -> int:
     """Matches that differ in their addresses or ports, or in being tunnelled."""
     first, second = (side.matches for side in trial.sampled)
     single = (first["count"] == 1) & (second["count"] == 1)
-    moved = trial.surveys[0].pairs[trial.sampled[0].views[trial.sampled[0].matched]]
-    moved_to = trial.surveys[1].pairs[trial.sampled[1].views[trial.sampled[1].matched]]
+    moved = trial.scans[0].host_pair_keys[trial.sampled[0].iface_pairs[trial.sampled[0].matched]]
+    moved_to = trial.scans[1].host_pair_keys[trial.sampled[1].iface_pairs[trial.sampled[1].matched]]
     translated = (moved != moved_to) | (single & (first["flow"] != second["flow"]))
     wrapped = (first["notes"] ^ second["notes"]) & _TUNNEL != 0
-    return int(np.sum((translated | wrapped) & ~trial.local[trial.match_lanes]))
+    return int(np.sum((translated | wrapped) & ~trial.local[trial.match_host_pairs]))

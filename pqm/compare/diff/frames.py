@@ -18,7 +18,7 @@ _SIZES = ("offset", "captured", "link", "time", "length", "interface")
 
 
 @dataclass(frozen=True, slots=True)
-class Original:
+class CapturedFrame:
     data: bytes
     link: int
     time: int
@@ -32,7 +32,7 @@ class FrameFinder:
     def __init__(self) -> None:
         self._frames = Frames.of([])
         self._records: Rows = np.empty(0, RECORD)
-        self._loose: deque[tuple[int, Original]] = deque(maxlen=MAX_FRAGMENTS)
+        self._loose: deque[tuple[int, CapturedFrame]] = deque(maxlen=MAX_FRAGMENTS)
         self._passed = 0
 
     def load(self, frames: Frames, batches: list[Rows]) -> None:
@@ -44,26 +44,26 @@ class FrameFinder:
         loose = np.ones(len(frames), bool)
         loose[self._records["frame"][self._records["form"] != Form.INCOMPLETE]] = False
         for place in np.flatnonzero(loose).tolist():
-            self._loose.append((self._passed + place, self._original(place)))
+            self._loose.append((self._passed + place, self._captured_frame(place)))
 
-    def frames_of(self, packets: Numbers) -> Iterator[tuple[Original, str]]:
+    def frames_of(self, packets: Numbers) -> Iterator[tuple[CapturedFrame, str]]:
         """Each frame once, with a comment where only some of its segments are meant."""
         records = self._records.take(packets)
         places, firsts, counts = np.unique(records["frame"], True, return_counts=True)
         pieces = np.bincount(self._records["frame"])
         for place, record, count in zip(places.tolist(), records[firsts], counts, strict=True):
-            frame = self._original(place)
+            frame = self._captured_frame(place)
             if record["notes"] & Note.REASSEMBLED:
                 yield from ((each, "") for each in self._fragments(record, frame, place))
             partly = record["notes"] & Note.PIECE
             yield frame, f"{count} of this frame's {pieces[place]} wire segments" if partly else ""
 
-    def _original(self, place: int) -> Original:
+    def _captured_frame(self, place: int) -> CapturedFrame:
         entry = self._frames.index[place]
         offset, captured, *rest = (int(entry[name]) for name in _SIZES)
-        return Original(bytes(self._frames.data[offset : offset + captured]), *rest)
+        return CapturedFrame(bytes(self._frames.data[offset : offset + captured]), *rest)
 
-    def _fragments(self, record: np.void, last: Original, place: int) -> list[Original]:
+    def _fragments(self, record: np.void, last: CapturedFrame, place: int) -> list[CapturedFrame]:
         """The earlier frames of the datagram that `last` completes."""
         start = int(record["ip_offset"])
         name, found = _datagram_name(last.data, start), []

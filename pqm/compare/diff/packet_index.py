@@ -52,9 +52,9 @@ class PacketIndex:
         self._waiting, self._count = [], 0
 
 
-def mark_differences(ledgers: Sequence[PacketIndex], marks: Sequence[Marks]) -> None:
+def mark_differences(indexes: Sequence[PacketIndex], marks: Sequence[Marks]) -> None:
     """Set each side's mark, by packet number, to 1 for a surplus packet, or 2 in reverse."""
-    for parts in zip(*(ledger.parts() for ledger in ledgers), strict=True):
+    for parts in zip(*(index.parts() for index in indexes), strict=True):
         for side, mark in enumerate(marks):
             surplus = _surplus(parts[side], parts[1 - side])
             mark[surplus["number"]] = 1 + (surplus["token"] & 1)

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from pqm.compare.arrays import Mask
-from pqm.compare.diff.frames import FrameFinder, Original
+from pqm.compare.diff.frames import CapturedFrame, FrameFinder
 from pqm.compare.diff.packet_index import PacketIndex, mark_differences
 from pqm.compare.read.file_pass import FilePass, ParseOptions, Progress, read_each
-from pqm.compare.read.inputs import Point, printable
+from pqm.compare.read.inputs import CaptureInput, printable
 from pqm.compare.read.scan import FileScan
 from pqm.compare.result import SavedFile
 from pqm.errors import InputError
@@ -24,38 +24,38 @@ _MAX_NAME = 28  # two of them, at four bytes a letter, fit a file name
 
 
 class DiffSaver:
-    def __init__(self, folder: Path, scratch: Path, surveys: Sequence[FileScan]) -> None:
+    def __init__(self, folder: Path, scratch: Path, scans: Sequence[FileScan]) -> None:
         self._folder = folder
-        self._points = [survey.point for survey in surveys]
-        self._ledgers, self._marks = {}, {}
-        for link, ends in enumerate(pairwise(surveys)):
-            for side, survey in enumerate(ends):
+        self._points = [scan.point for scan in scans]
+        self._indexes, self._marks = {}, {}
+        for link, ends in enumerate(pairwise(scans)):
+            for side, scan in enumerate(ends):
                 stem = scratch / f"{link}-{side}"
-                self._ledgers[link, side] = PacketIndex(stem, max(end.packets for end in ends))
-                size = survey.packets + survey.capture.frames + 1  # with incomplete datagrams
+                self._indexes[link, side] = PacketIndex(stem, max(end.packets for end in ends))
+                size = scan.packets + scan.capture.frames + 1  # with incomplete datagrams
                 self._marks[link, side] = np.memmap(stem, np.uint8, "w+", shape=size)
         _prepare(folder, self._paths(), self._points)
 
     def add(self, end: tuple[int, int], packets: FilePass, batch: Batch, masks: Mask) -> None:
         """`end` is a link's number and a side of it."""
         tokens = packets.hasher.tokens(batch)
-        self._ledgers[end].add(tokens, batch.records["time"], packets.packets, masks)
+        self._indexes[end].add(tokens, batch.records["time"], packets.packets, masks)
 
     def flush(self, ends: Iterable[tuple[int, int]]) -> None:
         """After a pass: what a worker process leaves in memory is lost."""
         for end in ends:
-            self._ledgers[end].flush()
+            self._indexes[end].flush()
 
     def save(
-        self, links: Sequence[int], reading: ParseOptions, progress: Progress
+        self, links: Sequence[int], parse_options: ParseOptions, progress: Progress
     ) -> list[SavedFile]:
         """For those links. A file of an earlier run must not pass for one of this."""
         for link in links:
             ends = (link, 0), (link, 1)
-            mark_differences([self._ledgers[e] for e in ends], [self._marks[e] for e in ends])
+            mark_differences([self._indexes[e] for e in ends], [self._marks[e] for e in ends])
         for path in self._paths():
             path.unlink(missing_ok=True)
-        saved = read_each(self._points, reading, self._save_point, "Saving", progress)
+        saved = read_each(self._points, parse_options, self._save_point, "Saving", progress)
         return [file for files in saved for file in files]
 
     def _paths(self) -> list[Path]:
@@ -80,7 +80,7 @@ class DiffSaver:
 
     def _marked(
         self, ends: list[tuple[int, int]], packets: FilePass
-    ) -> Iterator[tuple[Path, Original, str]]:
+    ) -> Iterator[tuple[Path, CapturedFrame, str]]:
         if not ends:
             return
         paths = {(end, way): self._path(*end, way - 1) for end in ends for way in (1, 2)}
@@ -95,7 +95,7 @@ class DiffSaver:
                         yield paths[end, way], frame, comment
 
 
-def _prepare(folder: Path, outputs: list[Path], points: Sequence[Point]) -> None:
+def _prepare(folder: Path, outputs: list[Path], points: Sequence[CaptureInput]) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -106,7 +106,7 @@ def _prepare(folder: Path, outputs: list[Path], points: Sequence[Point]) -> None
             raise InputError(f"--save-diff would overwrite the input {printable(str(output))}")
 
 
-def _file_names(points: Sequence[Point]) -> list[str]:
+def _file_names(points: Sequence[CaptureInput]) -> list[str]:
     names = [re.sub(r"[^\w.-]", "_", point.name)[-_MAX_NAME:] for point in points]
     distinct = len({name.casefold() for name in names}) == len(names)
     return names if distinct else [f"{name}.{number}" for number, name in enumerate(names, 1)]

@@ -16,7 +16,7 @@ def document(comparison: Comparison) -> dict[str, Any]:
         "points": [asdict(point) for point in comparison.points],
         "links": [_link(link) for link in comparison.links],
         "left_out": [asdict(entry) for entry in comparison.left_out],
-        "one_sided": [asdict(lane) for lane in comparison.one_sided],
+        "one_sided": [asdict(entry) for entry in comparison.one_sided],
         "notes": comparison.notes,
         "warnings": comparison.warnings,
         "saved": [asdict(file) for file in comparison.saved],

@@ -12,7 +12,7 @@ _CONVERSATIONS = 8
 _WIDTH = 100
 _COLOURS = {Status.OK: "32", Status.FAULTY: "1;31", Status.INCONCLUSIVE: "33"}
 _REASONS = {
-    Reason.OUTSIDE_SPAN: "Outside the time that both ends captured",
+    Reason.OUTSIDE_OVERLAP: "Outside the time that both ends captured",
     Reason.ONE_END: "In conversations that only one end saw",
     Reason.LOCAL: "Broadcast, multicast or link-local",
     Reason.UNSELECTED: "Not selected by --src and --dst",
@@ -35,7 +35,7 @@ def render(comparison: Comparison, colour: bool) -> str:
     sections = [
         [header, *rows[:half], *([""] if half > 1 else []), *rows[half:]],
         *(list(_trouble(link)) for link in comparison.links if link.status is Status.FAULTY),
-        _other_doubts(comparison),
+        _other_inconclusive(comparison),
         _left_out(comparison.left_out),
         _one_sided(comparison.one_sided),
         [line for note in comparison.notes for line in _wrapped(note)],
@@ -73,7 +73,7 @@ def _trouble(link: LinkVerdict) -> Iterator[str]:
         yield f"  and {count(len(flows) - _FLOWS, 'more flow')}; --json lists them"
 
 
-def _other_doubts(comparison: Comparison) -> list[str]:
+def _other_inconclusive(comparison: Comparison) -> list[str]:
     reasons = {
         frozenset((link.upstream, link.downstream)): link
         for link in reversed(comparison.links)
@@ -97,18 +97,18 @@ def _left_out(entries: Sequence[LeftOut]) -> list[str]:
     return ["Packets left out", *_table(rows, "<<", "  ")] if rows else []
 
 
-def _one_sided(lanes: Sequence[OneSided]) -> list[str]:
-    if not lanes:
+def _one_sided(entries: Sequence[OneSided]) -> list[str]:
+    if not entries:
         return []
-    ranked = sorted(lanes, key=lambda lane: (lane.answered, -lane.packets))
+    ranked = sorted(entries, key=lambda entry: (entry.answered, -entry.packets))
     rows = [
         (
-            f"{lane.packets:,}",
-            f"{lane.src} → {lane.dst}",
-            f"at {lane.point}, not {lane.other}",
-            "answered" if lane.answered else "no replies there",
+            f"{entry.packets:,}",
+            f"{entry.src} → {entry.dst}",
+            f"at {entry.point}, not {entry.other}",
+            "answered" if entry.answered else "no replies there",
         )
-        for lane in ranked[:_CONVERSATIONS]
+        for entry in ranked[:_CONVERSATIONS]
     ]
     return [
         "Seen at one end only. If these should cross, name them with --src and --dst",

@@ -8,7 +8,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from pqm.compare.read.inputs import Point
+from pqm.compare.read.inputs import CaptureInput
 from pqm.compare.read.workers import run_forked
 from pqm.errors import InputError
 from pqm.packets.files.reader import CaptureFile
@@ -39,16 +39,18 @@ class ParseOptions:
 class FilePass:
     """Iterate for a file's packets."""
 
-    def __init__(self, point: Point, reading: ParseOptions, position: memoryview) -> None:
+    def __init__(
+        self, point: CaptureInput, parse_options: ParseOptions, position: memoryview
+    ) -> None:
         """`position` has one number, for how far the file has been read."""
-        self.point, self.reading, self._position = point, reading, position
+        self.point, self.parse_options, self._position = point, parse_options, position
         self.capture = CaptureFile(point.path, point.file)
-        self.parser = Parser(reading.rules)
-        if reading.segments:
-            self.parser.set_mss(*zip(*reading.segments, strict=True))
+        self.parser = Parser(parse_options.rules)
+        if parse_options.segments:
+            self.parser.set_mss(*zip(*parse_options.segments, strict=True))
         # Nobody can adapt a finished capture to the keys, and fixed ones make results repeat.
         self.hasher = PacketHasher(b"pqm compare hash", b"pqm compare prf.")
-        self.span: tuple[int, int] | None = None  # first and last time, of frames of any kind
+        self.time_range: tuple[int, int] | None = None  # first and last time, of frames of any kind
         self.packets = 0  # before the current batch
 
     def __iter__(self) -> Iterator[Batch]:
@@ -69,20 +71,20 @@ class FilePass:
             raise InputError(f"{self.point.file}: the file shrank while it was being compared")
 
     def parse(self, frames: Frames) -> Iterator[Batch]:
-        if self.reading.numbered:
+        if self.parse_options.numbered:
             frames = Frames(frames.data, frames.index.copy())
             frames.index["time"] = (self.parser.frames + np.arange(len(frames))) * _FRAME_TIME
         times = frames.index["time"]
-        ends = (int(times[0]), int(times[-1]), *(self.span or ()))
-        self.span = min(ends), max(ends)
+        ends = (int(times[0]), int(times[-1]), *(self.time_range or ()))
+        self.time_range = min(ends), max(ends)
         for batch in self.parser.parse(frames):
             yield batch
             self.packets += len(batch)
 
 
 def read_each(
-    points: Sequence[Point],
-    reading: ParseOptions,
+    points: Sequence[CaptureInput],
+    parse_options: ParseOptions,
     work: Callable[[int, FilePass], T],
     title: str,
     progress: Progress,
@@ -92,7 +94,7 @@ def read_each(
     positions = memoryview(mmap.mmap(-1, 8 * len(points))).cast("q")  # shared with the workers
 
     def job(number: int) -> T:
-        return work(number, FilePass(points[number], reading, positions[number:]))
+        return work(number, FilePass(points[number], parse_options, positions[number:]))
 
     if total < _WORTH_FORKING:
         return list(map(job, range(len(points))))

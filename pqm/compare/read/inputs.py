@@ -20,7 +20,7 @@ _OTHER_EXTENSION = re.compile(r"(?<=.)\.[A-Za-z]+$")
 
 
 @dataclass(frozen=True, slots=True)
-class Point:
+class CaptureInput:
     name: str
     file: str  # as the user gave it, made safe to print
     path: Path  # where its bytes can be read, any number of times
@@ -28,7 +28,7 @@ class Point:
 
 
 @contextmanager
-def open_points(files: Sequence[str]) -> Iterator[list[Point]]:
+def open_points(files: Sequence[str]) -> Iterator[list[CaptureInput]]:
     pipes = [file for file in files if _is_pipe(file)]
     if len(set(pipes)) < len(pipes):
         raise InputError("a pipe can be given only once")
@@ -36,7 +36,7 @@ def open_points(files: Sequence[str]) -> Iterator[list[Point]]:
         copies = {file: Path(folder, str(number)) for number, file in enumerate(pipes)}
         _copy_together(copies)
         yield [
-            Point(name, printable(file), copies.get(file, Path(file)))
+            CaptureInput(name, printable(file), copies.get(file, Path(file)))
             for name, file in zip(name_points(files), files, strict=True)
         ]
 

@@ -28,28 +28,28 @@ _EXPLAINED_SHARE = 0.5
 _OPTIONS_RANGE = 256  # native/scan.h packs a frame's size as payload << 8 | options
 
 
-def plain_reading(options: Options) -> ParseOptions:
+def plain_parse_options(options: Options) -> ParseOptions:
     return ParseOptions(Rules(nat=options.nat, tunnels=options.tunnels, keep_local=True))
 
 
-def common_reading(options: Options, surveys: Sequence[FileScan]) -> ParseOptions:
+def common_parse_options(options: Options, scans: Sequence[FileScan]) -> ParseOptions:
     """The options that suit every file, from scans made with the plain ones."""
-    snap = min((survey.snap for survey in surveys if survey.snap), default=0)
-    segments = wire_segments(surveys)
-    unlisted = bool(segments) and any(len(survey.streams) == MAX_STREAMS for survey in surveys)
+    snap = min((scan.snap for scan in scans if scan.snap), default=0)
+    segments = wire_segments(scans)
+    unlisted = bool(segments) and any(len(scan.streams) == MAX_STREAMS for scan in scans)
     rules = replace(
-        plain_reading(options).rules,
+        plain_parse_options(options).rules,
         snap=snap,
         tcp_payload=not (snap and segments),
         mss=ETHERNET_MSS if unlisted else 0,
     )
-    numbered = any(survey.timeless for survey in surveys)
+    numbered = any(scan.timeless for scan in scans)
     return ParseOptions(rules, tuple(segments.items()), numbered)
 
 
-def wire_segments(surveys: Sequence[FileScan]) -> dict[int, int]:
+def wire_segments(scans: Sequence[FileScan]) -> dict[int, int]:
     """By flow id, for the streams in which some file holds frames larger than the wire's."""
-    streams = np.concatenate([survey.streams for survey in surveys])
+    streams = np.concatenate([scan.streams for scan in scans])
     keys, numbers = np.unique(streams["key"], return_inverse=True)
     promised = np.where(streams["peer_mss"] >= _SMALLEST_MSS, streams["peer_mss"], ETHERNET_MSS)
     oversize = streams["largest"] > np.minimum(promised, ETHERNET_MSS)
@@ -109,26 +109,26 @@ def _likeliest(frames: Counter[tuple[int, int]], largest: list[int], usual: int)
     )
 
 
-def reading_notes(reading: ParseOptions, surveys: Sequence[FileScan]) -> list[str]:
+def parse_notes(parse_options: ParseOptions, scans: Sequence[FileScan]) -> list[str]:
     notes = []
-    if snap := reading.rules.snap:
-        shortest = next(survey.point.name for survey in surveys if survey.snap == snap)
-        payload = "" if reading.rules.tcp_payload else ", less any TCP payload,"
+    if snap := parse_options.rules.snap:
+        shortest = next(scan.point.name for scan in scans if scan.snap == snap)
+        payload = "" if parse_options.rules.tcp_payload else ", less any TCP payload,"
         notes.append(
             f"{shortest} was cut by a snap length, so only each packet's length and first {snap} "
             f"IP bytes{payload} were compared."
         )
-    if reading.segments:
+    if parse_options.segments:
         notes.append("TSO and GRO frames were cut into wire segments, which the counts are of.")
-    if reading.numbered:
+    if parse_options.numbered:
         notes.append("A file has no timestamps, so the order of packets stood in for their times.")
     return notes
 
 
-def file_warnings(surveys: Sequence[FileScan]) -> list[str]:
+def file_warnings(scans: Sequence[FileScan]) -> list[str]:
     warnings = []
-    for survey in surveys:
-        capture, file = survey.capture, survey.point.file
+    for scan in scans:
+        capture, file = scan.capture, scan.point.file
         if capture.cut_short:
             warnings.append(
                 f"{file}: the last record is cut short; kept {capture.frames:,} whole frames"

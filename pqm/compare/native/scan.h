@@ -1,6 +1,6 @@
-/* The first pass over a file. survey.py holds the matching dtypes, and says what each is for. */
+/* The first pass over a file. read/scan.py holds the matching dtypes, and says what each is for. */
 #pragma once
-#include "view.h"
+#include "iface_pair.h"
 
 enum { SYN = 2, RST = 4, ACK = 16, TCP_FLAGS_AT = 9, SMALL_SEGMENT = 536, SIZES = 8 };
 
@@ -13,18 +13,18 @@ typedef struct {
     uint8_t src[16], dst[16];
     uint32_t interface;
     uint8_t version, incomplete, unused[2];
-} View;
+} IfacePair;
 
 typedef struct {
     Row row; /* ranked by token, so every file samples the same packets */
-    uint64_t view, flow;
+    uint64_t iface_pair, flow;
     int64_t first, last;
     uint32_t count;
     uint8_t ttl, ttl_varies, notes, unused;
 } Sample;
 
 typedef struct {
-    uint64_t token, view;
+    uint64_t token, iface_pair;
     int64_t time;
 } Sighting;
 
@@ -37,39 +37,39 @@ typedef struct {
 } Stream;
 
 typedef struct {
-    Table views, samples, streams;
+    Table iface_pairs, samples, streams;
     Sighting *head, *tail;
     uint64_t packets, edge; /* `edge` sightings at each end, a power of two */
     int64_t first, last, step_back;
     uint32_t snap;
-} Survey;
+} Scan;
 
-RARE View *add_view(Survey *s, const Record *r, uint64_t key) {
+RARE IfacePair *add_iface_pair(Scan *s, const Record *r, uint64_t key) {
     uint64_t src = host_id(r->head.src, r->head.version), dst = host_id(r->head.dst, r->head.version);
-    View *view = table_add(&s->views, key, fold(src + dst, src ^ dst));
-    if (!view) return NULL;
-    view->src_id = src;
-    view->dst_id = dst;
-    memcpy(view->src, r->head.src, 16);
-    memcpy(view->dst, r->head.dst, 16);
-    view->interface = r->interface;
-    view->version = r->head.version;
-    view->packet_type = r->packet_type;
-    view->incomplete = r->head.form == FORM_INCOMPLETE;
-    return view;
+    IfacePair *pair = table_add(&s->iface_pairs, key, fold(src + dst, src ^ dst));
+    if (!pair) return NULL;
+    pair->src_id = src;
+    pair->dst_id = dst;
+    memcpy(pair->src, r->head.src, 16);
+    memcpy(pair->dst, r->head.dst, 16);
+    pair->interface = r->interface;
+    pair->version = r->head.version;
+    pair->packet_type = r->packet_type;
+    pair->incomplete = r->head.form == FORM_INCOMPLETE;
+    return pair;
 }
 
-RARE void widen_view(View *view, const Record *r) {
-    if (r->ttl > view->ttl) view->ttl = r->ttl;
-    if (r->length > view->longest) view->longest = r->length;
-    view->notes |= r->notes;
+RARE void widen_iface_pair(IfacePair *pair, const Record *r) {
+    if (r->ttl > pair->ttl) pair->ttl = r->ttl;
+    if (r->length > pair->longest) pair->longest = r->length;
+    pair->notes |= r->notes;
 }
 
-RARE void note_sample(Survey *s, const Record *r, uint64_t view, uint64_t token) {
-    Sample *sample = table_find(&s->samples, token ^ view);
+RARE void note_sample(Scan *s, const Record *r, uint64_t pair, uint64_t token) {
+    Sample *sample = table_find(&s->samples, token ^ pair);
     if (!sample) {
-        if (!(sample = table_add(&s->samples, token ^ view, token))) return;
-        *sample = (Sample){sample->row, view, r->flow, r->time, r->time, 0, r->ttl, 0, r->notes, 0};
+        if (!(sample = table_add(&s->samples, token ^ pair, token))) return;
+        *sample = (Sample){sample->row, pair, r->flow, r->time, r->time, 0, r->ttl, 0, r->notes, 0};
     }
     sample->last = r->time;
     sample->count += sample->count < UINT32_MAX;
@@ -78,7 +78,7 @@ RARE void note_sample(Survey *s, const Record *r, uint64_t view, uint64_t token)
 }
 
 /* When the table is full, further streams are cut at the size that the others have in common. */
-static Stream *stream_of(Survey *s, const Head *head, bool reverse) {
+static Stream *stream_of(Scan *s, const Head *head, bool reverse) {
     uint64_t src = host_id(head->src, head->version) + head->sport;
     uint64_t dst = host_id(head->dst, head->version) + head->dport;
     uint64_t key = reverse ? fold(dst, src) : fold(src, dst);
@@ -86,14 +86,14 @@ static Stream *stream_of(Survey *s, const Head *head, bool reverse) {
     return stream || s->streams.count == s->streams.room ? stream : table_add(&s->streams, key, 0);
 }
 
-RARE void note_handshake(Survey *s, const Record *r) {
+RARE void note_handshake(Scan *s, const Record *r) {
     Stream *own = stream_of(s, &r->head, false), *peer = stream_of(s, &r->head, true);
     if (own && r->mss > own->own_mss) own->own_mss = r->mss;
     if (own) own->flow = r->flow;
     if (peer && (!peer->peer_mss || r->mss < peer->peer_mss)) peer->peer_mss = r->mss;
 }
 
-RARE void note_segment(Survey *s, const Record *r) {
+RARE void note_segment(Scan *s, const Record *r) {
     Stream *stream = stream_of(s, &r->head, false);
     if (!stream) return;
     uint32_t size = r->head.payload << 8 | r->head.tcp_options, total = r->head.payload + r->head.tcp_options;
@@ -111,39 +111,40 @@ RARE void note_segment(Survey *s, const Record *r) {
     stream->counts[rarest] = 1;
 }
 
-static inline void note_time(Survey *s, int64_t time) {
+static inline void note_time(Scan *s, int64_t time) {
     if (time < s->first) s->first = time;
     if (time > s->last) s->last = time;
     if (s->last - time > s->step_back) s->step_back = s->last - time;
 }
 
 /* What few packets have to add. */
-RARE void note_unusual(Survey *s, const Record *r) {
+RARE void note_unusual(Scan *s, const Record *r) {
     if (r->notes & NOTE_TRUNCATED && r->captured < s->snap) s->snap = r->captured;
     if (r->mss) note_handshake(s, r);
 }
 
-static void survey_chunk(Survey *s, const Record *records, size_t count, Tokens tokens) {
+static void scan_chunk(Scan *s, const Record *records, size_t count, Tokens tokens) {
     uint64_t keys[CHUNK], packets = s->packets;
     const uint64_t edge = s->edge;
     Sighting *const tail = s->tail;
-    prefetch_views(&s->views, records, count, keys);
+    prefetch_iface_pairs(&s->iface_pairs, records, count, keys);
     for (size_t at = 0; at < count; at++) {
         const Record *r = &records[at];
-        View *view = table_find(&s->views, keys[at]);
-        if (view || (view = add_view(s, r, keys[at]))) {
-            view->packets++;
-            if (r->notes & ~view->notes || r->ttl > view->ttl || r->length > view->longest) widen_view(view, r);
+        IfacePair *pair = table_find(&s->iface_pairs, keys[at]);
+        if (pair || (pair = add_iface_pair(s, r, keys[at]))) {
+            pair->packets++;
+            if (r->notes & ~pair->notes || r->ttl > pair->ttl || r->length > pair->longest)
+                widen_iface_pair(pair, r);
         }
         if (r->head.form == FORM_INCOMPLETE) continue;
         if (r->head.proto == TCP && r->head.form == FORM_PARSED) {
-            if (view) view->established |= (r->head.transport[TCP_FLAGS_AT] & (SYN | RST | ACK)) == ACK;
+            if (pair) pair->established |= (r->head.transport[TCP_FLAGS_AT] & (SYN | RST | ACK)) == ACK;
             if (r->head.payload + r->head.tcp_options >= SMALL_SEGMENT) note_segment(s, r);
         }
         if (r->notes & NOTE_TRUNCATED || r->mss) note_unusual(s, r);
         Sighting *seen = &tail[packets++ & (edge - 1)];
-        seen->token = token_at(tokens, at), seen->view = keys[at], seen->time = r->time;
-        if (seen->token <= s->samples.high) note_sample(s, r, seen->view, seen->token);
+        seen->token = token_at(tokens, at), seen->iface_pair = keys[at], seen->time = r->time;
+        if (seen->token <= s->samples.high) note_sample(s, r, seen->iface_pair, seen->token);
         /* Times are watched closely only near the start; the end is read from the tail. */
         if (packets <= edge) s->head[packets - 1] = *seen;
         if (packets <= edge || !at) note_time(s, r->time);
@@ -151,9 +152,9 @@ static void survey_chunk(Survey *s, const Record *records, size_t count, Tokens 
     s->packets = packets;
 }
 
-static void survey_batch(Survey *s, const Record *records, size_t count, Tokens tokens) {
+static void scan_batch(Scan *s, const Record *records, size_t count, Tokens tokens) {
     for (size_t at = 0; at < count; at += CHUNK) {
         Tokens rest = {tokens.at + (ptrdiff_t)at * tokens.stride, tokens.stride};
-        survey_chunk(s, records + at, count - at < CHUNK ? count - at : CHUNK, rest);
+        scan_chunk(s, records + at, count - at < CHUNK ? count - at : CHUNK, rest);
     }
 }

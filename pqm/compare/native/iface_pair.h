@@ -1,4 +1,4 @@
-/* A view is one host's packets to another, as one interface of a capture saw them. */
+/* An interface pair is one host's packets to another, as one interface of a capture saw them. */
 #pragma once
 #include "layout.h"
 #include "table.h"
@@ -18,7 +18,7 @@ static inline uint64_t host_id(const uint8_t *address, uint64_t version) {
     return fold(words[0], words[1] + (version << 56));
 }
 
-static inline uint64_t view_key(const Record *r) {
+static inline uint64_t iface_pair_key(const Record *r) {
     uint64_t words[4], tap = (uint64_t)r->interface << 32 | r->head.version << 16 | r->packet_type << 8 |
                              (r->head.form == FORM_INCOMPLETE) << 1 | (r->notes & NOTE_LOCAL);
     memcpy(words, &r->head, sizeof words);
@@ -26,8 +26,8 @@ static inline uint64_t view_key(const Record *r) {
 }
 
 /* The keys of up to CHUNK records. With many hosts, waiting for memory is most of the work. */
-static inline void prefetch_views(const Table *t, const Record *records, size_t count, uint64_t *keys) {
-    for (size_t i = 0; i < count; i++) keys[i] = view_key(&records[i]);
+static inline void prefetch_iface_pairs(const Table *t, const Record *records, size_t count, uint64_t *keys) {
+    for (size_t i = 0; i < count; i++) keys[i] = iface_pair_key(&records[i]);
     if (t->count < CACHED_ROWS) return;
     for (size_t i = 0; i < count; i++) table_prefetch_slot(t, keys[i]);
     for (size_t i = 0; i < count; i++) table_prefetch_row(t, keys[i]);
