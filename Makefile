@@ -9,12 +9,9 @@ demo: .venv/.all
 	$(BIN)/pqm-sim demo $(ARGS)
 
 # Most of the slow tests wait on real processes, so they gain from more workers than cores.
-# A machine that stalls for half an interval makes verdicts inconclusive, so a failure that quotes
-# that reason gets a second try. A restarted agent gives the same reason: read the first traceback.
 test: .venv/.dev
 	@.ci/system-packages test
-	$(BIN)/pytest -n 4 --dist worksteal \
-		--reruns 1 --only-rerun 'started, stalled or lost' --rerun-show-tracebacks $(ARGS)
+	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -42,5 +39,5 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	@# pip would compile on one core, the packages' tests too, and leave out pqm's own modules.
 	@# Like pip, pass over a package's file that does not compile.
-	@$(BIN)/python -m compileall -qq -j0 -x '/tests?/' .venv/lib pqm router_agent controller sim || true
+	@$(BIN)/python -m compileall -qq -j0 -x '/tests?/' .venv/lib pqm pqm_mqtt router_agent controller sim || true
 	@touch $@ .venv/.all

@@ -68,7 +68,7 @@ def measure(paths: int, backlog: int, paced: int) -> Result:
     }
     return Result(
         statistics.mean(len(data) for _, (_, data) in rounds[0]),
-        _judging_ms(rounds[0]),
+        _judges_ms(rounds[0]),
         rate,
         1000 * cpu / len(delays),
         max(delays),
@@ -115,7 +115,7 @@ def _pace(rounds: list[Round]) -> list[float]:
     return [source.receipts[key] - at for source, key, at in sent]
 
 
-def _judging_ms(reports: Round) -> float:
+def _judges_ms(reports: Round) -> float:
     started = time.process_time()
     for source, (name, data) in reports:
         spec = source.specs[name]

@@ -111,7 +111,7 @@ def tally(
     spec: PathSpec, keys: PathKeys, hop: int, interval: int, start: int, count: int
 ) -> SketchPair:
     """Packets `start` on, and as many more in the margins as go with them."""
-    tallier = IntervalSketcher(spec, keys, hop, 1, interval)
+    sketcher = IntervalSketcher(spec, keys, hop, 1, interval)
     around = round(count * 2 * spec.margin / spec.interval)
     for first, end, margin in (
         (start, start + count, False),
@@ -119,8 +119,8 @@ def tally(
     ):
         for number in range(first // 2000, -(-end // 2000)):
             part = slice(max(first - 2000 * number, 0), end - 2000 * number)
-            tallier.add(stock()[number], part, margin)
-    return tallier.finish().tallies[hop]
+            sketcher.add(stock()[number], part, margin)
+    return sketcher.finish().sketches[hop]
 
 
 def report(spec: PathSpec, keys: PathKeys, interval: int, case: Case) -> Report:
@@ -129,8 +129,8 @@ def report(spec: PathSpec, keys: PathKeys, interval: int, case: Case) -> Report:
         dropped, replaced = sum(case.dropped[:hop]), sum(case.replaced[:hop])
         references.append(tally(spec, keys, hop, interval, 0, dropped + replaced))
         own = tally(spec, keys, hop, interval, 12_000, replaced)
-        layers.append(Layer(PointState.OK, packets=PACKETS - dropped, tallies=(own,)))
-    source = Layer(PointState.OK, packets=PACKETS, tallies=tuple(references))
+        layers.append(Layer(PointState.OK, packets=PACKETS - dropped, sketches=(own,)))
+    source = Layer(PointState.OK, packets=PACKETS, sketches=tuple(references))
     return Report(1, interval, 0, (source, *layers))
 
 

@@ -24,11 +24,11 @@ def sketch(file: Path, packets: int, hop: int = 1, flows: bool = True) -> None:
     """What an agent does, from reading the file to the finished sketch and flow summary."""
     spec = PathSpec("bench", POINTS, victims=PathSpec.victims * flows)
     parser = Parser(Rules(mss=1460, control_port=7946, min_ttl=spec.min_ttl(hop)))
-    tallier = IntervalSketcher(spec, PathKeys.generate(len(POINTS)), hop, 1, 1)
+    sketcher = IntervalSketcher(spec, PathKeys.generate(len(POINTS)), hop, 1, 1)
     for frames in CaptureFile(file):
         for batch in parser.parse(frames):
-            tallier.add(batch)
-    recording = tallier.finish()
+            sketcher.add(batch)
+    recording = sketcher.finish()
     if recording.meter:
         recording.meter.summary()
     if recording.packets != packets:

@@ -19,7 +19,7 @@ ENDS = Addresses(0)
 
 @dataclass(frozen=True)
 class Lab:
-    crew: Supervisor
+    supervisor: Supervisor
     simulation: Simulation
     network: Network
 
@@ -35,8 +35,10 @@ class Lab:
     def serve_iperf(self, port: int, version: int) -> None:
         name = f"iperf3 server {port}"
         command = ["iperf3", "-s", "-B", ENDS.receiver(version), "-p", str(port), "-i", "0"]
-        self.crew.spawn(name, [*self.node(-1).launcher, *command])
-        self.crew.wait(name, lambda: bool(self.node(-1).run("ss", "-Htl", f"sport = :{port}")))
+        self.supervisor.spawn(name, [*self.node(-1).launcher, *command])
+        self.supervisor.wait(
+            name, lambda: bool(self.node(-1).run("ss", "-Htl", f"sport = :{port}"))
+        )
 
     def iperf(self, port: int, version: int, *options: str) -> list[str]:
         ends = ("-c", ENDS.receiver(version), "-B", ENDS.sender(version), "-p", str(port))
@@ -47,8 +49,8 @@ class Lab:
         self.serve_iperf(port, version)
         name = f"iperf3 client {port}"
         command = self.iperf(port, version, "-t", "3600", "-i", "0.2", "--forceflush", *options)
-        self.crew.spawn(name, [*self.node(0).launcher, *command])
-        self.crew.wait(name, lambda: "bits/sec" in self.crew.log(name).read_text())
+        self.supervisor.spawn(name, [*self.node(0).launcher, *command])
+        self.supervisor.wait(name, lambda: "bits/sec" in self.supervisor.log(name).read_text())
 
 
 @contextmanager
@@ -56,8 +58,8 @@ def open_lab(fault: str = "", interval: float = 1.0, rate: int = 1) -> Iterator[
     """The routers, with no agents yet. The fault waits for `begin_fault`."""
     faults = (replace(parse_fault(fault), start=1),) if fault else ()
     traffic = (Traffic("made", "chain", rate=rate),)
-    with Supervisor() as crew:
+    with Supervisor() as supervisor:
         scenario = Scenario(chain(len(POINTS)), traffic, faults, interval=interval)
-        simulation = Simulation(crew, scenario, "mininet")
+        simulation = Simulation(supervisor, scenario, "mininet")
         assert isinstance(simulation.backend, LabBackend)
-        yield Lab(crew, simulation, simulation.backend.network)
+        yield Lab(supervisor, simulation, simulation.backend.network)

@@ -35,7 +35,9 @@ def measure(watcher: str, rate: str, seconds: int) -> Run:
             next(lab.simulation.counted(1))
         elif watcher == "tcpdump":
             _start_tcpdump(lab)
-        pids = [child.pid for name, child in lab.crew.children.items() if name.startswith(watcher)]
+        pids = [
+            child.pid for name, child in lab.supervisor.children.items() if name.startswith(watcher)
+        ]
         used, began = _cpu_seconds(pids), time.time()
         report = lab.node(0).run(*lab.iperf(_PORT, 4, "--json", "-b", rate, "-t", str(seconds)))
         used, ended = _cpu_seconds(pids) - used, time.time()
@@ -48,9 +50,9 @@ def _start_tcpdump(lab: Lab) -> None:
     for hop in range(len(POINTS)):
         place = ["-i", lab.interface(hop, hop - 1 if hop else 1), "-Q", "in" if hop else "out"]
         command = ["tcpdump", *place, "-B", "65536", "-w", os.devnull, f"dst {ENDS.receiver()}"]
-        lab.crew.spawn(f"tcpdump {hop}", [*lab.node(hop).launcher, *command])
-    logs = [lab.crew.log(f"tcpdump {hop}") for hop in range(len(POINTS))]
-    lab.crew.wait("tcpdump", lambda: all("listening" in log.read_text() for log in logs))
+        lab.supervisor.spawn(f"tcpdump {hop}", [*lab.node(hop).launcher, *command])
+    logs = [lab.supervisor.log(f"tcpdump {hop}") for hop in range(len(POINTS))]
+    lab.supervisor.wait("tcpdump", lambda: all("listening" in log.read_text() for log in logs))
 
 
 def _unmeasured(lab: Lab, ended: float) -> float:
@@ -60,11 +62,11 @@ def _unmeasured(lab: Lab, ended: float) -> float:
 
 def _lost_frames(lab: Lab) -> float:
     kept = lost = 0
-    for name, child in lab.crew.children.items():
+    for name, child in lab.supervisor.children.items():
         if name.startswith("tcpdump"):
             child.send_signal(signal.SIGINT)
             child.wait()
-            counts = re.findall(r"(\d+) packets? (\w+)", lab.crew.log(name).read_text())
+            counts = re.findall(r"(\d+) packets? (\w+)", lab.supervisor.log(name).read_text())
             kept += sum(int(number) for number, word in counts if word == "captured")
             lost += sum(int(number) for number, word in counts if word == "dropped")
     return lost / max(kept + lost, 1)

@@ -39,10 +39,10 @@ class Mtr:
         self._waiting: dict[str, tuple[int, float]] = {}
         command = ["mtr", "--raw", "-n", "-i", "0.05", "-c", "2000", "-a", ENDS.sender(), *options]
         name = " ".join(["mtr", *options])
-        output = lab.crew.spawn(
+        output = lab.supervisor.spawn(
             name, [*lab.node(0).launcher, *command, ENDS.receiver()], piped=True
         )
-        lab.crew.thread(f"{name} reader", lambda: self._read(output.stdout))
+        lab.supervisor.thread(f"{name} reader", lambda: self._read(output.stdout))
 
     def _read(self, output: IO[bytes] | None) -> None:
         """`x POSITION SEQUENCE` is a probe, and `p POSITION MICROSECONDS SEQUENCE` its reply."""

@@ -32,18 +32,18 @@ def two_points(draws: int) -> Row:
 
 def five_points(file: Path, victims: int) -> Row:
     spec, keys = PathSpec("five", tuple("abcde"), victims=victims), PathKeys.generate(5)
-    talliers, parser = [IntervalSketcher(spec, keys, hop, 1, 1) for hop in range(5)], Parser()
+    sketchers, parser = [IntervalSketcher(spec, keys, hop, 1, 1) for hop in range(5)], Parser()
     for frames in CaptureFile(file):
         for batch in parser.parse(frames):
             in_margin = parser.frames < GIGABIT_PACKETS * 2 * spec.margin / spec.interval
-            for tallier in talliers:
-                tallier.add(batch)
+            for sketcher in sketchers:
+                sketcher.add(batch)
                 if in_margin:
-                    tallier.add(batch, margin=True)
+                    sketcher.add(batch, margin=True)
     onion = b""
     for hop in (4, 3, 2, 1):
-        onion = seal_layer(spec, keys, hop, talliers[hop].finish(), onion)
-    size = len(seal_report(spec, keys, talliers[0].finish(), onion, 0))
+        onion = seal_layer(spec, keys, hop, sketchers[hop].finish(), onion)
+    size = len(seal_report(spec, keys, sketchers[0].finish(), onion, 0))
     what = f"Five-point report, {GIGABIT_PACKETS:,} packets, " + (
         "10,000 flows" if victims else "flow side off"
     )

@@ -84,23 +84,23 @@ class ControllerMetrics:
 class _HistoryCollector(Collector):
     def __init__(self, database: Database) -> None:
         self._reader = HistoryReader(database)
-        self._outbox = WebhookQueue(database)
+        self._webhooks = WebhookQueue(database)
 
     def collect(self) -> Iterator[Metric]:
         up = ("pqm_database_up", "1 while the history can be read")
         try:
-            standings = self._reader.paths(time.time())
-            pending = self._outbox.pending()
+            statuses = self._reader.paths(time.time())
+            pending = self._webhooks.pending()
         except DatabaseUnavailable:
             yield GaugeMetricFamily(*up, value=0)
             return
         yield GaugeMetricFamily(*up, value=1)
         yield GaugeMetricFamily("pqm_webhook_pending", "Notices not yet accepted", value=pending)
-        yield from _of_paths(standings)
-        yield from _of_incidents(standings)
-        yield from _link_totals(standings)
+        yield from _of_paths(statuses)
+        yield from _of_incidents(statuses)
+        yield from _link_totals(statuses)
         # An old measurement must not pass for a present one.
-        current = [standing for standing in standings if standing.status != STALE]
+        current = [path for path in statuses if path.status != STALE]
         yield from _of_links(current)
         yield from _of_points(current)
 
@@ -109,21 +109,21 @@ def _gauge(name: str, meaning: str, labels: Sequence[str]) -> GaugeMetricFamily:
     return GaugeMetricFamily(f"pqm_{name}", meaning, labels=labels)
 
 
-def _of_paths(standings: Sequence[PathStatus]) -> Iterator[Metric]:
+def _of_paths(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
     count = _gauge("paths", "Configured paths", ["status"])
     status = _gauge("path_status", "1, for the status that the path has", ["path", "status"])
     heard = _gauge("path_last_report_timestamp_seconds", "When its last report came", ["path"])
     for word in STATUSES:
-        count.add_metric([word], sum(standing.status == word for standing in standings))
-    for standing in standings:
-        status.add_metric([standing.name, standing.status], 1)
-        if standing.state.received is not None:
-            heard.add_metric([standing.name], standing.state.received)
+        count.add_metric([word], sum(path.status == word for path in statuses))
+    for path in statuses:
+        status.add_metric([path.name, path.status], 1)
+        if path.state.received is not None:
+            heard.add_metric([path.name], path.state.received)
     yield from (count, status, heard)
 
 
-def _of_incidents(standings: Sequence[PathStatus]) -> Iterator[Metric]:
-    incidents = [incident for standing in standings for incident in standing.incidents]
+def _of_incidents(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
+    incidents = [incident for path in statuses for incident in path.incidents]
     each = _gauge("incident_open", "1 for each open incident", [*_LINK, "incident", "kind"])
     for incident in incidents:
         link = incident.link or (incident.points[0], "")
@@ -132,23 +132,23 @@ def _of_incidents(standings: Sequence[PathStatus]) -> Iterator[Metric]:
     yield GaugeMetricFamily("pqm_incidents_open", "Open incidents", value=len(incidents))
 
 
-def _link_totals(standings: Sequence[PathStatus]) -> Iterator[Metric]:
+def _link_totals(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
     for column, what in enumerate(("sent", "missing", "unexpected")):
         meaning = f"Packets {what} on the link, in measured intervals"
         family = CounterMetricFamily(f"pqm_link_{what}_packets", meaning, labels=_LINK)
-        for standing in standings:
-            for link, totals in zip(standing.state.links, standing.state.totals, strict=True):
-                family.add_metric([standing.name, *link], totals[column])
+        for path in statuses:
+            for link, totals in zip(path.state.links, path.state.totals, strict=True):
+                family.add_metric([path.name, *link], totals[column])
         yield family
 
 
-def _of_links(standings: Sequence[PathStatus]) -> Iterator[Metric]:
+def _of_links(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
     faulty = _gauge("link_faulty", "1 if the latest interval was faulty, 0 if it was ok", _LINK)
     flows = _gauge("link_same_flows_ratio", "Similarity of the flows at its ends", _LINK)
     volumes = _gauge("link_same_bytes_ratio", "Similarity of the bytes at its ends", _LINK)
-    for standing in standings:
-        for link in standing.state.latest.links if standing.state.latest else ():
-            labels = [standing.name, *link.ends]
+    for path in statuses:
+        for link in path.state.latest.links if path.state.latest else ():
+            labels = [path.name, *link.ends]
             if link.status is not Status.INCONCLUSIVE:
                 faulty.add_metric(labels, link.status is Status.FAULTY)
             for family, value in (flows, link.same_flows), (volumes, link.same_bytes):
@@ -157,13 +157,13 @@ def _of_links(standings: Sequence[PathStatus]) -> Iterator[Metric]:
     yield from (faulty, flows, volumes)
 
 
-def _of_points(standings: Sequence[PathStatus]) -> Iterator[Metric]:
+def _of_points(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
     trouble = _gauge("point_trouble", "1 for each point that is not ok", [*_POINT, "state"])
     likeness = _gauge("point_like_past_ratio", "Similarity of its mix to its recent past", _POINT)
-    for standing in standings:
-        for point in standing.state.latest.points if standing.state.latest else ():
+    for path in statuses:
+        for point in path.state.latest.points if path.state.latest else ():
             if point.state is not PointState.OK:
-                trouble.add_metric([standing.name, point.name, point.state.value], 1)
+                trouble.add_metric([path.name, point.name, point.state.value], 1)
             if point.like_past is not None:
-                likeness.add_metric([standing.name, point.name], point.like_past)
+                likeness.add_metric([path.name, point.name], point.like_past)
     yield from (trouble, likeness)

@@ -12,7 +12,6 @@ from typing import Any
 from controller.broker.server import BrokerServer
 from controller.history.db.database import DatabaseUnavailable
 from controller.history.store import History
-from controller.ingest.mqtt_client import Login
 from controller.ingest.processor import ReportProcessor
 from controller.log import ERROR, WARNING, Log
 from controller.metrics import ControllerMetrics
@@ -21,7 +20,9 @@ from controller.web.server import WebServer
 from controller.webhook import Webhook
 from pqm import __version__
 from pqm.config.broker import Broker
+from pqm.config.mqtt import CONTROLLER
 from pqm.errors import InputError, PqmError
+from pqm_mqtt import Login
 
 STOP_SECONDS = 5.0  # for the work in hand
 _PRUNE_SECONDS = 300.0
@@ -48,7 +49,7 @@ def _open_history(settings: ControllerSettings, log: Log) -> History:
     config, complaint = settings.config, ""
     while True:
         try:
-            return History(config.database, outbox=config.webhook is not None)
+            return History(config.database, webhooks=config.webhook is not None)
         except DatabaseUnavailable as error:
             local = config.database.startswith("sqlite")
             if local and not any(word in str(error) for word in _PASSING_FAULTS):
@@ -64,11 +65,13 @@ class _Service:
         self._metrics = ControllerMetrics(history.database)
         broker = settings.config.broker
         self._broker = None if isinstance(broker, Broker) else BrokerServer(broker.listen, settings)
-        self._clerk = ReportProcessor(settings, self._login(settings), history, self._metrics, log)
-        self._webhook = Webhook(
-            history.outbox, lambda: self._clerk.settings.config.webhook, self._metrics, log
+        self._processor = ReportProcessor(
+            settings, self._login(settings), history, self._metrics, log
         )
-        self._metrics.broker_connected.set_function(lambda: self._clerk.link.connected)
+        self._webhook = Webhook(
+            history.webhooks, lambda: self._processor.settings.config.webhook, self._metrics, log
+        )
+        self._metrics.broker_connected.set_function(lambda: self._processor.client.connected)
         self._web = None
         if dashboard := settings.config.dashboard:
             self._web = WebServer(
@@ -83,37 +86,37 @@ class _Service:
         loop.add_signal_handler(signal.SIGHUP, self._reload.set)
         async with contextlib.AsyncExitStack() as stack:
             if self._broker:
-                await stack.enter_async_context(self._broker.serving(self._clerk.refusals))
+                await stack.enter_async_context(self._broker.serving(self._processor.refusals))
             self._announce()
             await self._work()
-        self._clerk.refusals.flush(everything=True)
+        self._processor.refusals.flush(everything=True)
 
     async def _work(self) -> None:
-        orderly: list[Coroutine[Any, Any, None]] = [self._clerk.run(), self._webhook.run()]
+        orderly: list[Coroutine[Any, Any, None]] = [self._processor.run(), self._webhook.run()]
         orderly += [self._web.serve()] if self._web else []
         async with asyncio.TaskGroup() as group:
             finishing = [group.create_task(work) for work in orderly]
-            endless = self._clerk.link.run(), self._prune(), self._reload_when_told()
+            endless = self._processor.client.run(), self._prune(), self._reload_when_told()
             others = [group.create_task(work) for work in endless]
             await self._stop.wait()
-            self._clerk.stop()
+            self._processor.stop()
             self._webhook.stop()
             if self._web:
                 self._web.stop()
             await asyncio.wait(finishing, timeout=STOP_SECONDS)
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._clerk.link.drained(), 1)
+                await asyncio.wait_for(self._processor.client.drained(), 1)
             for task in (*finishing, *others):
                 task.cancel()
 
     def _login(self, settings: ControllerSettings) -> Login:
-        if isinstance(settings.config.broker, Broker):
-            return Login(settings.config.broker, settings.keys.password, settings.tls)
+        if settings.login:
+            return settings.login
         assert self._broker
-        return Login(Broker(self._broker.own_address), settings.keys.password, None)
+        return Login(Broker(self._broker.own_address), CONTROLLER, settings.keys.password)
 
     def _announce(self) -> None:
-        broker = self._broker.public if self._broker else self._clerk.link.login.broker
+        broker = self._broker.public if self._broker else self._processor.client.login.broker
         url = self._web.url if self._web else None
         self._log.event(
             "started",
@@ -124,34 +127,34 @@ class _Service:
         )
 
     def _problems(self) -> list[str]:
-        problems = [] if self._clerk.link.connected else ["not connected to the broker"]
-        return problems + (["cannot store verdicts"] if self._clerk.trouble else [])
+        problems = [] if self._processor.client.connected else ["not connected to the broker"]
+        return problems + (["cannot store verdicts"] if self._processor.storage.trouble else [])
 
     async def _prune(self) -> None:
         while True:
-            retention = self._clerk.settings.config.retention
+            retention = self._processor.settings.config.retention
             await asyncio.sleep(min(_PRUNE_SECONDS, retention))
             with contextlib.suppress(DatabaseUnavailable):
-                before = time.time() - self._clerk.settings.config.retention
+                before = time.time() - self._processor.settings.config.retention
                 await asyncio.to_thread(self._history.prune, before)
 
     async def _reload_when_told(self) -> None:
         while await self._reload.wait():
             self._reload.clear()
             try:
-                file = self._clerk.settings.config.file
+                file = self._processor.settings.config.file
                 self._apply(await asyncio.to_thread(load_settings, file))
             except (PqmError, OSError) as error:
                 self._metrics.config_ok.set(0)
                 self._log.event("reload", f"keeping the old config: {error}", ERROR, ok=False)
 
     def _apply(self, settings: ControllerSettings) -> None:
-        if changed := needing_restart(self._clerk.settings, settings):
+        if changed := needing_restart(self._processor.settings, settings):
             raise InputError(f"a change to {' and '.join(changed)} needs a restart")
-        if settings.config.log != self._clerk.settings.config.log:
+        if settings.config.log != self._processor.settings.config.log:
             self._log.as_json = settings.config.log == "json"
-        self._clerk.settings = settings
-        self._clerk.link.login = self._login(settings)
+        self._processor.settings = settings
+        self._processor.client.login = self._login(settings)
         self._history.notifying = settings.config.webhook is not None
         if self._broker:
             self._broker.apply(settings)

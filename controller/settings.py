@@ -12,6 +12,7 @@ from pqm.config.keyfile import KeyFile, exposure_warning, load_keys, load_token
 from pqm.errors import InputError
 from pqm.protocol.keys import Keyring
 from pqm.protocol.spec import PathSpec
+from pqm_mqtt import Login
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,20 +27,24 @@ class KeyedPath:
 class ControllerSettings:
     config: ControllerConfig
     keys: KeyFile
-    routes: Mapping[str, KeyedPath]  # by report topic
+    paths: Mapping[str, KeyedPath]  # by report topic
     token: str | None
-    tls: ssl.SSLContext | None  # a client's for another broker, a server's for the embedded one
+    login: Login | None  # for a broker that is not the embedded one
+    tls: ssl.SSLContext | None  # the embedded broker's
     warnings: tuple[str, ...]
 
 
 def load_settings(file: Path) -> ControllerSettings:
     config = load_controller(file)
     keys, token = load_keys(config), load_token(config)
-    routes = {mqtt.report_topic(spec): KeyedPath(spec, keys.keyring(spec)) for spec in config.paths}
+    paths = {mqtt.report_topic(spec): KeyedPath(spec, keys.keyring(spec)) for spec in config.paths}
     warnings = (keys.warning, exposure_warning(config.token_file) if config.token_file else None)
     broker = config.broker
-    tls = _client_context(broker) if isinstance(broker, Broker) else _server_context(broker)
-    return ControllerSettings(config, keys, routes, token, tls, tuple(filter(None, warnings)))
+    if isinstance(broker, Broker):
+        login, tls = Login.load(broker, mqtt.CONTROLLER, keys.password), None
+    else:
+        login, tls = None, _server_context(broker)
+    return ControllerSettings(config, keys, paths, token, login, tls, tuple(filter(None, warnings)))
 
 
 def needing_restart(running: ControllerSettings, loaded: ControllerSettings) -> list[str]:
@@ -53,15 +58,6 @@ def needing_restart(running: ControllerSettings, loaded: ControllerSettings) -> 
         and not (isinstance(old.broker, Broker) and isinstance(new.broker, Broker)),
     }
     return [name for name, differs in changed.items() if differs]
-
-
-def _client_context(broker: Broker) -> ssl.SSLContext | None:
-    """It checks the broker's certificate and its name."""
-    try:
-        return ssl.create_default_context(cafile=broker.ca) if broker.tls else None
-    except OSError as error:
-        cause = "holds no PEM certificate" if isinstance(error, ssl.SSLError) else error.strerror
-        raise InputError(f"{broker.ca}: {cause}") from None
 
 
 def _server_context(broker: EmbeddedBroker) -> ssl.SSLContext | None:

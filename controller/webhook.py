@@ -1,4 +1,4 @@
-"""Posts incident changes from the history's outbox, until the receiver accepts each."""
+"""Posts incident changes from the history's webhook queue, until the receiver accepts each."""
 
 import asyncio
 import contextlib
@@ -28,12 +28,12 @@ class Webhook:
 
     def __init__(
         self,
-        outbox: WebhookQueue,
+        queue: WebhookQueue,
         url: Callable[[], str | None],
         metrics: ControllerMetrics,
         log: Log,
     ) -> None:
-        self._outbox, self._url, self._metrics, self._log = outbox, url, metrics, log
+        self._queue, self._url, self._metrics, self._log = queue, url, metrics, log
         self._failing = False
         self._stopping = False
 
@@ -42,7 +42,7 @@ class Webhook:
             notices: list[Notice] = []
             if url := self._url():
                 with contextlib.suppress(DatabaseUnavailable):  # the clerk tells of that
-                    notices = await asyncio.to_thread(self._outbox.claim, time.time(), 3 * TIMEOUT)
+                    notices = await asyncio.to_thread(self._queue.claim, time.time(), 3 * TIMEOUT)
             if not (url and notices):
                 await asyncio.sleep(_POLL_SECONDS)
                 continue
@@ -68,9 +68,9 @@ class Webhook:
             try:
                 if failure and not expired:
                     return await asyncio.to_thread(
-                        self._outbox.retry, notice.id, time.time() + pause
+                        self._queue.retry, notice.id, time.time() + pause
                     )
-                return await asyncio.to_thread(self._outbox.done, notice.id)
+                return await asyncio.to_thread(self._queue.done, notice.id)
             except DatabaseUnavailable:
                 await asyncio.sleep(_POLL_SECONDS)
 

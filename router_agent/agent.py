@@ -7,35 +7,25 @@ from collections.abc import Callable, Coroutine
 from dataclasses import replace
 from typing import Any, TypeAlias
 
-from pqm.config.agent import LEAVING, UNIX, AgentConfig, AgentPath
+from pqm.config.agent import AgentConfig
 from pqm.config.parse.address import Address
 from pqm.errors import PqmError
-from router_agent.capture.base import CaptureSource
-from router_agent.capture.ring import Interface, require_capture
+from pqm_mqtt import Login
+from router_agent.capture import Place, new_source
 from router_agent.capture.threads import Capture
-from router_agent.capture.unix_stream import UnixStream
 from router_agent.control_socket import ControlSocket, Peer, family_of, resolve
 from router_agent.intervals import Numbering, announce_intervals
 from router_agent.metrics import AgentMetrics
 from router_agent.path_agent import PathAgent, Services
 from router_agent.reports.publisher import Publisher
-from router_agent.settings import AgentSettings, Login
+from router_agent.settings import AgentSettings
 from router_agent.system.state_dir import StateDir
 
 log = logging.getLogger(__name__)
 
-_Place: TypeAlias = tuple[str, str, bool]
 _Task: TypeAlias = "asyncio.Task[None]"
 
 _SET_AT_START = ("node", "listen", "state_dir", "user", "metrics", "ring", "workers")
-_VXLAN_PORTS = (4789, 8472)
-
-
-def _place(point: AgentPath) -> _Place:
-    """Points at one place share a capture. A feed has no direction of its own."""
-    if point.interface.startswith(UNIX):
-        return point.interface, "feed", False
-    return point.interface, point.direction, point.tap
 
 
 def resolve_peers(config: AgentConfig) -> dict[Address, Peer]:
@@ -107,31 +97,24 @@ class Agent:
         return replace(settings, config=replace(settings.config, **fixed))
 
     def _new_captures(
-        self, config: AgentConfig, running: dict[_Place, Capture]
-    ) -> dict[_Place, Capture]:
+        self, config: AgentConfig, running: dict[Place, Capture]
+    ) -> dict[Place, Capture]:
         """All of them, or none."""
-        made: dict[_Place, Capture] = {}
+        made: dict[Place, Capture] = {}
         try:
-            for place in dict.fromkeys(map(_place, config.paths)):
+            for place in dict.fromkeys(map(Place.of, config.paths)):
                 if place not in running:
-                    inlet = self._new_inlet(config, *place)
-                    made[place] = Capture(inlet, place[1], self._metrics, self._fail_from_thread)
+                    source = new_source(place, config, self._control.port)
+                    made[place] = Capture(
+                        source, place.direction, self._metrics, self._fail_from_thread
+                    )
         except PqmError:
             for capture in made.values():
                 capture.stop()
             raise
         return made
 
-    def _new_inlet(
-        self, config: AgentConfig, name: str, direction: str, tap: bool
-    ) -> CaptureSource:
-        if name.startswith(UNIX):
-            return UnixStream(name)
-        require_capture()
-        ports = frozenset((self._control.port, *_VXLAN_PORTS))
-        return Interface(name, direction == LEAVING, tap, config.ring, config.workers, ports)
-
-    async def _apply(self, settings: AgentSettings, added: dict[_Place, Capture]) -> None:
+    async def _apply(self, settings: AgentSettings, added: dict[Place, Capture]) -> None:
         """Cannot fail. A path whose entry is unchanged only learns of its new keys."""
         self._settings = settings
         if settings.keys.warning:
@@ -160,16 +143,18 @@ class Agent:
                 self._paths[name].rekey(keyring)
                 self._paths[name].peers = self._peers
             else:
-                workers = self._captures[_place(point)].inlet.workers
+                workers = self._captures[Place.of(point)].source.workers
                 path = self._path_class(point, keyring, self._peers, self._services, workers)
                 self._paths[name] = self._control.listeners[point.spec.id] = path
             if point.hop == 0:
-                self._publisher.route(point.spec, self._paths[name].keyring)
+                self._publisher.add_path(point.spec, self._paths[name].keyring)
 
-    async def _update_captures(self, added: dict[_Place, Capture]) -> None:
+    async def _update_captures(self, added: dict[Place, Capture]) -> None:
         for place, capture in list(self._captures.items()):
-            capture.lanes = tuple(p.lane for p in self._paths.values() if _place(p.point) == place)
-            if not capture.lanes:
+            capture.recorders = tuple(
+                p.recorder for p in self._paths.values() if Place.of(p.point) == place
+            )
+            if not capture.recorders:
                 await asyncio.to_thread(self._captures.pop(place).stop)
         for capture in added.values():
             capture.start()

@@ -46,14 +46,14 @@ def _run(arguments: argparse.Namespace) -> int:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # NumPy would start one for each core
     from router_agent.system.config_helper import ConfigHelper
 
-    loader = ConfigHelper(arguments.config) if os.geteuid() == 0 else None
+    helper = ConfigHelper(arguments.config) if os.geteuid() == 0 else None
     try:
         from router_agent.startup import run_agent
 
-        run_agent(arguments.config, loader, arguments.path_class)
+        run_agent(arguments.config, helper, arguments.path_class)
     finally:
-        if loader:
-            loader.close()
+        if helper:
+            helper.close()
     return 0
 
 

@@ -1,4 +1,7 @@
-"""Interval numbers that never repeat. docs/relay.md describes the state file."""
+"""When a source ends each interval, and interval numbers that never repeat.
+
+docs/relay.md describes the state file.
+"""
 
 import asyncio
 import logging

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -30,6 +31,11 @@ from router_agent.reports.spool import ReportId
 
 log = logging.getLogger(__name__)
 
+# Seconds for which a source waits to see its own marker leave, at least. A marker that is late
+# here is as late at every other point, so the wait must outlast a long queue or a busy machine.
+_MARKER_WAIT = 2.0
+_MARKERS_REMEMBERED = 32  # more than are sent in that time at the shortest interval
+
 
 @dataclass(frozen=True, slots=True)
 class Services:
@@ -41,7 +47,7 @@ class Services:
 
 
 class PathAgent:
-    """Runs on the event loop, but for the methods of `lane.Owner`.
+    """Runs on the event loop, but for the methods of `path_recorder.Owner`.
 
     `new_recorder`, `seal` and `pass_up` are the steps that a subclass may do differently.
     """
@@ -64,9 +70,10 @@ class PathAgent:
         self._gate = MarkerGate(self.spec)
         self._timer: asyncio.TimerHandle | None = None
         self._retire_in = 0
-        self._announced = b""
-        self._sees_own_markers = self._stopped = False
-        self.lane = PathRecorder(self, self._rules(), workers)
+        self._announced: deque[bytes] = deque(maxlen=_MARKERS_REMEMBERED)
+        self._unseen_markers = math.inf  # sent since the capture last showed one
+        self._stopped = False
+        self.recorder = PathRecorder(self, self._rules(), workers)
 
     def new_recorder(self) -> Recorder:
         return Recorder(self.spec, self.hop, self.keyring)
@@ -109,12 +116,16 @@ class PathAgent:
             marker = replace(marker, cut_at=cut_at)
             self._plan_clock_cut(marker, sign_marker(self.spec, self.keyring, marker))
             return
-        signed = self._announced = sign_marker(self.spec, self.keyring, marker)
-        in_band, self._sees_own_markers = self._sees_own_markers, False
+        signed = sign_marker(self.spec, self.keyring, marker)
+        self._announced.append(signed)
+        wait = max(self.spec.interval / 2, _MARKER_WAIT)
+        in_band = self._unseen_markers * self.spec.interval < wait
+        self._unseen_markers += 1
         now = time.monotonic_ns()
         # Frames still in the interface's queue are ahead of the marker, so prefer its place.
-        latest = now + round(self.spec.interval / 2 * SECOND)
-        self.lane.schedule(Cut(latest, marker, signed) if in_band else Cut(now, marker))
+        self.recorder.schedule(
+            Cut(now, marker, signed, round(wait * SECOND)) if in_band else Cut(now, marker)
+        )
         for _ in range(intervals.COPIES):
             self._send_marker(signed)
         for share in intervals.REPEATS:
@@ -125,8 +136,8 @@ class PathAgent:
             return None
         if self.hop:
             return self._gate.accept(self.keyring, signed, now)
-        if signed == self._announced:
-            self._sees_own_markers = True
+        if signed in self._announced:
+            self._unseen_markers = 0
         return None
 
     def _send_marker(self, signed: bytes) -> None:
@@ -145,7 +156,7 @@ class PathAgent:
             self._plan_clock_cut(marker, signed)
 
     def _plan_clock_cut(self, marker: Marker, signed: bytes) -> None:
-        self.lane.schedule(Cut(marker.cut_at - wall_offset(), marker))
+        self.recorder.schedule(Cut(marker.cut_at - wall_offset(), marker))
         if self.point.downstream:
             names = (marker.generations[0], marker.run, marker.interval)
             self._relay.send(MessageType.MARKER, *names, signed, self._loop.time())
@@ -168,10 +179,10 @@ class PathAgent:
 
     def _take_delivery(self, delivery: Delivery, sender: Peer) -> None:
         transfer = delivery.transfer
-        if transfer.cargo is MessageType.ONION:
+        if transfer.message_type is MessageType.ONION:
             self._waits.offer(transfer.run, transfer.interval, delivery.message, self._loop.time())
             self._loop.call_soon(self._settle)
-        elif transfer.cargo is MessageType.MARKER:
+        elif transfer.message_type is MessageType.MARKER:
             self._take_clock_marker(delivery.message)
         else:
             self._services.control.send(delivery.message, sender)
@@ -213,9 +224,9 @@ class PathAgent:
             self.pass_up(recording, self.seal(recording, inner))
         else:
             keys, ended = self.keyring[recording.generation], cut + wall_offset() / SECOND
-            slip = ReportId(recording.interval, self.spec.id, recording.run)
+            report_id = ReportId(recording.interval, self.spec.id, recording.run)
             self._services.publisher.add(
-                slip, seal_report(self.spec, keys, recording, inner, ended)
+                report_id, seal_report(self.spec, keys, recording, inner, ended)
             )
 
     def _transmit(self) -> None:

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from pqm.config.agent import UNIX
 from pqm.errors import PqmError
 from router_agent.agent import Agent
+from router_agent.capture import needs_net_raw
 from router_agent.path_agent import PathAgent
 from router_agent.settings import AgentSettings, load_settings
 from router_agent.system import privileges
@@ -21,13 +21,13 @@ from router_agent.system.state_dir import StateDir
 STATE_FOLDER = "agent"  # under state_dir, which may hold other things and keeps its owner
 
 
-def run_agent(file: Path, loader: ConfigHelper | None, path_class: type[PathAgent] | None) -> None:
+def run_agent(file: Path, helper: ConfigHelper | None, path_class: type[PathAgent] | None) -> None:
     _set_up_log()
     settings = load_settings(file)
     account = privileges.account_to_become(settings.config.user)
-    load = loader.load if loader and account else partial(load_settings, file)
-    if loader and not account:
-        loader.close()
+    load = helper.load if helper and account else partial(load_settings, file)
+    if helper and not account:
+        helper.close()
     with contextlib.closing(StateDir(settings.config.state_dir / STATE_FOLDER)) as folder:
         if account:
             _hand_over(folder, account)
@@ -43,8 +43,7 @@ async def _run(
 ) -> None:
     agent = Agent(settings, folder, path_class)
     if account:
-        captures = any(not point.interface.startswith(UNIX) for point in settings.config.paths)
-        privileges.become(account, captures)
+        privileges.become(account, needs_net_raw(settings.config.paths))
     await agent.run(load)
 
 

@@ -22,7 +22,7 @@ _CLAIMED_DROPS = 1000
 
 
 class Cheat(PathAgent):
-    """Report faults act on what came from behind this hop. The last hop has only its own."""
+    """Report faults act on what came from downstream. The last hop has only its own."""
 
     orders: ClassVar[Path]
     _old_onion: bytes | None = None
@@ -34,10 +34,10 @@ class Cheat(PathAgent):
 
     def seal(self, recording: Recording, inner: bytes | None) -> bytes:
         if not self.point.downstream:
-            return self._spoil(recording, super().seal(self._excuse(recording), inner)) or b""
+            return self._spoil(recording, super().seal(self._claim(recording), inner)) or b""
         if self._does("lie", recording, always=True):
             inner = self._cover_story(recording)
-        return super().seal(self._excuse(recording), self._spoil(recording, inner))
+        return super().seal(self._claim(recording), self._spoil(recording, inner))
 
     def pass_up(self, recording: Recording, onion: bytes) -> None:
         if not onion:
@@ -50,7 +50,7 @@ class Cheat(PathAgent):
             super().pass_up(recording, onion)
 
     def _last_moment(self, recording: Recording) -> float:
-        """Just before the hop in front stops waiting for this interval."""
+        """Just before the upstream hop stops waiting for this interval."""
         latest, cut = self._cut
         cut -= (latest - recording.interval) * self.spec.interval
         return cut + self.spec.onion_timeout(self.hop - 1) - _LAST_MOMENT * self.spec.hop_timeout
@@ -66,7 +66,7 @@ class Cheat(PathAgent):
             onion = onion[:at] + bytes([onion[at] ^ 1]) + onion[at + 1 :]
         return onion
 
-    def _excuse(self, recording: Recording) -> Recording:
+    def _claim(self, recording: Recording) -> Recording:
         if self._does("claim-overrun", recording):
             return replace(recording, state=PointState.OVERRUN, ring_drops=_CLAIMED_DROPS)
         if self._does("claim-restart", recording):

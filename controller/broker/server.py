@@ -153,13 +153,13 @@ def _trim(connections: _Connections, most: int) -> None:
 
 def _allowances(settings: ControllerSettings) -> dict[str, Allowance]:
     allowances = {CONTROLLER: Allowance(CONTROL_BYTES, math.inf)}
-    for route in settings.routes.values():
-        user = node_id(route.spec.points[0])
+    for path in settings.paths.values():
+        user = node_id(path.spec.points[0])
         allowance = allowances.setdefault(user, Allowance(0, SPARE_PER_SECOND))
         allowance.packet_bytes = max(
-            allowance.packet_bytes, report_limit(route.spec) + CONTROL_BYTES
+            allowance.packet_bytes, report_limit(path.spec) + CONTROL_BYTES
         )
-        allowance.per_second += 4 / route.spec.interval
+        allowance.per_second += 4 / path.spec.interval
     return allowances
 
 

@@ -13,18 +13,18 @@ from pqm.protocol.verdict import LinkVerdict
 Document = dict[str, Any]
 
 
-def path_document(standing: PathStatus) -> Document:
-    state, latest = standing.state, standing.state.latest
+def path_document(status: PathStatus) -> Document:
+    state, latest = status.state, status.state.latest
     return {
         "name": state.name,
-        "status": standing.status,
-        "link": standing.link,
-        "reason": standing.reason,
-        "since": standing.since,
+        "status": status.status,
+        "link": status.link,
+        "reason": status.reason,
+        "since": status.since,
         "last_report": state.received,
         "interval": latest.interval if latest else None,
         "interval_seconds": state.interval,
-        "incidents": [incident.id for incident in standing.incidents],
+        "incidents": [incident.id for incident in status.incidents],
         "points": list(map(asdict, latest.points))
         if latest
         else [{"name": name, "state": "unknown"} for name in state.points],

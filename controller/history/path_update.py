@@ -27,8 +27,8 @@ _SAVE = sa.update(schema.paths).where(schema.paths.c.id == sa.bindparam("path_id
 
 
 class PathUpdate:
-    def __init__(self, books: "Transaction", row: sa.Row[Any]) -> None:
-        self._books = books
+    def __init__(self, transaction: "Transaction", row: sa.Row[Any]) -> None:
+        self._transaction = transaction
         self._filling = FILLING.unpack(row.filling)
         self._pruned_to: int = row.pruned_to
         self.id: int = row.id
@@ -52,6 +52,31 @@ class PathUpdate:
         self._close(None, entry.received, "the source reports again")
         self._follow_links(entry.verdict, sample)
         self._summarise(sample)
+
+    def add_late(self, entry: Entry, sample: StoredVerdict) -> None:
+        """A verdict that newer ones overtook is not the present, but its loss still counts."""
+        if tuple(point.name for point in sample.points) != self.state.points:
+            return
+        self.state = self.state.counting(sample)
+        for link, judged in zip(sample.links, entry.verdict.links, strict=True):
+            if link.status is not Status.FAULTY:
+                continue
+            reach = grouping.CLEAR_AFTER * self.state.interval
+            case = self.cases.get(link.ends)
+            if case is None or sample.time < case.incident.start - reach:
+                case = self._transaction.closed_near(self.id, link.ends, sample.time, reach)
+            if case is None and link is not sample.blamed:
+                continue
+            case = case or grouping.opened(self.state, link, sample)
+            case = grouping.grown(case, _with_all_flows(link, judged), sample, self.state.interval)
+            if case.incident.end is not None:
+                case = grouping.closed(case, case.incident.last_fault, case.incident.ending)
+                self._transaction.write_case(self.id, case, announce=False)
+            elif case.incident.id:
+                self._keep(case)
+            else:
+                case = grouping.closed(case, sample.time, "it was over when its reports came")
+                self._transaction.write_case(self.id, case)
 
     def fall_silent(self) -> None:
         if None not in self.cases:
@@ -87,18 +112,20 @@ class PathUpdate:
             watches.append(watch)
             if link.status is Status.FAULTY:
                 case = case or grouping.opened(self.state, link, sample)
-                self._keep(grouping.grown(case, _with_all_flows(link, judged), sample))
+                self._keep(
+                    grouping.grown(case, _with_all_flows(link, judged), sample, self.state.interval)
+                )
             elif case and watch.quiet >= grouping.needed_to_clear(watch):
                 ending = f"the link was ok for {watch.quiet} intervals"
                 self._close(link.ends, case.incident.last_fault, ending)
         self.state = replace(self.state, watches=tuple(watches))
 
     def _keep(self, case: IncidentWithFlows) -> None:
-        self.cases[case.incident.link] = self._books.write_case(self.id, case)
+        self.cases[case.incident.link] = self._transaction.write_case(self.id, case)
 
     def _close(self, link: Link | None, end: float, why: str) -> None:
         if case := self.cases.pop(link, None):
-            self._books.write_case(self.id, grouping.closed(case, end, why))
+            self._transaction.write_case(self.id, grouping.closed(case, end, why))
 
     def _summarise(self, sample: StoredVerdict) -> None:
         one = summary_of(sample, sample.time, sample.time)
@@ -110,11 +137,11 @@ class PathUpdate:
             self._filling[period] = merged(parts, start, start + period)
 
     def _finish(self, period: int) -> None:
-        self._books.finished.append(_summary_row(self.id, period, self._filling.pop(period)))
+        self._transaction.finished.append(_summary_row(self.id, period, self._filling.pop(period)))
 
 
 class Transaction:
-    """The ledgers of one transaction. Whoever holds a path's row may change all that is its."""
+    """The updates of one transaction. Whoever holds a path's row may change all that is its."""
 
     def __init__(self, connection: sa.Connection, names: Collection[str]) -> None:
         self._connection = connection
@@ -124,10 +151,12 @@ class Transaction:
         # Always in the same order, or two controllers could deadlock.
         query = sa.select(paths).where(paths.c.name.in_(names)).order_by(paths.c.id)
         rows = connection.execute(query.with_for_update()).all()
-        self.ledgers: dict[str, PathUpdate] = {row.name: PathUpdate(self, row) for row in rows}
+        self.updates: dict[str, PathUpdate] = {row.name: PathUpdate(self, row) for row in rows}
         self._read_open_cases()
 
-    def write_case(self, path_id: int, case: IncidentWithFlows) -> IncidentWithFlows:
+    def write_case(
+        self, path_id: int, case: IncidentWithFlows, announce: bool = True
+    ) -> IncidentWithFlows:
         table, incident = schema.incidents, case.incident
         values = {
             "closed": incident.end,
@@ -140,17 +169,27 @@ class Transaction:
             insert = sa.insert(table).values(path_id=path_id).returning(table.c.id)
             incident = replace(incident, id=self._connection.execute(insert, values).scalar_one())
             self.changes.append(Change("opened", incident))
-        if incident.end is not None:
+        if incident.end is not None and announce:
             self.changes.append(Change("closed", incident))
         return IncidentWithFlows(incident, case.flows)
 
+    def closed_near(
+        self, path_id: int, link: Link, time: float, reach: float
+    ) -> IncidentWithFlows | None:
+        """The link's closed incident that came within `reach` seconds of that time."""
+        table = schema.incidents
+        query = sa.select(table).where(table.c.path_id == path_id, table.c.closed >= time - reach)
+        cases = map(case_of, self._connection.execute(query.order_by(table.c.closed)))
+        near = (c for c in cases if c.incident.link == link and c.incident.start - reach <= time)
+        return next(near, None)
+
     def save(self) -> None:
-        if self.ledgers:
-            self._connection.execute(_SAVE, [ledger.row() for ledger in self.ledgers.values()])
+        if self.updates:
+            self._connection.execute(_SAVE, [update.row() for update in self.updates.values()])
 
     def _read_open_cases(self) -> None:
         table = schema.incidents
-        by_id = {ledger.id: ledger for ledger in self.ledgers.values()}
+        by_id = {update.id: update for update in self.updates.values()}
         query = sa.select(table).where(table.c.closed.is_(None), table.c.path_id.in_(by_id))
         for row in self._connection.execute(query):
             case = case_of(row)

@@ -31,8 +31,8 @@ class HistoryReader:
         for incident in self._incidents(sa.select(incidents.c.id, incidents.c.body), None, True):
             open_ones[incident.path].append(incident)
         states = (STATES.unpack(row.state) for row in rows)
-        standings = [PathStatus.at(now, s, tuple(open_ones.get(s.name, ()))[::-1]) for s in states]
-        return sorted(standings, key=lambda standing: standing.rank)
+        statuses = [PathStatus.at(now, s, tuple(open_ones.get(s.name, ()))[::-1]) for s in states]
+        return sorted(statuses, key=lambda status: status.rank)
 
     def path(self, name: str, now: float) -> PathStatus | None:
         rows = self._rows(sa.select(paths.c.state, paths.c.active).where(paths.c.name == name))

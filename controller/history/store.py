@@ -21,10 +21,10 @@ from pqm.protocol.spec import PathSpec
 class History:
     """Every method blocks, may be called from any thread, and may raise `Unavailable`."""
 
-    def __init__(self, location: str, *, outbox: bool = False) -> None:
+    def __init__(self, location: str, *, webhooks: bool = False) -> None:
         self.database = Database(location)
-        self.outbox = WebhookQueue(self.database)
-        self.notifying = outbox  # whether changes go into the outbox
+        self.webhooks = WebhookQueue(self.database)
+        self.notifying = webhooks  # whether changes go into the webhook queue
         try:
             migrate(self.database)
         except BaseException:
@@ -38,10 +38,10 @@ class History:
             names = set(connection.scalars(sa.select(schema.paths.c.name)))
             if new := [_new_row(s, now) for name, s in by_name.items() if name not in names]:
                 connection.execute(sa.insert(schema.paths), new)
-            with self._books(connection, names | set(by_name), now) as books:
-                for name, ledger in books.ledgers.items():
-                    _configure(ledger, by_name.get(name), now)
-        return books.changes
+            with self._transaction(connection, names | set(by_name), now) as transaction:
+                for name, update in transaction.updates.items():
+                    _configure(update, by_name.get(name), now)
+        return transaction.changes
 
     def known(self, keys: Iterable[Key]) -> set[Key]:
         """Those of the keys that are stored. `store` also skips what was stored and deleted."""
@@ -54,16 +54,19 @@ class History:
             return Stored((), ())
         names = {entry.verdict.path for entry in entries}
         now = max(entry.received for entry in entries)
-        with self.database.writing() as connection, self._books(connection, names, now) as books:
+        with (
+            self.database.writing() as connection,
+            self._transaction(connection, names, now) as transaction,
+        ):
             seen = _known(connection, {entry.key for entry in entries})
             fresh = []
             for entry in entries:
-                ledger = books.ledgers[entry.verdict.path]
-                if entry.key not in seen and not ledger.has_deleted(entry.verdict):
+                update = transaction.updates[entry.verdict.path]
+                if entry.key not in seen and not update.has_deleted(entry.verdict):
                     seen.add(entry.key)
                     fresh.append(entry)
-            _enter(connection, books, fresh)
-        return Stored(tuple(fresh), tuple(books.changes))
+            _enter(connection, transaction, fresh)
+        return Stored(tuple(fresh), tuple(transaction.changes))
 
     def note(self, events: Sequence[Event], now: float) -> None:
         """File each event under its own path, and a reroute also under the one it leads to."""
@@ -90,11 +93,14 @@ class History:
             ]
         if not names:
             return []
-        with self.database.writing() as connection, self._books(connection, names, now) as books:
-            for ledger in books.ledgers.values():
-                if (ledger.state.silent_at or now) < now:  # a report may have come meanwhile
-                    ledger.fall_silent()
-        return books.changes
+        with (
+            self.database.writing() as connection,
+            self._transaction(connection, names, now) as transaction,
+        ):
+            for update in transaction.updates.values():
+                if (update.state.silent_at or now) < now:  # a report may have come meanwhile
+                    update.fall_silent()
+        return transaction.changes
 
     def prune(self, before: float) -> int:
         """Delete what is older, and give the number of rows."""
@@ -104,16 +110,16 @@ class History:
         self.database.close()
 
     @contextmanager
-    def _books(
+    def _transaction(
         self, connection: sa.Connection, names: Iterable[str], now: float
     ) -> Iterator[Transaction]:
-        books = Transaction(connection, list(names))
-        yield books
-        books.save()
-        if books.finished:
-            connection.execute(self.database.insert_new(schema.summaries), books.finished)
-        if self.notifying and books.changes:
-            self.outbox.add(connection, books.changes, now)
+        transaction = Transaction(connection, list(names))
+        yield transaction
+        transaction.save()
+        if transaction.finished:
+            connection.execute(self.database.insert_new(schema.summaries), transaction.finished)
+        if self.notifying and transaction.changes:
+            self.webhooks.add(connection, transaction.changes, now)
 
 
 def _new_row(spec: PathSpec, now: float) -> dict[str, object]:
@@ -126,14 +132,14 @@ def _new_row(spec: PathSpec, now: float) -> dict[str, object]:
     }
 
 
-def _configure(ledger: PathUpdate, spec: PathSpec | None, now: float) -> None:
-    ledger.active = spec is not None
+def _configure(update: PathUpdate, spec: PathSpec | None, now: float) -> None:
+    update.active = spec is not None
     if spec is None:
-        ledger.start_afresh(ledger.state, now, "the path left the configuration")
-    elif spec.points != ledger.state.points:
-        ledger.start_afresh(configured(spec, None, now), now, "the path's points were changed")
+        update.start_afresh(update.state, now, "the path left the configuration")
+    elif spec.points != update.state.points:
+        update.start_afresh(configured(spec, None, now), now, "the path's points were changed")
     else:
-        ledger.state = configured(spec, ledger.state, now)
+        update.state = configured(spec, update.state, now)
 
 
 def _known(connection: sa.Connection, keys: set[Key]) -> set[Key]:
@@ -156,17 +162,19 @@ def _known(connection: sa.Connection, keys: set[Key]) -> set[Key]:
     return known
 
 
-def _enter(connection: sa.Connection, books: Transaction, entries: Sequence[Entry]) -> None:
+def _enter(connection: sa.Connection, transaction: Transaction, entries: Sequence[Entry]) -> None:
     rows = []
     for entry in entries:
         verdict = entry.verdict
-        ledger = books.ledgers[verdict.path]
+        update = transaction.updates[verdict.path]
         sample = stored_verdict(
-            verdict, ledger.state.place(verdict, entry.received), entry.like_past
+            verdict, update.state.place(verdict, entry.received), entry.like_past
         )
-        if ledger.state.is_behind(verdict):  # a straggler is kept, but is not the present
-            ledger.advance(entry, sample)
-        key = {"path_id": ledger.id, "interval": sample.interval, "run": sample.run}
+        if update.state.precedes(verdict):
+            update.advance(entry, sample)
+        else:
+            update.add_late(entry, sample)
+        key = {"path_id": update.id, "interval": sample.interval, "run": sample.run}
         rows.append({**key, "time": sample.time, "body": VERDICTS.pack(sample)})
     if rows:
         connection.execute(sa.insert(schema.verdicts), rows)

@@ -46,8 +46,8 @@ class PathJudges:
                 del self._paths[name]
                 self._shifts.forget(name)
 
-    def judge(self, arrival: QueuedReport, received: float) -> Entry:
-        progress, report = self._open(arrival)
+    def judge(self, queued: QueuedReport, received: float) -> Entry:
+        progress, report = self._open(queued)
         if progress.advance(report):
             progress.judge = progress.judge or Judge(progress.spec)
             verdict = progress.judge.judge(report)
@@ -55,9 +55,9 @@ class PathJudges:
         # A judge needs its reports in order, so a straggler gets one of its own.
         return Entry(Judge(progress.spec).judge(report), received)
 
-    def follow(self, arrival: QueuedReport) -> None:
+    def follow(self, queued: QueuedReport) -> None:
         """For another controller's path: traffic may move between it and one of ours."""
-        progress, report = self._open(arrival)
+        progress, report = self._open(queued)
         if progress.advance(report):
             progress.judge = None
             self._watch(progress.spec, report)
@@ -66,11 +66,11 @@ class PathJudges:
         events, self._events = self._events, []
         return events
 
-    def _open(self, arrival: QueuedReport) -> tuple[_Progress, Report]:
-        spec = arrival.route.spec
+    def _open(self, queued: QueuedReport) -> tuple[_Progress, Report]:
+        spec = queued.path.spec
         if spec.name not in self._paths or self._paths[spec.name].spec != spec:
             self._paths[spec.name] = _Progress(spec)
-        report = open_report(spec, arrival.route.keyring, arrival.data)
+        report = open_report(spec, queued.path.keyring, queued.data)
         if not math.isfinite(report.ended):
             raise Refused("malformed", "its time is not a number")
         return self._paths[spec.name], report

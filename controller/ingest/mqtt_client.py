@@ -1,32 +1,36 @@
-"""When the controller could have heard the sources, so that its own absence blames none."""
+"""The controller's connection to the broker: reports in, receipts out."""
 
 import asyncio
-import secrets
-import socket
-import ssl
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import aiomqtt
 
 from controller.log import WARNING, Log
-from pqm.config import mqtt
-from pqm.config.broker import Broker
-from pqm.config.mqtt import CONTROLLER
+from pqm_mqtt import (
+    FIRST_PAUSE,
+    LONGEST_PAUSE,
+    Deliver,
+    Login,
+    connect,
+    raise_if_cancelled,
+    until_disconnected,
+)
 
 LONGEST_LULL = 2.5  # between two proofs that the broker answers
 RECONNECT_SECONDS = 3.0  # how long a source may take to find the broker again
 
 
 class BrokerUptime:
-    """Goes by the wall clock, as the history does, so a clock step counts as a break too."""
+    """When the controller could have heard the sources, so that its own absence blames none.
+
+    It goes by the wall clock, as the history does, so a clock step counts as a break too.
+    """
 
     def __init__(self) -> None:
         # The latest unbroken stretch. It ends at a proof: the broker may have hung since.
         self.span: tuple[float, float] | None = None
 
-    def prove(self, now: float) -> None:
+    def mark_alive(self, now: float) -> None:
         """The broker has just answered."""
         if self.span and 0 <= now - self.span[1] <= LONGEST_LULL:
             self.span = self.span[0], now
@@ -38,23 +42,15 @@ class BrokerUptime:
 
 
 MAX_RECEIPTS = 20_000  # waiting to go out; a lost one makes its source send the report again
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
 _PROBE_SECONDS = 0.5
 _TIMEOUT = 10
 
 
-@dataclass(frozen=True, slots=True)
-class Login:
-    broker: Broker
-    password: str | None = field(repr=False)
-    tls: ssl.SSLContext | None = field(compare=False)
-
-
 class MqttClient:
-    def __init__(self, login: Login, log: Log, deliver: Callable[[str, bytes], None]) -> None:
+    def __init__(self, login: Login, log: Log, deliver: Deliver) -> None:
         self.login = login  # a new one takes effect at the next probe
         self.connected = False
-        self.hearing = BrokerUptime()
+        self.uptime = BrokerUptime()
         self._log = log
         self._deliver = deliver
         self._receipts: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(MAX_RECEIPTS)
@@ -67,50 +63,22 @@ class MqttClient:
         await self._receipts.join()
 
     async def run(self) -> None:
-        pause, complaint = _FIRST_PAUSE, ""
+        pause, complaint = FIRST_PAUSE, ""
         while True:
             login = self.login
-            client = self._client(login)
             try:
-                async with client:
-                    await _subscribe(client)
-                    pause, complaint = _FIRST_PAUSE, ""
+                async with connect(login, self._deliver, _TIMEOUT) as client:
+                    pause, complaint = FIRST_PAUSE, ""
                     await self._exchange(client, login)
             except* (aiomqtt.MqttError, OSError) as errors:
                 if (why := _explain(errors.exceptions[0])) != complaint:
                     text = f"broker {login.broker}: {why}. Trying again; sources keep their reports"
                     self._log.event("broker", text, WARNING, connected=False)
                 complaint = why
-            # After a CONNACK that came late or a read that failed, aiomqtt leaves the socket open.
-            client._client.disconnect()
             if (task := asyncio.current_task()) and task.cancelling():
                 return  # a failed goodbye to the broker took the place of the cancellation
             await asyncio.sleep(pause)
-            pause = min(2 * pause, _LONGEST_PAUSE)
-
-    def _client(self, login: Login) -> aiomqtt.Client:
-        deliver = self._deliver
-
-        class Passing(asyncio.Queue[aiomqtt.Message]):
-            """aiomqtt reads faster than it yields, so in a flood its queue would drop reports."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                deliver(item.topic.value, item.payload)
-
-        # The spools and receipts do end to end what a stored session would, and nobody can
-        # take over a session whose name they cannot guess. MQTT promises only 23 characters.
-        return aiomqtt.Client(
-            *login.broker.address,
-            username=CONTROLLER,
-            password=login.password,
-            identifier=f"pqm{secrets.token_hex(10)}",
-            clean_session=True,
-            keepalive=2 * _TIMEOUT,
-            timeout=_TIMEOUT,
-            queue_type=Passing,
-            tls_context=login.tls,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-        )
+            pause = min(2 * pause, LONGEST_PAUSE)
 
     async def _exchange(self, client: aiomqtt.Client, login: Login) -> None:
         self.connected = True
@@ -119,16 +87,17 @@ class MqttClient:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._probe(client, login))
                 tasks.create_task(self._send_receipts(client))
-                await anext(client.messages)  # yields nothing, and raises at a disconnection
+                await until_disconnected(client)
         finally:
             self.connected = False
-            self.hearing.interrupt()
+            self.uptime.interrupt()
 
     async def _probe(self, client: aiomqtt.Client, login: Login) -> None:
         """A broker that hangs looks connected for long. It must answer even an idle UNSUBSCRIBE."""
         while login == self.login:
             await client.unsubscribe("pqm/v1/probe")
-            self.hearing.prove(time.time())
+            raise_if_cancelled()
+            self.uptime.mark_alive(time.time())
             await asyncio.sleep(_PROBE_SECONDS)
         raise aiomqtt.MqttError("its settings were changed")
 
@@ -139,13 +108,7 @@ class MqttClient:
                 await client.publish(topic, payload)
             finally:
                 self._receipts.task_done()
-
-
-async def _subscribe(client: aiomqtt.Client) -> None:
-    # A refused subscription is a return code, not an exception.
-    granted = await client.subscribe(mqtt.readable(CONTROLLER), qos=1)
-    if any(getattr(code, "is_failure", False) for code in granted):
-        raise aiomqtt.MqttError("it refuses the subscription to reports. Check its access rules")
+            raise_if_cancelled()
 
 
 def _explain(error: BaseException) -> str:

@@ -2,9 +2,13 @@
 
 Only authentic ones get in, replays cannot take the room of new ones, and the paths take turns.
 Turning a report away loses nothing: its source sends it again until it has a receipt.
+
+A path's reports should be judged in order, but a controller may come to a burst halfway: it has
+just taken the path over, or the broker dropped some. So a report that skips an interval is turned
+away once. Its source begins each sending with its oldest report, so if it comes again and still
+skips, the gap is real.
 """
 
-import math
 from collections import deque
 from dataclasses import dataclass, field
 
@@ -14,37 +18,36 @@ from pqm.protocol.report import ReportHeader, verify_report
 
 NEW_BYTES, OLD_BYTES = 64 << 20, 16 << 20
 PER_PATH = 64  # new reports, and as many old ones: eight times what a source sends at once
-CROWD = 32  # new reports waiting, from which on the broker may be dropping others
 GAP_SECONDS = 25.0  # long enough for a source to send a report twice more
-BURST_SECONDS = 0.5  # a source sends a batch at once, and waits a second or more to repeat it
 _LARGEST = 2**63 - 1  # that both databases hold; a larger number would fail its whole batch
 
 
 @dataclass(frozen=True, slots=True)
 class QueuedReport:
-    route: KeyedPath
+    path: KeyedPath
     header: ReportHeader
     data: bytes
-    trailing: bool = False  # it came behind another, so it may not be its source's oldest
 
     @property
     def key(self) -> tuple[str, int, int]:
-        return self.route.spec.name, self.header.run, self.header.interval
+        return self.path.spec.name, self.header.run, self.header.interval
 
 
-_Pile = dict[tuple[int, int], QueuedReport]  # by interval and run
+@dataclass(slots=True)
+class _Gap:
+    after: int  # the last interval before it
+    until: float  # how long it is waited for
+    turned_away: set[int] = field(default_factory=set)  # intervals
 
 
 @dataclass(slots=True)
 class _PathQueue:
-    """One path's reports. The old ones are no newer than a report that is stored."""
+    """One path's reports, by interval and run. The old ones are no newer than a stored one."""
 
-    new: _Pile = field(default_factory=dict)
-    old: _Pile = field(default_factory=dict)
-    stored_to: int = -1
-    newest: tuple[int, int] = (-1, -1)  # the interval and run of the newest that got in
-    gap_until: float | None = None  # how long the report after that one is waited for
-    previous: tuple[int, float] = (-1, -math.inf)  # the last new one's interval, and when it came
+    new: dict[tuple[int, int], QueuedReport] = field(default_factory=dict)
+    old: dict[tuple[int, int], QueuedReport] = field(default_factory=dict)
+    stored_to: tuple[int, int] = (-1, -1)
+    gap: _Gap | None = None
 
     def __len__(self) -> int:
         return len(self.new) + len(self.old)
@@ -53,40 +56,36 @@ class _PathQueue:
 class ReportQueue:
     def __init__(self, new_bytes: int = NEW_BYTES) -> None:
         self._new_room, self._old_room = new_bytes, OLD_BYTES
-        self._new_count = 0
-        self._crowded_until = -math.inf
-        self._trays: dict[str, _PathQueue] = {}
+        self._paths: dict[str, _PathQueue] = {}
         self._turns: deque[str] = deque()  # the paths that have reports waiting
 
     def busy_paths(self, now: float) -> set[str]:
         """Those whose source has been heard, though no verdict shows it yet."""
-        held_up = (name for name, tray in self._trays.items() if now < (tray.gap_until or now))
+        held_up = (name for name, each in self._paths.items() if each.gap and now < each.gap.until)
         return {*self._turns, *held_up}
 
-    def put(self, route: KeyedPath, data: bytes, now: float) -> bool:
+    def put(self, path: KeyedPath, data: bytes) -> bool:
         """False where the same report is waiting already. Raises Refused."""
-        header = verify_report(route.spec, route.keyring, data)
+        header = verify_report(path.spec, path.keyring, data)
         if max(header.run, header.interval) > _LARGEST:
             raise Refused("malformed", "its run or interval number is beyond 63 bits")
-        tray = self._tray(route.spec.name)
+        queue = self._queue_of(path.spec.name)
         key = header.interval, header.run
-        if key in tray.new or key in tray.old:
+        if key in queue.new or key in queue.old:
             return False
-        trailing = False
-        if header.interval > tray.stored_to:
-            self._admit_new(tray, key, len(data), now)
-            interval, came = tray.previous
-            trailing = header.interval > interval and (bool(tray.new) or now < came + BURST_SECONDS)
-            tray.previous = header.interval, now
-            pile = tray.new
-        elif len(tray.old) < PER_PATH and self._old_room > 0:
+        if header.interval > queue.stored_to[0]:
+            if len(queue.new) >= PER_PATH or self._new_room <= 0:
+                raise Refused("busy", "too many reports came at once; its source sends it again")
+            self._new_room -= len(data)
+            waiting = queue.new
+        elif len(queue.old) < PER_PATH and self._old_room > 0:
             self._old_room -= len(data)
-            pile = tray.old
+            waiting = queue.old
         else:
             raise Refused("replayed", "old reports come faster than they can be looked up")
-        if not tray:
-            self._turns.append(route.spec.name)
-        pile[key] = QueuedReport(route, header, data, trailing)
+        if not queue:
+            self._turns.append(path.spec.name)
+        waiting[key] = QueuedReport(path, header, data)
         return True
 
     def take(self, most: int) -> list[QueuedReport]:
@@ -94,49 +93,39 @@ class ReportQueue:
         taken: list[QueuedReport] = []
         while self._turns and len(taken) < most:
             name = self._turns.popleft()
-            tray = self._trays[name]
-            if tray.new:
-                taken.append(tray.new.pop(min(tray.new)))
+            queue = self._paths[name]
+            if queue.new:
+                taken.append(queue.new.pop(min(queue.new)))
                 self._new_room += len(taken[-1].data)
-                self._new_count -= 1
             else:
-                taken.append(tray.old.pop(min(tray.old)))
+                taken.append(queue.old.pop(min(queue.old)))
                 self._old_room += len(taken[-1].data)
-            if tray:
+            if queue:
                 self._turns.append(name)
         return taken
 
-    def check_order(self, arrival: QueuedReport, judged_to: int) -> None:
-        """Raises Refused for a scout, or for the tail of a batch whose head was not judged here.
+    def check_order(self, report: QueuedReport, judged: ReportHeader | None, now: float) -> None:
+        """Raises Refused for a report that skips an interval which may yet come.
 
-        Storing it would keep all that it overtakes out of the incidents. A real gap passes the
-        next time, since a source begins each batch with its oldest report.
+        `judged` is the path's latest report that is judged and not yet stored.
         """
-        reached = max(self._tray(arrival.route.spec.name).stored_to, judged_to)
-        if arrival.trailing and arrival.header.interval > reached + 1:
-            raise Refused("busy", "it would overtake an earlier report; its source sends it again")
+        queue, header = self._queue_of(report.path.spec.name), report.header
+        interval, run = max(queue.stored_to, (judged.interval, judged.run) if judged else (-1, -1))
+        if header.interval <= interval:
+            return
+        if header.run == run and header.interval > interval + 1:
+            if queue.gap is None or queue.gap.after != interval:
+                queue.gap = _Gap(interval, now + GAP_SECONDS)
+            if header.interval not in queue.gap.turned_away and now < queue.gap.until:
+                queue.gap.turned_away.add(header.interval)
+                raise Refused("busy", "an earlier report has not come; its source sends it again")
+        queue.gap = None
 
     def mark_stored(self, path: str, run: int, interval: int) -> None:
-        tray = self._tray(path)
-        tray.stored_to = max(tray.stored_to, interval)
-        tray.newest = max(tray.newest, (interval, run))
+        queue = self._queue_of(path)
+        queue.stored_to = max(queue.stored_to, (interval, run))
 
-    def _tray(self, path: str) -> _PathQueue:
-        if path not in self._trays:
-            self._trays[path] = _PathQueue()
-        return self._trays[path]
-
-    def _admit_new(self, tray: _PathQueue, key: tuple[int, int], size: int, now: float) -> None:
-        """In a crowd, a report that skips an interval would overtake one that was dropped."""
-        full = len(tray.new) >= PER_PATH or self._new_room <= 0
-        if full or self._new_count >= CROWD:
-            self._crowded_until = now + GAP_SECONDS
-        skips = key[1] == tray.newest[1] and key[0] > tray.newest[0] + 1
-        if full or (skips and now < self._crowded_until):
-            tray.gap_until = tray.gap_until or now + GAP_SECONDS
-            if full or now < tray.gap_until:
-                raise Refused("busy", "too many reports came at once; its source sends it again")
-        if key > tray.newest:
-            tray.newest, tray.gap_until = key, None
-        self._new_room -= size
-        self._new_count += 1
+    def _queue_of(self, path: str) -> _PathQueue:
+        if path not in self._paths:
+            self._paths[path] = _PathQueue()
+        return self._paths[path]

@@ -69,9 +69,7 @@ def _read(files: Sequence[str]) -> list[_Capture]:
 
     reading = ParseOptions(Rules(keep_local=True, mss=_SEGMENT))
     with open_points(files) as points, ProgressLine(sys.stderr) as progress:
-        return read_each(
-            points, reading, lambda _, file: _measure(file), "ParseOptions", progress.show
-        )
+        return read_each(points, reading, lambda _, file: _measure(file), "Reading", progress.show)
 
 
 def _measure(file: "FilePass") -> _Capture:

@@ -11,7 +11,7 @@ from pqm.config.parse.table import Readers, Table
 from pqm.protocol.spec import PathSpec
 
 ARRIVING, LEAVING = "arriving", "leaving"
-UNIX = "unix:"
+_UNIX = "unix:"
 
 AGENT_SETTINGS: Readers = {
     "state_dir": values.file,
@@ -96,8 +96,8 @@ def _read_path(table: Table, node: str) -> AgentPath:
     hop = spec.points.index(node)
     needed = {"upstream": hop > 0, "downstream": hop < len(spec.points) - 1, "marker_to": hop == 0}
     interface = table.need("interface", values.text)
-    if interface.lower().startswith(UNIX):
-        interface = f"{UNIX}{table.file.parent / interface[len(UNIX) :]}"
+    if (socket := stream_socket(interface)) is not None:
+        interface = f"{_UNIX}{table.file.parent / socket}"
     return AgentPath(
         spec=spec,
         hop=hop,
@@ -111,3 +111,8 @@ def _read_path(table: Table, node: str) -> AgentPath:
 def default_direction(hop: int) -> str:
     """With these, a fault inside node N shows on the link from N to the next point."""
     return ARRIVING if hop else LEAVING
+
+
+def stream_socket(interface: str) -> str | None:
+    """The socket's path, where a point reads a pcap stream and not a network interface."""
+    return interface[len(_UNIX) :] if interface.lower().startswith(_UNIX) else None

@@ -31,11 +31,11 @@ class Body(msgspec.Struct, array_like=True, frozen=True):
     timed_out: bool
     state: PointState
     ring_drops: _Count
-    fresh: bool
+    no_leading_margin: bool
     packets: _Count
     size: _Count
     incomplete: _Count
-    tallies: list[tuple[bytes, bytes]]
+    sketches: list[tuple[bytes, bytes]]
     flows: bytes
 
 
@@ -48,11 +48,11 @@ class Layer:
 
     state: PointState
     ring_drops: int = 0
-    fresh: bool = False
+    no_leading_margin: bool = False
     packets: int = 0
     bytes: int = 0
     incomplete: int = 0
-    tallies: tuple[SketchPair, ...] = field(
+    sketches: tuple[SketchPair, ...] = field(
         default=(), repr=False
     )  # the source has one for each hop
     flows: FlowSummary | None = field(default=None, repr=False)
@@ -89,9 +89,9 @@ class Envelope:
         return AESGCM(self.keys.derive("seal", self.spec.id, hop, self.run, self.interval))
 
 
-def layer_limit(spec: PathSpec, tallies: int = 1) -> int:
+def layer_limit(spec: PathSpec, pairs: int = 1) -> int:
     flows = FlowSummary.limit(spec.victims) if spec.victims else 0
-    return tallies * (2 * Sketch.limit(spec.bins) + 16) + flows + _FRAMING
+    return pairs * (2 * Sketch.limit(spec.bins) + 16) + flows + _FRAMING
 
 
 def onion_limit(spec: PathSpec, hop: int) -> int:
@@ -116,7 +116,7 @@ def open_onion(envelope: Envelope, onion: bytes | None) -> list[Layer]:
         try:
             secret, inner = envelope.open(len(layers) + 1, onion)
             body = _DECODER.decode(secret)
-            layers.append(read_body(envelope, body, tallies=1))
+            layers.append(read_body(envelope, body, pairs=1))
         except (Refused, msgspec.DecodeError, UnicodeError, RecursionError):
             layers.append(Layer(PointState.FORGED))
             break
@@ -127,38 +127,38 @@ def open_onion(envelope: Envelope, onion: bytes | None) -> list[Layer]:
 
 
 def write_body(recording: Recording, flows: FlowSummary | None, timed_out: bool) -> Body:
-    tallies = sorted(recording.tallies.items()) if recording.state is PointState.OK else []
+    sketches = sorted(recording.sketches.items()) if recording.state is PointState.OK else []
     return Body(
         timed_out,
         recording.state,
         recording.ring_drops,
-        recording.fresh,
+        recording.no_leading_margin,
         recording.packets,
         recording.bytes,
         recording.incomplete,
-        [(tally.within.to_bytes(), tally.margin.to_bytes()) for _, tally in tallies],
-        flows.to_bytes() if flows and tallies else b"",
+        [(pair.within.to_bytes(), pair.margin.to_bytes()) for _, pair in sketches],
+        flows.to_bytes() if flows and sketches else b"",
     )
 
 
-def read_body(envelope: Envelope, body: Body, tallies: int) -> Layer:
+def read_body(envelope: Envelope, body: Body, pairs: int) -> Layer:
     bins = envelope.spec.bins
-    expected = tallies if body.state is PointState.OK else 0
-    if body.state not in _OWN_STATES or len(body.tallies) != expected:
+    expected = pairs if body.state is PointState.OK else 0
+    if body.state not in _OWN_STATES or len(body.sketches) != expected:
         raise Refused("malformed", "a layer that contradicts itself")
     try:
         sketches = tuple(
             SketchPair(Sketch.from_bytes(within, bins), Sketch.from_bytes(margin, bins))
-            for within, margin in body.tallies
+            for within, margin in body.sketches
         )
     except InputError as error:
         raise Refused("malformed", str(error)) from None
-    if any(tally.within.label != tally.margin.label for tally in sketches):
+    if any(pair.within.label != pair.margin.label for pair in sketches):
         raise Refused("malformed", "a sketch and its margin are under different keys")
     return Layer(
         body.state,
         body.ring_drops,
-        body.fresh,
+        body.no_leading_margin,
         body.packets,
         body.size,
         body.incomplete,

@@ -1,5 +1,16 @@
 """Cuts one point's stream of packets into intervals.
 
+The problem: two points must put each packet into the same interval without agreeing on the time,
+though packets overtake markers and markers get lost.
+
+The method: an interval ends where its marker stands in the capture. Each packet goes into the
+sketch of the current interval. Near a cut it also goes into the *margin* sketch of the interval on
+the other side, under that interval's key, so that a packet which two points put on different sides
+cancels. Three intervals are therefore open at once: the closing one, the current one and the next.
+
+What always holds: each accepted marker but a run's first yields one recording, in order, and a
+recording whose packets may be incomplete says so in its state.
+
 Times are nanoseconds in the frames' own timebase, which must not step. The margins are timed from
 the cut that began an interval, not the one that ends it: a late marker then moves the cut but not
 the margin's far edge, and the packets between cancel even if they are all alike.
@@ -22,18 +33,23 @@ _ABANDON_AFTER_NS = 60 * 10**9  # without a marker, beyond the interval's own le
 
 @dataclass(slots=True)
 class _Interval:
-    tallier: IntervalSketcher
-    fresh: bool
+    sketcher: IntervalSketcher
+    no_leading_margin: bool
     state: PointState = PointState.OK
     ring_drops: int = 0
     until: int = 0  # the end of its trailing margin
 
     def is_named(self, run: int, interval: int) -> bool:
-        return (self.tallier.run, self.tallier.interval) == (run, interval)
+        return (self.sketcher.run, self.sketcher.interval) == (run, interval)
 
     def finish(self) -> Recording:
-        recording = self.tallier.finish()
-        return replace(recording, state=self.state, ring_drops=self.ring_drops, fresh=self.fresh)
+        recording = self.sketcher.finish()
+        return replace(
+            recording,
+            state=self.state,
+            ring_drops=self.ring_drops,
+            no_leading_margin=self.no_leading_margin,
+        )
 
 
 class Recorder:
@@ -53,7 +69,7 @@ class Recorder:
             return
         times = batch.records["time"]
         if self._current:
-            self._current.tallier.add(batch, where)
+            self._current.sketcher.add(batch, where)
         for closing in self._closing:
             _add_margin(closing, batch, where, times < closing.until)
         if self._next and times[-1] >= self._due - self._margin:
@@ -95,8 +111,8 @@ class Recorder:
         keys = self.keyring.get(marker.generations[ahead])
         if keys is None:
             return None
-        tallier = IntervalSketcher(self.spec, keys, self.hop, marker.run, marker.interval + ahead)
-        return _Interval(tallier, fresh=ahead == 1)
+        sketcher = IntervalSketcher(self.spec, keys, self.hop, marker.run, marker.interval + ahead)
+        return _Interval(sketcher, no_leading_margin=ahead == 1)
 
     def _close(self, marker: Marker, time: int) -> None:
         ended = self._current
@@ -123,7 +139,7 @@ class Recorder:
             if interval:
                 interval.state = state
         if self._next:
-            self._next.fresh = True  # its leading margin may have a hole
+            self._next.no_leading_margin = True  # its leading margin may have a hole
 
 
 def _add_margin(interval: _Interval, batch: Batch, where: Where, inside: np.ndarray) -> None:
@@ -132,4 +148,4 @@ def _add_margin(interval: _Interval, batch: Batch, where: Where, inside: np.ndar
         chosen[where] = True
         inside &= chosen
     if inside.any():
-        interval.tallier.add(batch, inside, margin=True)
+        interval.sketcher.add(batch, inside, margin=True)

@@ -42,11 +42,13 @@ class Recording:
     generation: int
     state: PointState = PointState.OK  # or why the rest cannot be relied on
     ring_drops: int = 0
-    fresh: bool = False  # it lacks the margin before the interval, so slips there do not cancel
+    no_leading_margin: bool = (
+        False  # it lacks the margin before the interval, so slips there do not cancel
+    )
     packets: int = 0
     bytes: int = 0
     incomplete: int = 0  # of the packets, datagrams that lacked a fragment
-    tallies: Mapping[int, SketchPair] = field(
+    sketches: Mapping[int, SketchPair] = field(
         default_factory=dict
     )  # by the hop whose key made them
     meter: FlowMeter | None = None
@@ -55,16 +57,16 @@ class Recording:
         """Join the shares of two capture workers. It uses up both flow meters."""
         if self.meter and other.meter:
             self.meter.merge(other.meter)
-        shared = self.tallies.keys() & other.tallies.keys()
+        shared = self.sketches.keys() & other.sketches.keys()
         return replace(
             self,
             state=other.state if self.state is PointState.OK else self.state,
             ring_drops=self.ring_drops + other.ring_drops,
-            fresh=self.fresh or other.fresh,
+            no_leading_margin=self.no_leading_margin or other.no_leading_margin,
             packets=self.packets + other.packets,
             bytes=self.bytes + other.bytes,
             incomplete=self.incomplete + other.incomplete,
-            tallies={hop: self.tallies[hop] + other.tallies[hop] for hop in shared},
+            sketches={hop: self.sketches[hop] + other.sketches[hop] for hop in shared},
             meter=self.meter or other.meter,
         )
 
@@ -75,11 +77,11 @@ class IntervalSketcher:
     def __init__(self, spec: PathSpec, keys: PathKeys, hop: int, run: int, interval: int) -> None:
         self.run, self.interval, self.generation = run, interval, keys.generation
         self._hashers: dict[int, PacketHasher] = {}
-        self._tallies: dict[int, SketchPair] = {}
+        self._sketches: dict[int, SketchPair] = {}
         for owner in [hop] if hop else range(1, len(spec.points)):
             context = (spec.id, owner, run, interval)
             label = keys.derive("label", *context, size=4)
-            self._tallies[owner] = SketchPair(Sketch(spec.bins, label), Sketch(spec.bins, label))
+            self._sketches[owner] = SketchPair(Sketch(spec.bins, label), Sketch(spec.bins, label))
             self._hashers[owner] = PacketHasher(
                 keys.derive("hash", *context), keys.derive("prf", *context)
             )
@@ -98,10 +100,10 @@ class IntervalSketcher:
         margin: bool = False,
         tokens: list[NDArray[np.uint64]] | None = None,
     ) -> None:
-        """`tokens` spares hashing a batch again that a tallier with the same keys has hashed."""
+        """`tokens` spares hashing a batch again that a sketcher with the same keys has hashed."""
         part, mask = (where, None) if isinstance(where, slice) else (slice(None), where)
-        for tally, hashed in zip(self._tallies.values(), tokens or self.tokens(batch), strict=True):
-            (tally.margin if margin else tally.within).add(hashed[part], mask)
+        for pair, hashed in zip(self._sketches.values(), tokens or self.tokens(batch), strict=True):
+            (pair.margin if margin else pair.within).add(hashed[part], mask)
         if margin:
             return
         records = batch.records[part]
@@ -120,7 +122,7 @@ class IntervalSketcher:
             packets=self._packets,
             bytes=self._bytes,
             incomplete=self._incomplete,
-            tallies=self._tallies,
+            sketches=self._sketches,
             meter=self._meter,
         )
 

@@ -110,7 +110,7 @@ def open_report(spec: PathSpec, keyring: Keyring, data: bytes) -> Report:
         raise Refused("malformed", str(error)) from None
     if body.points != wire.fingerprint(spec.points):
         raise Refused("settings", "the source lists other points for this path")
-    source = read_body(envelope, body.own, tallies=len(spec.points) - 1)
+    source = read_body(envelope, body.own, pairs=len(spec.points) - 1)
     layers = open_onion(envelope, None if body.own.timed_out else onion)
     return Report(envelope.run, envelope.interval, body.ended, _matched(source, layers), names)
 
@@ -142,8 +142,8 @@ def _unseal(spec: PathSpec, keyring: Keyring, data: bytes) -> tuple[Envelope, by
 
 def _matched(source: Layer, layers: list[Layer]) -> tuple[Layer, ...]:
     """A sketch under another key than the source's reference is an invalid layer."""
-    for hop, (reference, layer) in enumerate(zip(source.tallies, layers, strict=False)):
-        if any(own.within.label != reference.within.label for own in layer.tallies):
+    for hop, (reference, layer) in enumerate(zip(source.sketches, layers, strict=False)):
+        if any(own.within.label != reference.within.label for own in layer.sketches):
             behind = [Layer(PointState.UNKNOWN)] * (len(layers) - hop - 1)
             return (source, *layers[:hop], Layer(PointState.FORGED), *behind)
     return (source, *layers)

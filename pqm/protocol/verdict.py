@@ -32,7 +32,7 @@ class Kind(StrEnum):
     MIXED = "mixed"
     SILENT = "silent"  # no report came across it
     FORGED = "forged"  # the report that came across it failed authentication
-    EVASIVE = "evasive"  # the point behind it keeps giving reasons not to be judged
+    EVASIVE = "evasive"  # its downstream point leaves too many intervals unmeasured
 
 
 class PointState(StrEnum):
@@ -42,7 +42,7 @@ class PointState(StrEnum):
     LATE = "late"  # it cut the interval too far from where the source did
     SILENT = "silent"  # its layer is the first one missing
     FORGED = "forged"  # its layer is the first invalid one
-    UNKNOWN = "unknown"  # it lies behind a silent or forged one
+    UNKNOWN = "unknown"  # it lies downstream of a silent or forged one
 
 
 class PointVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):

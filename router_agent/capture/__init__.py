@@ -1,1 +1,49 @@
-"""Capturing frames."""
+"""Capturing frames: from an interface's rings, or from a pcap stream on a Unix socket.
+
+This module alone chooses between the two.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from pqm.config.agent import LEAVING, AgentConfig, AgentPath, stream_socket
+from pqm.packets.identity import TUNNEL_PORTS
+from router_agent.capture.base import CaptureSource
+from router_agent.capture.ring import Interface, require_capture
+from router_agent.capture.unix_stream import UnixStream
+
+_NO_DIRECTION = "feed"  # a stream's, in the metrics' labels
+
+
+class Place(NamedTuple):
+    """Points at one place share a capture."""
+
+    interface: str
+    direction: str
+    tap: bool = False
+
+    @classmethod
+    def of(cls, point: AgentPath) -> "Place":
+        if stream_socket(point.interface):
+            return cls(point.interface, _NO_DIRECTION)
+        return cls(point.interface, point.direction, point.tap)
+
+    @property
+    def socket(self) -> str | None:
+        """None for a network interface."""
+        return stream_socket(self.interface)
+
+    def __str__(self) -> str:
+        return f"{self.direction} on {self.interface}"
+
+
+def needs_net_raw(points: Iterable[AgentPath]) -> bool:
+    return any(Place.of(point).socket is None for point in points)
+
+
+def new_source(place: Place, config: AgentConfig, control_port: int) -> CaptureSource:
+    if place.socket:
+        return UnixStream(place.interface, place.socket)
+    require_capture()
+    leaving, marker_ports = place.direction == LEAVING, TUNNEL_PORTS | {control_port}
+    return Interface(place.interface, leaving, place.tap, config.ring, config.workers, marker_ports)

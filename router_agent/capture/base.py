@@ -1,4 +1,4 @@
-"""What a capture thread gets from a ring or a feed."""
+"""What a capture thread gets from a ring or a stream."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -33,7 +33,7 @@ class FrameReader(Protocol):
 
 
 class CaptureSource(Protocol):
-    """An interface or a feed, which may come and go."""
+    """An interface or a stream, which may come and go."""
 
     name: str
     workers: int

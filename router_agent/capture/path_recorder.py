@@ -1,4 +1,9 @@
-"""One path's share of a capture: frames in, and a recording out for each interval."""
+"""One path's share of a capture: frames in, and a recording out for each interval.
+
+Several workers may read one interface, each with its own parser and `Recorder`. Only worker 0
+sees markers, so it decides where each cut falls; the others stay behind it, and cut at the same
+time. An interval's recording is the sum of all workers' parts, and is handed over once.
+"""
 
 import operator
 import threading
@@ -24,15 +29,20 @@ _CUTS_REMEMBERED = 256
 
 @dataclass(frozen=True, slots=True)
 class Cut:
-    """A cut by the clock. With `awaits`, it is made only if those bytes do not show up first."""
+    """A cut by the clock. With `awaits`, it is made where those bytes show up within `wait`."""
 
     time: int
     marker: Marker
     awaits: bytes | None = None
+    wait: int = 0
+
+    @property
+    def deadline(self) -> int:
+        return self.time + self.wait
 
 
 class Owner(Protocol):
-    """What a lane needs of its path. Capture threads call all of it."""
+    """What a recorder needs of its path. Capture threads call all of it."""
 
     keyring: Keyring
 
@@ -56,14 +66,14 @@ class _WorkerState:
         self._drops: deque[tuple[int, int]] = deque()  # not yet passed: latest time, and count
         self._down_until = -1
 
-    def note_losses(self, reading: ReadResult) -> None:
+    def note_losses(self, result: ReadResult) -> None:
         """The kernel does not say when it dropped frames, so each interval that may be hit is."""
-        if reading.dropped:
-            self.recorder.overrun(reading.dropped)
-            self._drops.append((reading.blind_until, reading.dropped))
-        if reading.down:
+        if result.dropped:
+            self.recorder.overrun(result.dropped)
+            self._drops.append((result.blind_until, result.dropped))
+        if result.down:
             self.recorder.interrupted()
-            self._down_until = reading.blind_until
+            self._down_until = result.blind_until
 
     def cut(self, marker: Marker, time: int) -> None:
         self.recorder.cut(marker, time)
@@ -80,75 +90,79 @@ class _WorkerState:
 
 
 class PathRecorder:
-    """Worker 0 decides where each cut falls, and the other workers cut at the same time."""
-
     def __init__(self, owner: Owner, rules: Rules, workers: int) -> None:
         self._owner = owner
-        self._tracks = [_WorkerState(rules, owner.new_recorder()) for _ in range(workers)]
+        self._workers = [_WorkerState(rules, owner.new_recorder()) for _ in range(workers)]
         self._lock = threading.Lock()
+        self._last_cut = 0
         self._unfinished: dict[tuple[int, int], tuple[int, list[Recording]]] = {}
 
     def schedule(self, cut: Cut) -> None:
-        self._tracks[0].cuts.append(cut)
+        self._workers[0].cuts.append(cut)
 
-    def read(self, worker: int, reading: ReadResult) -> None:
-        track, frames = self._tracks[worker], reading.frames
-        track.recorder.keyring = self._owner.keyring
-        track.note_losses(reading)
-        while track.cuts and (due := track.cuts[0]).time <= reading.horizon:
-            before = int(np.searchsorted(frames.index["time"], due.time))
+    def read(self, worker: int, result: ReadResult) -> None:
+        state, frames = self._workers[worker], result.frames
+        state.recorder.keyring = self._owner.keyring
+        state.note_losses(result)
+        while state.cuts and (due := state.cuts[0]).deadline <= result.horizon:
+            before = int(np.searchsorted(frames.index["time"], due.deadline))
             self._add(worker, Frames(frames.data, frames.index[:before]))
             frames = Frames(frames.data, frames.index[before:])
-            self._collect(track, due.time)
-            if track.cuts and track.cuts[0] is due:  # else its marker was among those frames
-                self._cut_on_time(worker, track.cuts.popleft())
+            self._collect(state, due.deadline)
+            if state.cuts and state.cuts[0] is due:  # else its marker was among those frames
+                self._cut_on_time(worker, state.cuts.popleft(), due.deadline)
         self._add(worker, frames)
-        track.passed(reading.horizon)
-        self._collect(track, reading.horizon)
+        state.passed(result.horizon)
+        self._collect(state, result.horizon)
 
-    def _collect(self, track: _WorkerState, time: int) -> None:
-        for recording in track.recorder.collect(time):
+    def _collect(self, state: _WorkerState, time: int) -> None:
+        for recording in state.recorder.collect(time):
             self._join(recording)
 
     def _add(self, worker: int, frames: Frames) -> None:
         if not frames:
             return
-        track = self._tracks[worker]
-        for batch in track.parser.parse(frames):
-            track.recorder.add(batch)
+        state = self._workers[worker]
+        for batch in state.parser.parse(frames):
+            state.recorder.add(batch)
             if batch.marker is not None and worker == 0:
                 self._saw_marker(batch.marker, batch.marker_time)
 
     def _saw_marker(self, signed: bytes, time: int) -> None:
-        cuts = self._tracks[0].cuts
+        cuts = self._workers[0].cuts
         try:
             marker = self._owner.admit(signed, time / SECOND)
         except Refused as refusal:
             self._owner.discard(f"marker-{refusal.reason}")
             return
-        if cuts and cuts[0].awaits == signed:
-            marker = cuts.popleft().marker
+        if any(cut.awaits == signed for cut in cuts.copy()):
+            while (cut := cuts.popleft()).awaits != signed:  # markers that were lost before it
+                self._cut_on_time(0, cut, time)
+            marker = cut.marker
         if marker:
-            self._lead_cut(Cut(time, marker))
+            self._lead_cut(marker, time, time)
 
-    def _cut_on_time(self, worker: int, cut: Cut) -> None:
-        track = self._tracks[worker]
+    def _cut_on_time(self, worker: int, cut: Cut, time: int) -> None:
+        state = self._workers[worker]
         if worker:
-            track.cut(cut.marker, cut.time)
+            state.cut(cut.marker, cut.time)
         elif cut.awaits is None:
-            self._lead_cut(cut)
+            self._lead_cut(cut.marker, time, cut.time)
         else:  # the other points may have cut long ago, so neither side of this cut is sound
             self._owner.discard("marker-unseen")
-            track.recorder.interrupted()
-            self._lead_cut(cut)
-            track.recorder.interrupted()
+            state.recorder.interrupted()
+            self._lead_cut(cut.marker, time, cut.time)
+            state.recorder.interrupted()
 
-    def _lead_cut(self, cut: Cut) -> None:
+    def _lead_cut(self, marker: Marker, time: int, ended: int) -> None:
+        """`ended` is when the interval should have ended, which a cut that waited is after."""
+        cut = Cut(max(time, self._last_cut), marker)
+        self._last_cut = cut.time
         with self._lock:
-            self._unfinished[cut.marker.run, cut.marker.interval] = (cut.time, [])
+            self._unfinished[cut.marker.run, cut.marker.interval] = (ended, [])
             if len(self._unfinished) > _CUTS_REMEMBERED:  # a run's first marker ends nothing
                 del self._unfinished[next(iter(self._unfinished))]
-        leader, *followers = self._tracks
+        leader, *followers = self._workers
         leader.cut(cut.marker, cut.time)
         for follower in followers:
             follower.cuts.append(cut)
@@ -161,6 +175,6 @@ class PathRecorder:
                 return
             time, parts = self._unfinished[key]
             parts.append(recording)
-            if len(parts) == len(self._tracks):
+            if len(parts) == len(self._workers):
                 del self._unfinished[key]
                 self._owner.recorded(reduce(operator.add, parts), time / SECOND)

@@ -25,20 +25,20 @@ class Capture:
 
     def __init__(
         self,
-        inlet: CaptureSource,
+        source: CaptureSource,
         direction: str,
         metrics: AgentMetrics,
         failed: Callable[[Exception], None],
     ) -> None:
-        self.inlet = inlet
-        self.lanes: tuple[PathRecorder, ...] = ()  # replaced whole, from the event loop
-        self.settled = threading.Event()  # set once the inlet has been tried
-        self._name = f"{inlet.name} ({direction})"
+        self.source = source
+        self.recorders: tuple[PathRecorder, ...] = ()  # replaced whole, from the event loop
+        self.settled = threading.Event()  # set once the source has been tried
+        self._name = f"{source.name} ({direction})"
         self._failed = failed
         self._metrics = metrics
-        self._up = metrics.capture_up.labels(inlet.name, direction)
-        self._frames = metrics.frames.labels(inlet.name, direction)
-        self._drops = metrics.ring_drops.labels(inlet.name, direction)
+        self._up = metrics.capture_up.labels(source.name, direction)
+        self._frames = metrics.frames.labels(source.name, direction)
+        self._drops = metrics.ring_drops.labels(source.name, direction)
         self._stopping = threading.Event()
         self._progress = threading.Condition()
         self._leader_horizon = 0
@@ -52,7 +52,7 @@ class Capture:
         self._stopping.set()
         if self._thread.is_alive():
             self._thread.join()
-        self.inlet.close()
+        self.source.close()
 
     def _new_thread(self, job: Callable[..., None], *arguments: object) -> threading.Thread:
         def guarded() -> None:
@@ -68,7 +68,7 @@ class Capture:
         complaint = ""
         while not self._stopping.is_set():
             try:
-                readers = self.inlet.open()
+                readers = self.source.open()
                 log.info("%s: capturing", self._name)
                 complaint = ""
                 self._read_all(readers)
@@ -83,7 +83,7 @@ class Capture:
     def _pass_blind_time(self) -> None:
         """Intervals still end while nothing is captured, and each says that it was interrupted."""
         now = time.monotonic_ns()
-        for worker in range(self.inlet.workers):
+        for worker in range(self.source.workers):
             self._hand_over(worker, ReadResult(NO_FRAMES, now, blind_until=now, down=True))
 
     def _read_all(self, readers: list[FrameReader]) -> None:
@@ -108,17 +108,17 @@ class Capture:
         while not self._stopping.is_set():
             if self._trouble:
                 raise self._trouble
-            reading = reader.read(timeout)
-            self._hand_over(0, reading)
-            if self.inlet.workers > 1:
+            result = reader.read(timeout)
+            self._hand_over(0, result)
+            if self.source.workers > 1:
                 with self._progress:
-                    self._leader_horizon = reading.horizon
+                    self._leader_horizon = result.horizon
                     self._progress.notify_all()
 
     def _follow(self, worker: int, reader: FrameReader) -> None:
         try:
-            while self._await_leader((reading := reader.read(2 * TICK)).horizon):
-                self._hand_over(worker, reading)
+            while self._await_leader((result := reader.read(2 * TICK)).horizon):
+                self._hand_over(worker, result)
         except CaptureUnavailable as trouble:
             self._halt(trouble)
 
@@ -132,14 +132,14 @@ class Capture:
             self._trouble = trouble
             self._progress.notify_all()
 
-    def _hand_over(self, worker: int, reading: ReadResult) -> None:
-        if reading.frames:
-            self._frames.inc(len(reading.frames))
-        if reading.dropped:
-            self._drops.inc(reading.dropped)
+    def _hand_over(self, worker: int, result: ReadResult) -> None:
+        if result.frames:
+            self._frames.inc(len(result.frames))
+        if result.dropped:
+            self._drops.inc(result.dropped)
             trouble = (
                 "the capture ring lost %d frames: raise `ring`, or `workers` if a core is full"
             )
-            self._metrics.complain(self._name, trouble, reading.dropped)
-        for lane in self.lanes:
-            lane.read(worker, reading)
+            self._metrics.complain(self._name, trouble, result.dropped)
+        for recorder in self.recorders:
+            recorder.read(worker, result)

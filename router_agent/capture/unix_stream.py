@@ -10,7 +10,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pqm.config.agent import UNIX
 from pqm.errors import InputError, PqmError
 from pqm.packets.files.stream import FrameStream
 from pqm.packets.frames import Frames
@@ -25,9 +24,9 @@ class UnixStream:
 
     workers = 1
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, path: str) -> None:
         self.name = name
-        self._path = name.removeprefix(UNIX)
+        self._path = path
         self._listener = socket.socket(socket.AF_UNIX, socket.SOCK_STREAM)
         try:
             _remove_if_stale(self._path)

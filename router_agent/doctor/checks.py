@@ -15,20 +15,20 @@ from pathlib import Path
 
 import aiomqtt
 
-from pqm.config.agent import ARRIVING, LEAVING, UNIX, AgentConfig, AgentPath
+from pqm.config.agent import ARRIVING, LEAVING, AgentConfig, AgentPath
 from pqm.config.parse.address import Address
 from pqm.errors import PqmError, Refused
 from pqm.packets.identity import Rules
 from pqm.protocol.keys import Keyring
 from pqm.protocol.relay import datagrams
 from pqm.protocol.relay.datagrams import Chunk, MessageType, Transfer
+from pqm_mqtt import Login, connect
 from router_agent import control_socket
-from router_agent.capture import ring
+from router_agent.capture import Place, needs_net_raw, ring
 from router_agent.capture.base import CaptureUnavailable
 from router_agent.doctor import sample
-from router_agent.doctor.sample import LISTEN_FOR, Place
-from router_agent.reports.publisher import connect
-from router_agent.settings import AgentSettings, Login, load_settings
+from router_agent.doctor.sample import LISTEN_FOR
+from router_agent.settings import AgentSettings, load_settings
 from router_agent.startup import STATE_FOLDER
 from router_agent.system import privileges
 
@@ -37,7 +37,7 @@ _ECHOES = 10
 _LIBRARY_CODES = re.compile(r"^\[[^]]*\] | \(_ssl\.c:\d+\)")
 
 
-class _Doubt(PqmError):
+class _Note(PqmError):
     """Worth a look, though the agent would run."""
 
 
@@ -70,8 +70,8 @@ def examine(file: Path) -> int:
 def _outcome(check: _Check) -> tuple[str, str]:
     try:
         return "ok", check.test()
-    except _Doubt as doubt:
-        return "note", str(doubt)
+    except _Note as note:
+        return "note", str(note)
     except (PqmError, OSError) as error:
         return "FAIL", str(error)
 
@@ -102,7 +102,7 @@ def _keys(settings: AgentSettings) -> str:
 
 
 def _privileges(config: AgentConfig) -> str:
-    captures = any(not point.interface.startswith(UNIX) for point in config.paths)
+    captures = needs_net_raw(config.paths)
     if captures:
         ring.require_capture()
     account = privileges.account_to_become(config.user)
@@ -137,7 +137,7 @@ def _running_agent(settings: AgentSettings) -> str:
     try:
         _echo(settings.config, point, keyring, max(point.hop, 1), own)
     except PqmError:
-        raise _Doubt(
+        raise _Note(
             f"UDP {listen} is held by another program, or by an agent with other paths or keys. "
             "Reload that agent, or free the port"
         ) from None
@@ -146,8 +146,8 @@ def _running_agent(settings: AgentSettings) -> str:
 
 def _interface(point: AgentPath, port: int) -> str:
     name = point.interface
-    if name.startswith(UNIX):
-        if not os.access(folder := Path(name.removeprefix(UNIX)).parent, os.W_OK):
+    if path := Place.of(point).socket:
+        if not os.access(folder := Path(path).parent, os.W_OK):
             raise PqmError(f"cannot make a socket in {folder}. Make that folder, or name another")
         return f"{name} can be made"
     present = [each for _, each in socket.if_nameindex()]
@@ -161,24 +161,24 @@ def _interface(point: AgentPath, port: int) -> str:
     try:
         return _traffic(point, rules)
     except CaptureUnavailable as trouble:
-        raise _Doubt(f"{name} is up, but its traffic is unknown: {trouble}") from None
+        raise _Note(f"{name} is up, but its traffic is unknown: {trouble}") from None
 
 
 def _traffic(point: AgentPath, rules: Rules) -> str:
-    place = Place(point.interface, point.direction, point.tap)
+    place = Place.of(point)
     seen = sample.watch([place], rules)[place]
     if not seen.packets and (point.src or point.dst):
         everywhere = sample.watch([place, *sample.other_places(place)], rules)
         if not (seen := everywhere[place]).packets:
             _tell_elsewhere(point, [each for each in everywhere if everywhere[each].packets])
     if not seen.packets:
-        raise _Doubt(
+        raise _Note(
             f"none of its packets {place} in {LISTEN_FOR} s (other frames: {seen.frames:,}). "
             "If the path is not idle, check src and dst"
         )
     passes_on = point.direction == ARRIVING and point.downstream and not point.tap
     if passes_on and (own := next(filter(sample.is_own, sorted(seen.destinations)), None)):
-        raise _Doubt(
+        raise _Note(
             f"some of its packets are for {own}, which is this machine. They go no further, "
             "and so read as loss. Leave that address out of dst"
         )
@@ -196,11 +196,11 @@ def _tell_elsewhere(point: AgentPath, places: list[Place]) -> None:
     )
     if one_way and any(place.interface == point.interface for place in places):
         raise PqmError(f"{found}. Swap this point's in and out, or the path's src and dst")
-    raise _Doubt(f"{found}. Unless they take another route just now, name that interface")
+    raise _Note(f"{found}. Unless they take another route just now, name that interface")
 
 
 def _sends_visible_markers(point: AgentPath) -> bool:
-    on_the_wire = point.direction == LEAVING and not point.interface.startswith(UNIX)
+    on_the_wire = point.direction == LEAVING and not Place.of(point).socket
     return point.hop == 0 and point.cut == "marker" and on_the_wire
 
 
@@ -211,7 +211,7 @@ def _marker(point: AgentPath, listen: Address) -> str:
     try:
         passes = sample.marker_passes(Place(point.interface, LEAVING), family, peer)
     except CaptureUnavailable as trouble:
-        raise _Doubt(f"not tried on {point.interface}: {trouble}") from None
+        raise _Note(f"not tried on {point.interface}: {trouble}") from None
     except OSError as error:
         raise PqmError(f"{point.marker_to}: {error.strerror}. Check the route") from None
     if not passes:
@@ -266,12 +266,12 @@ def _answers(sock: socket.socket, path_id: bytes, keyring: Keyring, echo: Transf
         transfer, body = datagrams.decode(path_id, keyring, sock.recv(datagrams.MAX_DATAGRAM))
     except (TimeoutError, Refused):
         return False
-    return transfer.cargo is MessageType.ECHO and not isinstance(body, Chunk)
+    return transfer.message_type is MessageType.ECHO and not isinstance(body, Chunk)
 
 
 def _broker(login: Login) -> str:
     async def visit() -> None:
-        async with connect(login, PATIENCE):
+        async with connect(login, lambda topic, payload: None, PATIENCE):
             pass
 
     try:

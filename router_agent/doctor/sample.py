@@ -6,14 +6,13 @@ import socket
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from pqm.config.agent import ARRIVING, LEAVING
 from pqm.flows.key import address_text
 from pqm.packets.identity import Batch, Parser, Rules
 from pqm.protocol import wire
 from router_agent import control_socket
-from router_agent.capture import ring
+from router_agent.capture import Place, ring
 from router_agent.capture.base import CaptureUnavailable, FrameReader
 
 LISTEN_FOR = 0.5  # seconds
@@ -22,15 +21,6 @@ _ADDRESSES = 1000  # destinations that one capture remembers
 _SEARCHED = 16  # other interfaces on which a path's packets are sought
 _MARKER_COPIES = 3
 _PAUSE = 0.005
-
-
-class Place(NamedTuple):
-    interface: str
-    direction: str
-    tap: bool = False
-
-    def __str__(self) -> str:
-        return f"{self.direction} on {self.interface}"
 
 
 @dataclass(frozen=True, slots=True)

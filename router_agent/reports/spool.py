@@ -36,7 +36,7 @@ class ReportId:
 
 
 class Spool:
-    """Past either limit the oldest report goes, and `discard(slip, reason)` hears of it."""
+    """Past either limit the oldest report goes, and `discard(report_id, reason)` hears of it."""
 
     def __init__(
         self, folder: StateDir, limit: int, discard: Callable[[ReportId, str], None]
@@ -51,15 +51,15 @@ class Spool:
         self._memory_bytes = 0
         self._disk_failing = False
         for match in filter(None, map(_NAME.fullmatch, sorted(folder.names()))):
-            slip = ReportId(int(match[1], 16), bytes.fromhex(match[2]), int(match[3], 16))
-            self._enter(slip, folder.size(slip.file))
-            self._check_version(slip)
+            report_id = ReportId(int(match[1], 16), bytes.fromhex(match[2]), int(match[3], 16))
+            self._enter(report_id, folder.size(report_id.file))
+            self._check_version(report_id)
 
     def __len__(self) -> int:
         return len(self._sizes)
 
-    def __contains__(self, slip: ReportId) -> bool:
-        return slip in self._sizes
+    def __contains__(self, report_id: ReportId) -> bool:
+        return report_id in self._sizes
 
     @property
     def in_memory(self) -> int:
@@ -71,9 +71,9 @@ class Spool:
     def newest(self, path_id: bytes) -> ReportId:
         return next(reversed(self._by_path[path_id]))
 
-    def add(self, slip: ReportId, report: bytes) -> None:
-        self._enter(slip, _HEADER.size + len(report))
-        self._in_memory[slip] = report
+    def add(self, report_id: ReportId, report: bytes) -> None:
+        self._enter(report_id, _HEADER.size + len(report))
+        self._in_memory[report_id] = report
         self._memory_bytes += len(report)
         while self.bytes > self.limit and len(self._sizes) > 1:
             self.drop(next(iter(self._sizes)), "spool-full")
@@ -83,10 +83,10 @@ class Spool:
 
     def flush(self) -> None:
         """Moves reports from memory to the disk, for as long as it takes them."""
-        for slip, report in list(self._in_memory.items()):
+        for report_id, report in list(self._in_memory.items()):
             header = _HEADER.pack(_MAGIC, VERSION, zlib.crc32(report))
             try:
-                self._folder.write(slip.file, header + report)
+                self._folder.write(report_id.file, header + report)
             except OSError as error:
                 if not self._disk_failing:
                     where, why = self._folder.path, error.strerror
@@ -94,44 +94,45 @@ class Spool:
                 self._disk_failing = True
                 return
             self._disk_failing = False
-            self._memory_bytes -= len(self._in_memory.pop(slip))
+            self._memory_bytes -= len(self._in_memory.pop(report_id))
 
-    def read(self, slip: ReportId) -> bytes | None:
+    def read(self, report_id: ReportId) -> bytes | None:
         """None for a file that a crash left unfinished, or that is gone. It is discarded."""
-        if slip in self._in_memory:
-            return self._in_memory[slip]
+        if report_id in self._in_memory:
+            return self._in_memory[report_id]
         try:
-            data = self._folder.read(slip.file)
+            data = self._folder.read(report_id.file)
         except OSError:
             data = b""
         header, report = data[: _HEADER.size], data[_HEADER.size :]
         if header == _HEADER.pack(_MAGIC, VERSION, zlib.crc32(report)):
             return report
-        self.drop(slip, "damaged")
+        self.drop(report_id, "damaged")
         return None
 
-    def remove(self, slip: ReportId) -> None:
-        self.bytes -= self._sizes.pop(slip)
-        del self._by_path[slip.path_id][slip]
-        if slip in self._in_memory:
-            self._memory_bytes -= len(self._in_memory.pop(slip))
+    def remove(self, report_id: ReportId) -> None:
+        self.bytes -= self._sizes.pop(report_id)
+        del self._by_path[report_id.path_id][report_id]
+        if report_id in self._in_memory:
+            self._memory_bytes -= len(self._in_memory.pop(report_id))
         else:
-            self._folder.remove(slip.file)
+            self._folder.remove(report_id.file)
 
-    def drop(self, slip: ReportId, reason: str) -> None:
-        self.remove(slip)
-        self._discard(slip, reason)
+    def drop(self, report_id: ReportId, reason: str) -> None:
+        self.remove(report_id)
+        self._discard(report_id, reason)
 
-    def _enter(self, slip: ReportId, size: int) -> None:
+    def _enter(self, report_id: ReportId, size: int) -> None:
         # Whole blocks, as the disk counts them. That also bounds the number of files.
-        self._sizes[slip] = (size // _DISK_BLOCK + 1) * _DISK_BLOCK
-        self.bytes += self._sizes[slip]
-        self._by_path.setdefault(slip.path_id, {})[slip] = None
+        self._sizes[report_id] = (size // _DISK_BLOCK + 1) * _DISK_BLOCK
+        self.bytes += self._sizes[report_id]
+        self._by_path.setdefault(report_id.path_id, {})[report_id] = None
 
-    def _check_version(self, slip: ReportId) -> None:
-        start = self._folder.read(slip.file, len(_MAGIC) + 1)
+    def _check_version(self, report_id: ReportId) -> None:
+        start = self._folder.read(report_id.file, len(_MAGIC) + 1)
         if start[:-1] == _MAGIC and start[-1] != VERSION:
             raise InputError(
-                f"{self._folder.path / slip.file}: has format version {start[-1]}, and this agent "
-                f"reads {VERSION}: run the newer agent until its spool is empty, or remove the file"
+                f"{self._folder.path / report_id.file}: has format version {start[-1]}, and this "
+                f"agent reads {VERSION}: run the newer agent until its spool is empty, or remove "
+                "the file"
             )

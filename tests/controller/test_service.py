@@ -29,7 +29,7 @@ def intervals(*controllers):
     return [line["interval"] for each in controllers for line in each.events("verdict")]
 
 
-def test_a_scout_does_not_keep_the_backlog_out_of_the_incidents(tmp_path):
+def test_a_probe_does_not_keep_the_backlog_out_of_the_incidents(tmp_path):
     with Site(tmp_path, ["p"]) as site:
         controller, source = site.controller(), site.source()
         spool = [
@@ -37,7 +37,7 @@ def test_a_scout_does_not_keep_the_backlog_out_of_the_incidents(tmp_path):
         ]
         source.publish(*spool[0])
         source.publish(*spool[-1])
-        wait_for(lambda: controller.events("refused") or 8 in intervals(controller), "the scout")
+        wait_for(lambda: controller.events("refused") or 8 in intervals(controller), "the probe")
         source.deliver(*spool)
         incidents = controller.get("/api/v1/incidents").json()
         controller.stop()

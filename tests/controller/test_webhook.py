@@ -33,14 +33,14 @@ def test_a_notice_is_kept_for_a_day_and_the_url_stays_secret(
     async def post_until_empty():
         lines, log = [], Log(False, lambda line: lines.append(line.decode()))
         hook = webhook.Webhook(
-            history.outbox, lambda: url, ControllerMetrics(history.database), log
+            history.webhooks, lambda: url, ControllerMetrics(history.database), log
         )
         running = asyncio.create_task(hook.run())
         while not lines and not running.done():
             await asyncio.sleep(0.01)
-        assert history.outbox.pending() == 1
+        assert history.webhooks.pending() == 1
         monkeypatch.setattr(webhook, "GIVE_UP_AFTER", 0)
-        while history.outbox.pending() and not running.done():
+        while history.webhooks.pending() and not running.done():
             await asyncio.sleep(0.05)
         hook.stop()
         await running
@@ -49,7 +49,7 @@ def test_a_notice_is_kept_for_a_day_and_the_url_stays_secret(
     monkeypatch.setattr(webhook, "TIMEOUT", 0.2 if listens else 10)
     with (
         socket.socket() as receiver,
-        contextlib.closing(History(str(tmp_path / "history.db"), outbox=True)) as history,
+        contextlib.closing(History(str(tmp_path / "history.db"), webhooks=True)) as history,
     ):
         receiver.bind(("127.0.0.1", 0))
         if listens:

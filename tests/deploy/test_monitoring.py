@@ -26,7 +26,7 @@ ODD = 'east "1"\\\n'
 @pytest.fixture(scope="module")
 def exposition(tmp_path_factory):
     """What a controller gives once a little of everything has happened."""
-    history = History(str(tmp_path_factory.mktemp("metrics") / "history.db"), outbox=True)
+    history = History(str(tmp_path_factory.mktemp("metrics") / "history.db"), webhooks=True)
     metrics, now = ControllerMetrics(history.database), time.time()
     west, odd, old = spec(interval=600), spec(ODD, interval=600), spec("old")
     history.register([west, odd, old, spec("new")], now - 9000)

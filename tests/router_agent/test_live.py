@@ -102,7 +102,7 @@ def test_root_is_given_up_and_no_module_is_wanted_afterwards(lab):
     assert "CapPrm:\t0000000000000004" in Path(f"/proc/{child}/status").read_text()
     assert len(os.listdir(f"/proc/{child}/fd")) == 1
     lab.agents["b"].stop()
-    wait_for(lambda: not os.path.exists(f"/proc/{child}/exe"), "the loader ends with its agent")
+    wait_for(lambda: not os.path.exists(f"/proc/{child}/exe"), "the helper ends with its agent")
 
 
 def test_the_lack_of_cap_net_raw_is_explained(lab):

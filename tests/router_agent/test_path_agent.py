@@ -48,8 +48,8 @@ def middle_hop(cut="marker"):
     return port.listener, port, metrics
 
 
-def whole(cargo, link, message):
-    transfer = Transfer(cargo, link, 1, 7, 9)
+def whole(message_type, link, message):
+    transfer = Transfer(message_type, link, 1, 7, 9)
     chunk = Chunk(1, len(message), 0, message)
     return datagrams.encode(SPEC.id, KEYS[1].relay_keys[link], transfer, chunk)
 

@@ -65,14 +65,14 @@ def test_the_blamed_link_touches_an_adversary(backend, stories):
         tuple(fault for story in stories for fault in faults_of(story)),
     )
     heard = defaultdict(list)
-    with Supervisor() as crew:
-        simulation = Simulation(crew, scenario, backend)
+    with Supervisor() as supervisor:
+        simulation = Simulation(supervisor, scenario, backend)
         simulation.start()
         for verdict in simulation.counted(20 * len(stories)):
             heard[verdict["path"]].append(verdict)
             if all(len(heard[story]) >= EXCUSED + 2 for story in stories):
                 break
-        logs = {node: crew.log(f"agent on {node}").read_text() for node in scenario.nodes}
+        logs = {node: supervisor.log(f"agent on {node}").read_text() for node in scenario.nodes}
     for story in stories:
         check(story, heard[story])
         if reason := {"forge-marker": "forged", "replay-marker": "replayed"}.get(story):

@@ -30,9 +30,9 @@ class Traffic:
         spared = sent & (np.arange(self.packets) % self.flows >= self.flows // 20)
         recordings = []
         for hop in range(len(spec.points)):
-            tallier = IntervalSketcher(spec, keys, hop, run, interval)
-            tallier.add(self.batch, sent if lossy_link is None or hop <= lossy_link else spared)
-            recordings.append(tallier.finish())
+            sketcher = IntervalSketcher(spec, keys, hop, run, interval)
+            sketcher.add(self.batch, sent if lossy_link is None or hop <= lossy_link else spared)
+            recordings.append(sketcher.finish())
         onion = b""
         for hop in reversed(range(1, len(spec.points))):
             onion = seal_layer(spec, keys, hop, recordings[hop], onion)

@@ -58,7 +58,9 @@ def closed(case: IncidentWithFlows, end: float, ending: str) -> IncidentWithFlow
     return IncidentWithFlows(replace(case.incident, end=end, ending=ending), case.flows)
 
 
-def grown(case: IncidentWithFlows, link: LinkVerdict, sample: StoredVerdict) -> IncidentWithFlows:
+def grown(
+    case: IncidentWithFlows, link: LinkVerdict, sample: StoredVerdict, interval: float
+) -> IncidentWithFlows:
     """The case with one more faulty interval."""
     old = case.incident
     kinds = Counter(dict(old.kinds))
@@ -67,9 +69,10 @@ def grown(case: IncidentWithFlows, link: LinkVerdict, sample: StoredVerdict) -> 
     suspects = [later.ends for later in behind if later.status is Status.FAULTY]
     incident = replace(
         old,
-        last_fault=sample.time,
+        start=min(old.start, sample.time - interval),
+        last_fault=max(old.last_fault, sample.time),
         kinds=tuple(kinds.most_common()),
-        reason=link.reason,
+        reason=link.reason if sample.time >= old.last_fault else old.reason,
         suspects=tuple(dict.fromkeys([*old.suspects, *suspects])),
     )
     if link.measured:

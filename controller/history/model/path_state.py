@@ -45,7 +45,7 @@ class PathState(Record, frozen=True):
     def silent_at(self) -> float | None:
         return None if self.received is None else self.received + self.patience
 
-    def is_behind(self, verdict: Verdict) -> bool:
+    def precedes(self, verdict: Verdict) -> bool:
         """Whether the verdict is newer than all before it, and of the path as it is now."""
         if tuple(point.name for point in verdict.points) != self.points:
             return False
@@ -58,22 +58,23 @@ class PathState(Record, frozen=True):
     def place(self, verdict: Verdict, received: float) -> float:
         """A spooled report belongs where it was made; one from a wrong clock, where it came."""
         earliest = received - BELIEVABLE_DELAY
-        if not self.is_behind(verdict):
+        if not self.precedes(verdict):
             return min(max(verdict.ended, earliest), received)
         previous = self.latest.time if self.latest else earliest
         return verdict.ended if previous < verdict.ended <= received else max(received, previous)
 
     def after(self, sample: StoredVerdict, received: float) -> "PathState":
         steady = self.latest is not None and self.latest.status is sample.status
-        totals = tuple(map(_added, self.totals, sample.links))
         return replace(
-            self,
+            self.counting(sample),
             since=self.since if steady else sample.time - self.interval,
             received=received,
             latest=sample,
             recent=(self.recent + sample.status[0])[-RECENT:],
-            totals=totals,
         )
+
+    def counting(self, sample: StoredVerdict) -> "PathState":
+        return replace(self, totals=tuple(map(_added, self.totals, sample.links)))
 
 
 STATES = Codec(PathState)

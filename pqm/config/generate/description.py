@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from pqm.config import common
-from pqm.config.agent import AGENT_SETTINGS, UNIX, AgentPath
+from pqm.config.agent import AGENT_SETTINGS, AgentPath, stream_socket
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker, url
 from pqm.config.controller import CONTROLLER_SETTINGS, EMBEDDED_SETTINGS, read_embedded
-from pqm.config.generate.paths import PATH_DEFAULTS, PATH_KEYS, Route, read_routes
+from pqm.config.generate.paths import PATH_DEFAULTS, PATH_KEYS, AgentPaths, read_directions
 from pqm.config.parse import values
 from pqm.config.parse.address import AGENT_PORT, Address, address
 from pqm.config.parse.table import Readers, Table
@@ -49,24 +49,26 @@ def load_description(file: Path) -> Description:
         name: table.need("address", address(settings[name].get("port", AGENT_PORT)))
         for name, table in tables.items()
     }
-    routes = [
-        route
+    directions = [
+        direction
         for table in top.tables("paths", PATH_KEYS)
-        for route in read_routes(table, defaults.given(PATH_DEFAULTS), addresses)
+        for direction in read_directions(table, defaults.given(PATH_DEFAULTS), addresses)
     ]
-    common.check_names(top, (route[0].spec for route in routes))
+    common.check_names(top, (direction[0].spec for direction in directions))
     broker = top.table("broker", (*CLIENT_SETTINGS, *EMBEDDED_SETTINGS))
     shared = _broker_for_agents(broker)
     nodes = {
         name: _node(tables[name], addresses[name], settings[name], shared, paths)
-        for name, paths in _by_node(routes).items()
+        for name, paths in _by_node(directions).items()
     }
     warnings = [f"the node {name!r} is on no path" for name in tables if name not in nodes]
-    warnings += [warning for route in routes for warning in _path_warnings(route, addresses)]
+    warnings += [
+        warning for direction in directions for warning in _path_warnings(direction, addresses)
+    ]
     warnings += _broker_warnings(nodes, addresses)
     return Description(
         file=file,
-        paths=tuple(route[0].spec for route in routes),
+        paths=tuple(direction[0].spec for direction in directions),
         nodes=nodes,
         controller=top.table("controller", CONTROLLER_SETTINGS).given(CONTROLLER_SETTINGS),
         broker=broker.given({**CLIENT_SETTINGS, **EMBEDDED_SETTINGS}),
@@ -91,10 +93,10 @@ def _broker_for_agents(table: Table) -> Broker:
     return replace(broker, ca=None)
 
 
-def _by_node(routes: list[Route]) -> dict[str, list[AgentPath]]:
+def _by_node(directions: list[AgentPaths]) -> dict[str, list[AgentPath]]:
     points: dict[str, list[AgentPath]] = {}
-    for route in routes:
-        for point in route:
+    for direction in directions:
+        for point in direction:
             points.setdefault(point.spec.points[point.hop], []).append(point)
     return points
 
@@ -113,21 +115,21 @@ def _node(
     )
 
 
-def _path_warnings(route: Route, addresses: Mapping[str, Address]) -> Iterator[str]:
-    spec = route[0].spec
-    if all(point.interface.lower().startswith(UNIX) for point in route):
+def _path_warnings(direction: AgentPaths, addresses: Mapping[str, Address]) -> Iterator[str]:
+    spec = direction[0].spec
+    if all(stream_socket(point.interface) for point in direction):
         return
     if len({addresses[name].port for name in spec.points}) > 1:
         yield (
             f"the nodes of the path {spec.name!r} use different ports. An agent knows "
             "pqm's own messages by its own port, so give them all the same one"
         )
-    if len(route) > 2 and not (route[0].src or route[0].dst):
+    if len(direction) > 2 and not (direction[0].src or direction[0].dst):
         yield (
             f"the path {spec.name!r} has no src or dst, so traffic that ends or turns off at "
             f"{spec.points[1]!r} will read as loss. Name the traffic that crosses every point"
         )
-    for point in route[1:-1]:
+    for point in direction[1:-1]:
         node = spec.points[point.hop]
         host = addresses[node].host
         if _is_within(host, point.dst):

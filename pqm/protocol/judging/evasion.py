@@ -1,12 +1,16 @@
-"""Patience with a point that cannot be judged. A liar can claim any excuse, so it runs out."""
+"""Counts the intervals that a point left unmeasured.
+
+An honest agent restarts or overruns now and then. A liar can claim the same, so too many such
+intervals are an alarm of their own.
+"""
 
 import math
 
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import Kind, PointState
 
-ALARM_AT = 6.0  # excuses in a row
-_FORGIVEN = 0.2  # for each interval without one
+ALARM_AT = 6.0  # unmeasured intervals in a row: a restart and a key change together spoil fewer
+_FORGIVEN = 0.2  # for each measured interval, so one in six may be unmeasured for ever
 _MOST = 8.0  # so that a mended point is trusted again soon
 
 
@@ -28,7 +32,7 @@ class EvasionScore:
         if state is PointState.OK:
             self._score = max(self._score - _FORGIVEN, 0.0)
             return None
-        if self._silent_for <= 1:  # one silence is one excuse, however long
+        if self._silent_for <= 1:  # one silence counts once, however long
             self._score = min(self._score + 1, _MOST)
         if self._silent_for > self._grace:
             return Kind.SILENT

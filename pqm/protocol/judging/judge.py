@@ -1,4 +1,17 @@
-"""From one path's reports to its verdicts."""
+"""From one path's reports to its verdicts.
+
+The problem: say which link failed, from layers that any point between the ends may have made up.
+
+The method: the source sketches its packets under every hop's key, so each hop's sketch gives that
+hop's distance from the source (measure.py). A link's figure is the distance at its downstream end
+less that at its upstream end, and it is faulty from the threshold Γ on. Quiet intervals are added
+up until they can tell (low_traffic.py), and so are those whose boundaries are skewed (skew.py).
+A point that is too often unmeasured gets its link blamed (evasion.py).
+
+What always holds: the figure of a link between two honest points comes from their layers alone, and
+the links' figures add up to the trusted last point's distance. So a liar can move the blame only
+between its own two links.
+"""
 
 import math
 
@@ -8,14 +21,15 @@ from pqm.flows.loss.explain import explain
 from pqm.protocol.judging import messages
 from pqm.protocol.judging.evasion import EvasionScore
 from pqm.protocol.judging.low_traffic import LowTrafficSum
-from pqm.protocol.judging.measure import SIGMAS, LinkMeasure, Measurer
+from pqm.protocol.judging.measure import HALF_A_PACKET, SIGMAS, LinkMeasure, Measurer
 from pqm.protocol.judging.skew import SkewAverage
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import LinkVerdict, PointState, PointVerdict, Status, Verdict, conclude
 
-_OWN_EXCUSES = (PointState.RESTARTED, PointState.OVERRUN, PointState.LATE)
+_SELF_REPORTED = (PointState.RESTARTED, PointState.OVERRUN, PointState.LATE)
 _FULL_MARGIN = 0.75  # slips that fill this much of a margin may well reach beyond it
+_MAIN_SHARE = 0.25  # of the noise: no link that made less than this is named as its origin
 
 
 class Judge:
@@ -24,9 +38,9 @@ class Judge:
     def __init__(self, spec: PathSpec, live: bool = True) -> None:
         self.spec = spec
         self._measurer = Measurer(spec)
-        self._pools = [LowTrafficSum(spec.guarantee, live) for _ in spec.points[1:]]
-        self._averages = [SkewAverage(pool) for pool in self._pools]
-        self._excuses = [EvasionScore(spec) for _ in spec.points]
+        self._sums = [LowTrafficSum(spec.guarantee, live) for _ in spec.points[1:]]
+        self._averages = [SkewAverage(pool) for pool in self._sums]
+        self._scores = [EvasionScore(spec) for _ in spec.points]
 
     def judge(self, report: Report) -> Verdict:
         measures = self._measurer.links(report)
@@ -34,30 +48,30 @@ class Judge:
             PointVerdict(name, layer.state, layer.packets, layer.bytes, layer.ring_drops)
             for name, layer in zip(self.spec.points, report.layers, strict=True)
         ]
-        excuses = [point.state for point in points]  # but for ragged cuts that average out
+        states = [point.state for point in points]  # but for skewed boundaries that average out
         links: list[LinkVerdict] = []
         for hop, measure in enumerate(measures):
             link = None
             if measure is None or self._is_obscured(report, measure, links):
                 pass
-            elif (end := self._fresh_end(report, hop, measure)) is not None:
-                excuses[end] = PointState.RESTARTED
+            elif (end := self._end_without_margin(report, hop, measure)) is not None:
+                states[end] = PointState.RESTARTED
                 points[end] = replace(points[end], state=PointState.RESTARTED)
             else:
                 averaged = self._averages[hop].add(report.layers[0].packets, measure)
                 if self._is_clear(report, hop, measure):
                     link = self._measured(report, hop, measure)
-                elif (end := _ragged_end(measures[: hop + 1], measure)) is not None:
+                elif (end := _skewed_end(measures[: hop + 1], measure)) is not None:
                     points[end] = replace(points[end], state=PointState.LATE)
                     if averaged:
                         link = self._averaged(report, hop, measure)
                     else:
-                        excuses[end] = PointState.LATE
+                        states[end] = PointState.LATE
             if link and link.status is Status.FAULTY:
-                self._pools[hop].clear()
+                self._sums[hop].clear()
                 self._averages[hop].clear()
             links.append(link or self._unmeasured(points, hop))
-        self._raise_alarms(excuses, points, links)
+        self._raise_alarms(states, points, links)
         status, reason = conclude(links, report.layers[0].packets)
         return Verdict(
             self.spec.name,
@@ -71,7 +85,7 @@ class Judge:
         )
 
     def _is_obscured(self, report: Report, measure: LinkMeasure, before: list[LinkVerdict]) -> bool:
-        """Whether the link's differences may be the noise of a fault that hides behind an excuse.
+        """Whether the link's differences may be the noise of a fault on an unmeasured link.
 
         Whoever made that fault chose its packets, and repeats can make it as noisy as they like.
         """
@@ -83,25 +97,27 @@ class Judge:
             and not any(link.status is Status.FAULTY for link in before)
         )
 
-    def _fresh_end(self, report: Report, hop: int, measure: LinkMeasure) -> int | None:
+    def _end_without_margin(self, report: Report, hop: int, measure: LinkMeasure) -> int | None:
         """A point that lacks its first margin, if the link's differences may be slips there."""
         if measure.differing < self._gamma(report):
             return None
-        return next((end for end in (0, hop, hop + 1) if report.layers[end].fresh), None)
+        return next(
+            (end for end in (0, hop, hop + 1) if report.layers[end].no_leading_margin), None
+        )
 
     def _is_clear(self, report: Report, hop: int, measure: LinkMeasure) -> bool:
-        """Whether ragged cuts can neither fake a fault nor hide the link's share of β."""
+        """Whether skewed boundaries can neither fake a fault nor hide the link's share of β."""
         guarantee = self.spec.guarantee
-        threshold = self._pools[hop].threshold(report.layers[0].packets)
+        threshold = self._sums[hop].threshold(report.layers[0].packets)
         hidden = threshold * guarantee.beta / guarantee.links / guarantee.threshold
         doubt = SIGMAS * measure.cut_noise
         return measure.differing - doubt >= threshold or measure.differing + doubt < hidden
 
     def _gamma(self, report: Report) -> float:
-        return max(report.layers[0].packets * self.spec.guarantee.threshold, 0.5)
+        return max(report.layers[0].packets * self.spec.guarantee.threshold, HALF_A_PACKET)
 
     def _measured(self, report: Report, hop: int, measure: LinkMeasure) -> LinkVerdict:
-        packets, pool = report.layers[0].packets, self._pools[hop]
+        packets, pool = report.layers[0].packets, self._sums[hop]
         differing = measure.differing
         if differing - SIGMAS * measure.cut_noise < pool.threshold(packets):
             differing = max(differing - SIGMAS * measure.cut_noise, 0.0)
@@ -135,7 +151,7 @@ class Judge:
             sent=measure.sent,
             missing=measure.missing,
             unexpected=measure.unexpected,
-            threshold=self._pools[hop].threshold(report.layers[0].packets),
+            threshold=self._sums[hop].threshold(report.layers[0].packets),
         )
 
     def _with_flows(
@@ -175,21 +191,21 @@ class Judge:
     def _raise_alarms(
         self, states: list[PointState], points: list[PointVerdict], links: list[LinkVerdict]
     ) -> None:
-        """Only the first point with an excuse answers for it: it may have caused the others'."""
-        excused = False
-        for hop, (state, excuses) in enumerate(zip(states, self._excuses, strict=True)):
-            if excused and state in _OWN_EXCUSES:
+        """Only the first unmeasured point answers for it: it may have spoilt the others."""
+        unmeasured = False
+        for hop, (state, score) in enumerate(zip(states, self._scores, strict=True)):
+            if unmeasured and state in _SELF_REPORTED:
                 continue
-            excused = excused or state is not PointState.OK
-            in_front = max(hop - 1, 0)
-            if (kind := excuses.note(state)) and links[in_front].status is not Status.FAULTY:
-                link = replace(links[in_front], status=Status.FAULTY, kind=kind)
-                links[in_front] = replace(link, reason=messages.alarm(link, points[hop]))
+            unmeasured = unmeasured or state is not PointState.OK
+            upstream = max(hop - 1, 0)
+            if (kind := score.note(state)) and links[upstream].status is not Status.FAULTY:
+                link = replace(links[upstream], status=Status.FAULTY, kind=kind)
+                links[upstream] = replace(link, reason=messages.alarm(link, points[hop]))
 
 
-def _ragged_end(so_far: list[LinkMeasure | None], last: LinkMeasure) -> int | None:
-    """The point behind the link where most of the noise arose. None if that link is unmeasured."""
+def _skewed_end(so_far: list[LinkMeasure | None], last: LinkMeasure) -> int | None:
+    """The far end of the link where most of the noise arose, or None if that is unmeasured."""
     arose = [measure.own_cut_variance if measure else 0.0 for measure in so_far]
-    if not all(so_far) and max(arose) < last.cut_noise**2 / 4:
+    if not all(so_far) and max(arose) < _MAIN_SHARE * last.cut_noise**2:
         return None
     return arose.index(max(arose)) + 1

@@ -7,6 +7,7 @@ link is blamed only for more than chance explains, and quiet intervals add up un
 import math
 from statistics import NormalDist
 
+from pqm.protocol.judging.measure import HALF_A_PACKET
 from pqm.protocol.verdict import Status
 from pqm.sketch.sizing import Guarantee
 
@@ -18,7 +19,7 @@ class LowTrafficSum:
 
     def __init__(self, guarantee: Guarantee, live: bool) -> None:
         self._guarantee, self._live = guarantee, live
-        # A tenth of the link's share of δ, since a pool is looked at many times.
+        # A tenth of the link's share of δ, since a sum is looked at many times.
         self._z = -NormalDist().inv_cdf(guarantee.delta / guarantee.links / 10)
         self.packets = 0
         self.differing = 0.0
@@ -37,7 +38,7 @@ class LowTrafficSum:
             self.clear()
         self.packets += packets
         self.differing += differing
-        if differing < max(packets * share, 0.5):
+        if differing < max(packets * share, HALF_A_PACKET):
             return Status.OK
         if differing >= self.threshold(packets) or self.differing >= self.threshold(self.packets):
             return Status.FAULTY

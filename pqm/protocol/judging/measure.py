@@ -11,6 +11,8 @@ from pqm.protocol.verdict import Kind, PointState
 from pqm.sketch.estimate import Distance, distance
 
 SIGMAS = 4  # how far beyond its noise a figure must lie to be believed
+HALF_A_PACKET = 0.5  # an estimate under this rounds to none
+_CANCELLING_PAIR = 2  # two packets that differ upstream may cancel in one sketch and not the other
 _MINOR = 0.1  # a share of the differences that does not change their kind
 _REASSEMBLY = 1.0  # seconds for which the parser awaits a fragment
 
@@ -18,7 +20,7 @@ _REASSEMBLY = 1.0  # seconds for which the parser awaits a fragment
 @dataclass(frozen=True, slots=True)
 class PointMeasure:
     distance: Distance  # from the source
-    packets: float  # seen here, less the remains of datagrams that lost a fragment
+    packets: float  # seen here, less orphan fragments
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +30,7 @@ class LinkMeasure:
     missing: int
     unexpected: int
     slipped: int  # no more packets than this crossed a cut between the link's ends
-    cut_noise: float  # the standard deviation that ragged cuts give `differing`
+    cut_noise: float  # the standard deviation that skewed boundaries give `differing`
     near: PointMeasure
     far: PointMeasure
 
@@ -44,7 +46,7 @@ class LinkMeasure:
 
     @property
     def own_cut_variance(self) -> float:
-        """The part that arose on this link. Ragged cuts carry on downstream."""
+        """The part that arose on this link. Skewed boundaries carry on downstream."""
         return self.far.distance.cut_variance - self.near.distance.cut_variance
 
     @property
@@ -57,16 +59,16 @@ class LinkMeasure:
         return self.far.distance.slipped - self.near.distance.slipped
 
 
-class _Losses:
-    """One point's recent losses, whose remains may still be in reassembly."""
+class _RecentLosses:
+    """One point's recent losses, whose orphan fragments may still be in reassembly."""
 
     def __init__(self, spec: PathSpec) -> None:
         self._recent: deque[float] = deque(maxlen=math.ceil(_REASSEMBLY / spec.interval) + 1)
         self.unclaimed = 0.0
 
-    def note(self, lost: float, remains: float) -> None:
+    def note(self, lost: float, orphans: float) -> None:
         self._recent.append(max(lost, 0.0))
-        self.unclaimed = min(max(self.unclaimed + lost - remains, 0.0), sum(self._recent))
+        self.unclaimed = min(max(self.unclaimed + lost - orphans, 0.0), sum(self._recent))
 
 
 class Measurer:
@@ -74,7 +76,7 @@ class Measurer:
 
     def __init__(self, spec: PathSpec) -> None:
         self._share = spec.guarantee.threshold
-        self._losses = [_Losses(spec) for _ in spec.points[1:]]
+        self._losses = [_RecentLosses(spec) for _ in spec.points[1:]]
 
     def links(self, report: Report) -> list[LinkMeasure | None]:
         """None for a link that lacks a sound layer at either end."""
@@ -92,22 +94,22 @@ class Measurer:
     def _points(self, report: Report) -> list[PointMeasure | None]:
         source, *layers = report.layers
         points: list[PointMeasure | None] = []
-        for reference, layer, losses in zip(source.tallies, layers, self._losses, strict=True):
+        for reference, layer, losses in zip(source.sketches, layers, self._losses, strict=True):
             if layer.state is not PointState.OK:
                 losses.note(0, 0)
                 points.append(None)
                 continue
-            difference = reference - layer.tallies[0]
+            difference = reference - layer.sketches[0]
             found = distance(difference.within, difference.margin)
-            remains = _remains(found, source, layer, losses.unclaimed)
-            losses.note(source.packets - layer.packets + remains, remains)
-            packets = max(min(found.packets, source.packets + layer.packets) - remains, 0.0)
-            found = replace(found, packets=packets, unbounded=found.unbounded - remains)
-            points.append(PointMeasure(found, layer.packets - remains))
+            orphans = _orphans(found, source, layer, losses.unclaimed)
+            losses.note(source.packets - layer.packets + orphans, orphans)
+            packets = max(min(found.packets, source.packets + layer.packets) - orphans, 0.0)
+            found = replace(found, packets=packets, unbounded=found.unbounded - orphans)
+            points.append(PointMeasure(found, layer.packets - orphans))
         return points
 
 
-def _remains(found: Distance, source: Layer, layer: Layer, lost_before: float) -> float:
+def _orphans(found: Distance, source: Layer, layer: Layer, lost_before: float) -> float:
     """A datagram that lost a fragment is one packet missing, and not one unexpected as well.
 
     What is left of it is given up a second later, which may be in a later interval. Incomplete
@@ -115,8 +117,8 @@ def _remains(found: Distance, source: Layer, layer: Layer, lost_before: float) -
     """
     packets = min(found.packets, source.packets + layer.packets)
     lost = max(packets - abs(source.packets - layer.packets), 0.0) / 2 + lost_before
-    remains = max(layer.incomplete - source.incomplete, 0)
-    return remains if remains <= lost + SIGMAS * math.sqrt(found.variance) / 2 else lost
+    orphans = max(layer.incomplete - source.incomplete, 0)
+    return orphans if orphans <= lost + SIGMAS * math.sqrt(found.variance) / 2 else lost
 
 
 def _measure_link(
@@ -125,10 +127,9 @@ def _measure_link(
     a, b, allowed = near.distance, far.distance, hop * threshold
     cut_noise = math.sqrt(a.cut_variance + b.cut_variance)
     noise = math.sqrt(a.variance + b.variance + a.cut_variance + b.cut_variance)
-    # Two of the packets that already differ upstream may cancel in one sketch and not the other.
-    doubt = SIGMAS * noise + (2.5 if a.packets > 1 else 0.5)
+    doubt = SIGMAS * noise + HALF_A_PACKET + (_CANCELLING_PAIR if a.packets > 1 else 0)
     slipped = a.slipped + b.slipped
-    slipped = math.ceil(slipped + SIGMAS * cut_noise) if slipped >= 0.5 else 0
+    slipped = math.ceil(slipped + SIGMAS * cut_noise) if slipped >= HALF_A_PACKET else 0
     net, total = near.packets - far.packets, max(b.packets - a.packets, 0.0)
     # Sketches are sized for upstream links that stay under Γ. Past that, mind their noise.
     if a.packets > allowed and total <= doubt:

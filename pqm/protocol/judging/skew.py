@@ -1,6 +1,6 @@
-"""Judging a link whose cuts are too ragged for one interval to tell.
+"""Judging a link whose ends put the boundaries too far apart for one interval to tell.
 
-A queue or a clock that is a little off is no fault, so it must not use up a point's excuses. Nor
+A queue or a clock that is a little off is no fault, so it must not count as evasion. Nor
 may it hide loss: its noise is new with each interval's keys, and so averages out.
 """
 
@@ -15,17 +15,17 @@ _MOST_DOUBT = 12  # thresholds; past it, the average could still hide about β
 
 
 class SkewAverage:
-    """For one link, whose `pool` gives the thresholds."""
+    """For one link, whose `sums` gives the thresholds."""
 
-    def __init__(self, pool: LowTrafficSum) -> None:
-        self._threshold = pool.threshold
+    def __init__(self, sums: LowTrafficSum) -> None:
+        self._threshold = sums.threshold
         self.clear()
 
     def clear(self) -> None:
         self._intervals = self._packets = self._differing = self._net = self._variance = 0.0
 
     def add(self, packets: int, measure: LinkMeasure) -> bool:
-        """False if the interval is too ragged even for this."""
+        """False if the interval is too skewed even for this."""
         if SIGMAS * measure.cut_noise > _MOST_DOUBT * self._threshold(packets):
             return False
         a, b = measure.near.distance, measure.far.distance

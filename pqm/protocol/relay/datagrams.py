@@ -34,7 +34,7 @@ class MessageType(IntEnum):
 class Transfer:
     """Names one message on one link."""
 
-    cargo: MessageType
+    message_type: MessageType
     link: int  # the hop at the link's downstream end
     generation: int
     run: int
@@ -67,10 +67,10 @@ def path_id_of(datagram: bytes) -> bytes:
 
 def encode(path_id: bytes, key: bytes, transfer: Transfer, body: Chunk | Ack) -> bytes:
     if isinstance(body, Chunk):
-        kind, rest = transfer.cargo + 0, _CHUNK.pack(body.serial, body.size, body.number)
+        kind, rest = transfer.message_type + 0, _CHUNK.pack(body.serial, body.size, body.number)
         rest += body.data
     else:
-        kind, rest = transfer.cargo + 1, _ACK.pack(body.serial, body.missing)
+        kind, rest = transfer.message_type + 1, _ACK.pack(body.serial, body.missing)
         rest += body.beyond.to_bytes((body.beyond.bit_length() + 7) // 8, "little")
     names = (transfer.link, transfer.generation, transfer.run, transfer.interval)
     message = _HEADER.pack(MAGIC, VERSION, kind, path_id, *names) + rest

@@ -1,4 +1,16 @@
-"""One hop's two ends of the relay on one path: datagrams and the time in, datagrams out."""
+"""One hop's two ends of the relay on one path: datagrams and the time in, datagrams out.
+
+The problem: an onion of up to megabytes must cross the very link that is losing packets, within a
+time-out, between neighbours that do not trust each other. TCP would back off for longer than the
+time-out, and anyone on the link could reset it.
+
+The method: a message is cut into chunks, each with a MAC under the link's key (datagrams.py). The
+receiver's acks name the chunks that it lacks, and the sender repeats those (transfer.py).
+
+What always holds: a message is delivered whole and at most once while it is remembered; nothing is
+kept for a datagram that fails its MAC; and each neighbour has a quota of transfers and bytes, so
+neither can use up the other's.
+"""
 
 import math
 from collections.abc import Callable
@@ -61,7 +73,7 @@ class Relay:
 
     def send(
         self,
-        cargo: MessageType,
+        message_type: MessageType,
         generation: int,
         run: int,
         interval: int,
@@ -69,18 +81,18 @@ class Relay:
         now: float,
     ) -> None:
         """Start an onion on its way to the hop before, or a marker to the hop after."""
-        link = self._hop if cargo is MessageType.ONION else self._hop + 1
+        link = self._hop if message_type is MessageType.ONION else self._hop + 1
         if len(self._senders) >= 2 * in_flight_limit(self._spec):
             del self._senders[next(iter(self._senders))]
             self._discard("send-queue-full")
         sender = Sender(message, now, self._spec.hop_timeout / RETRIES_PER_TIMEOUT)
         give_up = now + self._spec.onion_timeout(0) + self._spec.hop_timeout
-        self._senders[Transfer(cargo, link, generation, run, interval)] = (sender, give_up)
+        self._senders[Transfer(message_type, link, generation, run, interval)] = (sender, give_up)
 
     def receive(self, datagram: bytes, now: float) -> Delivery | None:
         """Raises Refused. Call `poll` after the last datagram at hand: acks are sent from there."""
         transfer, body = datagrams.decode(self._spec.id, self.keyring, datagram)
-        if isinstance(body, Chunk) and transfer.cargo is MessageType.ECHO:
+        if isinstance(body, Chunk) and transfer.message_type is MessageType.ECHO:
             return Delivery(transfer, self._address(transfer, Ack(body.serial, 1, 0)).datagram)
         if isinstance(body, Chunk):
             message = self._receiver(transfer, body.size, now).add(body)
@@ -115,7 +127,7 @@ class Relay:
     def _receiver(self, transfer: Transfer, size: int, now: float) -> Receiver:
         if transfer in self._receivers:
             return self._receivers[transfer][0]
-        limit = self._limits.get((transfer.cargo, transfer.link))
+        limit = self._limits.get((transfer.message_type, transfer.link))
         if limit is None:
             raise Refused("wrong-link")
         if size > limit:
@@ -127,7 +139,7 @@ class Relay:
 
     def _make_room(self, transfer: Transfer) -> None:
         """Each neighbour has its own quota, and a replay of old chunks displaces nothing newer."""
-        held = [other for other in self._receivers if other.cargo is transfer.cargo]
+        held = [other for other in self._receivers if other.message_type is transfer.message_type]
         if len(held) < in_flight_limit(self._spec):
             return
         oldest = min(held, key=lambda other: other.interval)

@@ -100,10 +100,10 @@ def test_an_incident_keeps_its_worst_flows_and_says_that_there_are_more(history)
 @pytest.mark.parametrize(
     ("letters", "sentence"),
     [
-        ("m..", "a → b altered 300 of 10,000 packets (3%)"),
-        ("..i", "c → d added 300 packets to the 10,000 sent"),
-        (".s?", "b → c carried no report from c"),
-        (".f?", "b → c delivered a report that failed authentication"),
+        ("m..", "a → b modified 300 of 10,000 packets (3%)"),
+        ("..i", "c → d injected 300 packets among the 10,000 sent"),
+        (".s?", "b → c was silent: it carried no report from c"),
+        (".f?", "b → c delivered a forged report, which failed authentication"),
     ],
 )
 def test_sentences(history, letters, sentence):
@@ -147,7 +147,7 @@ def test_a_new_configuration_closes_the_incidents_of_links_that_are_gone(history
     (change,) = history.register(specs, START + 20)
     assert (change.event, why in change.incident.ending) == ("closed", True)
     reader = HistoryReader(history.database)
-    assert [standing.status for standing in reader.paths(START + 20)] == ["waiting"] * len(specs)
+    assert [status.status for status in reader.paths(START + 20)] == ["waiting"] * len(specs)
     assert len(reader.verdicts("west")) == 1
     assert history.notice_silence({"west": 0}, START + 9999) == []
 

@@ -19,17 +19,17 @@ STORY = "... .d. .d. ... ... ... m.. ... ... ..."
 
 @pytest.fixture
 def history(connect):
-    history = connect(outbox=True)
+    history = connect(webhooks=True)
     history.register([spec()], START)
     return history
 
 
-def drain(outbox, now=START + 9999):
+def drain(webhooks, now=START + 9999):
     bodies = []
-    while notices := outbox.claim(now):
+    while notices := webhooks.claim(now):
         for notice in notices:
             bodies.append(json.loads(notice.body))
-            outbox.done(notice.id)
+            webhooks.done(notice.id)
     return bodies
 
 
@@ -40,7 +40,7 @@ def test_a_verdict_comes_back_as_it_was_stored(history):
     assert (sample.run, sample.interval, sample.time) == (made.run, made.interval, made.ended)
     assert (sample.status, sample.reason) == (made.status, made.reason)
     for kept, link in zip(sample.links, made.links, strict=True):
-        plain = [name for name in link.__slots__ if name != "flows"]
+        plain = link.__struct_fields__
         assert [getattr(kept, name) for name in plain] == [getattr(link, name) for name in plain]
     assert sample.links[1].flows[0].key == ("192.0.2.1", 50_000, "10.1.0.9", 443, 6)
     assert [point.like_past for point in sample.points] == [0.5, 0.25, None, 1.0]
@@ -56,14 +56,29 @@ def test_repeats_are_known_and_change_nothing(history):
     assert HistoryReader(history.database).incident(1).incident.missing == 600
 
 
-def test_a_straggler_is_kept_but_is_not_the_present(history):
+def test_a_late_verdict_gets_its_incident_but_is_not_the_present(history):
     old, new = Feed(spec()).entries(".d. ...")
     history.store([new])
     stored = history.store([replace(old, received=START + 30)])
     reader = HistoryReader(history.database)
-    assert (len(stored.fresh), stored.changes) == (1, ())
+    assert [change.event for change in stored.changes] == ["opened", "closed"]
     assert [sample.interval for sample in reader.verdicts("west")] == [2, 1]
     assert reader.path("west", START + 30).status == "ok"
+
+
+@pytest.mark.parametrize("late", [slice(0, 3), slice(2, 7), slice(9, 12)])
+@pytest.mark.parametrize("clean", [0, 3])
+def test_verdicts_that_were_overtaken_join_their_incident(history, late, clean):
+    entries = Feed(spec()).entries(".d. " * 13 + "... " * clean)
+    overtaken = entries[late]
+    changes = history.store([entry for entry in entries if entry not in overtaken]).changes
+    changes += history.store([replace(entry, received=START + 999) for entry in overtaken]).changes
+    assert [change.event for change in changes] == ["opened", "closed"][: 1 + bool(clean)]
+    reader = HistoryReader(history.database)
+    (incident,) = reader.incidents()
+    assert (incident.intervals, incident.missing) == (13, 13 * 300)
+    assert (incident.start, incident.last_fault) == (START, START + 130)
+    assert reader.path("west", START).state.totals[1][1] == 13 * 300
 
 
 def test_a_source_that_lost_its_count_is_followed(history):
@@ -83,11 +98,11 @@ def test_spooled_reports_keep_their_time_and_wrong_clocks_do_not(history):
 
 
 def test_another_controller_carries_on_in_the_middle_of_an_incident(history, connect):
-    entries, other = Feed(spec()).entries(STORY), connect(outbox=True)
+    entries, other = Feed(spec()).entries(STORY), connect(webhooks=True)
     history.store(entries[:4])
     other.register([spec()], START + 45)
     other.store(entries[2:])
-    bodies = drain(history.outbox)
+    bodies = drain(history.webhooks)
     assert sorted(body["id"] for body in bodies) == ["1-closed", "1-opened", "2-closed", "2-opened"]
     assert HistoryReader(other.database).incident(1).incident.missing == 600
 
@@ -97,13 +112,13 @@ def test_controllers_that_store_the_same_reports_at_once_double_nothing(connect)
     rounds = list(zip(*(Feed(each).entries(STORY) for each in specs), strict=True))
 
     def work(number):
-        history = connect(outbox=True)  # they migrate at once, too
+        history = connect(webhooks=True)  # they migrate at once, too
         history.register(specs, START)
         return sum(len(history.store(batch[:: (-1) ** number]).fresh) for batch in rounds)
 
     with ThreadPoolExecutor(3) as pool:
         assert sum(pool.map(work, range(3))) == 50
-        told = pool.map(lambda _: drain(connect().outbox), range(3))
+        told = pool.map(lambda _: drain(connect().webhooks), range(3))
         ids = [body["id"] for bodies in told for body in bodies]
     assert len(ids) == len(set(ids)) == 20
     incidents = HistoryReader(connect().database).incidents()
@@ -123,27 +138,27 @@ def test_a_failure_at_the_last_step_leaves_nothing_behind(history):
     assert len(history.store(entries).changes) == 4
 
 
-def test_the_outbox_leases_retries_and_keeps_each_incidents_order(history):
+def test_the_webhooks_leases_retries_and_keeps_each_incidents_order(history):
     history.store(Feed(spec()).entries(".d. ... ... ..."))
-    outbox, now = history.outbox, START + 40
-    (opening,) = outbox.claim(now, lease=30)
+    webhooks, now = history.webhooks, START + 40
+    (opening,) = webhooks.claim(now, lease=30)
     assert json.loads(opening.body)["incident"]["link"] == ["b", "c"]
-    assert outbox.claim(now + 29) == []
-    assert outbox.claim(now + 31) == [replace(opening, attempts=2)]  # its claimant died
-    outbox.retry(opening.id, now + 500)
-    assert (outbox.claim(now + 499), outbox.pending()) == ([], 2)
-    assert [body["event"] for body in drain(outbox, now + 500)] == ["opened", "closed"]
+    assert webhooks.claim(now + 29) == []
+    assert webhooks.claim(now + 31) == [replace(opening, attempts=2)]  # its claimant died
+    webhooks.retry(opening.id, now + 500)
+    assert (webhooks.claim(now + 499), webhooks.pending()) == ([], 2)
+    assert [body["event"] for body in drain(webhooks, now + 500)] == ["opened", "closed"]
 
 
-def test_the_outbox_is_bounded_and_is_empty_without_a_webhook(history, monkeypatch):
+def test_the_webhooks_is_bounded_and_is_empty_without_a_webhook(history, monkeypatch):
     monkeypatch.setattr("controller.history.webhook_queue.LIMIT", 3)
     feed = Feed(spec())
     history.store(feed.entries(STORY))
-    assert history.outbox.pending() == 3
-    drain(history.outbox)
+    assert history.webhooks.pending() == 3
+    drain(history.webhooks)
     history.notifying = False
     assert history.store(feed.entries("..d")).changes
-    assert history.outbox.pending() == 0
+    assert history.webhooks.pending() == 0
 
 
 def test_events_are_found_under_both_paths_of_a_reroute(history):

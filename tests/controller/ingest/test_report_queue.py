@@ -1,8 +1,9 @@
+import contextlib
 import os
 
 import pytest
 
-from controller.ingest.report_queue import CROWD, GAP_SECONDS, PER_PATH, ReportQueue
+from controller.ingest.report_queue import GAP_SECONDS, PER_PATH, ReportQueue
 from controller.settings import KeyedPath
 from pqm.errors import Refused
 from pqm.protocol.keys import PathKeys
@@ -15,24 +16,24 @@ P, Q = (
 )
 
 
-def put(inbox, route, interval, now=0.0):
-    return inbox.put(route, TRAFFIC.report(route.spec, route.keyring[1], interval), now)
+def put(queue, path, interval):
+    return queue.put(path, TRAFFIC.report(path.spec, path.keyring[1], interval))
 
 
-def taken(inbox, most=1000):
-    return [(arrival.key[0], arrival.key[2]) for arrival in inbox.take(most)]
+def taken(queue, most=1000):
+    return [(queued.key[0], queued.key[2]) for queued in queue.take(most)]
 
 
 def test_paths_take_turns_and_each_keeps_its_order():
-    inbox = ReportQueue()
-    assert [put(inbox, P, interval) for interval in (2, 1, 3, 2)] == [True, True, True, False]
-    put(inbox, Q, 7)
-    assert taken(inbox, 3) == [("p", 1), ("q", 7), ("p", 2)]
-    assert inbox.busy_paths(0.0) == {"p"}
+    queue = ReportQueue()
+    assert [put(queue, P, interval) for interval in (2, 1, 3, 2)] == [True, True, True, False]
+    put(queue, Q, 7)
+    assert taken(queue, 3) == [("p", 1), ("q", 7), ("p", 2)]
+    assert queue.busy_paths(0.0) == {"p"}
 
 
 def test_forgeries_take_no_room():
-    inbox = ReportQueue()
+    queue = ReportQueue()
     real = TRAFFIC.report(P.spec, P.keyring[1], 1)
     forgeries = {
         "forged": real[:-1] + bytes([real[-1] ^ 1]),
@@ -42,65 +43,61 @@ def test_forgeries_take_no_room():
     }
     for reason, data in forgeries.items():
         with pytest.raises(Refused, match=reason):
-            inbox.put(P, data, 0.0)
-    assert taken(inbox) == []
+            queue.put(P, data)
+    assert taken(queue) == []
 
 
 def test_replays_wait_behind_new_reports_and_cannot_crowd_them_out():
-    inbox = ReportQueue()
-    inbox.mark_stored("p", 1, 100)
+    queue = ReportQueue()
+    queue.mark_stored("p", 1, 100)
     for interval in range(PER_PATH):
-        put(inbox, P, interval)
+        put(queue, P, interval)
     with pytest.raises(Refused, match="replayed"):
-        put(inbox, P, 99)
-    put(inbox, P, 101)
-    assert taken(inbox, 2) == [("p", 101), ("p", 0)]
+        put(queue, P, 99)
+    put(queue, P, 101)
+    assert taken(queue, 2) == [("p", 101), ("p", 0)]
 
 
-@pytest.mark.parametrize("returns", [True, False])
-def test_no_report_overtakes_one_that_found_no_room(returns):
-    inbox = ReportQueue(new_bytes=1)
-    put(inbox, P, 1)
-    with pytest.raises(Refused, match="busy"):
-        put(inbox, P, 2)
-    assert taken(inbox) == [("p", 1)]
-    with pytest.raises(Refused, match="busy"):
-        put(inbox, P, 3)
-    assert put(inbox, P, 2) if returns else put(inbox, P, 3, now=GAP_SECONDS + 1)
+def judge(queue, intervals, now=0.0):
+    """Those of one sending that may be judged, each of which is then stored."""
+    for interval in intervals:
+        with contextlib.suppress(Refused):
+            put(queue, P, interval)
+    judged = []
+    for report in queue.take(1000):
+        with contextlib.suppress(Refused):
+            queue.check_order(report, judged[-1].header if judged else None, now)
+            judged.append(report)
+    for report in judged:
+        queue.mark_stored(*report.key)
+    return [report.header.interval for report in judged]
 
 
-def test_a_gap_is_waited_for_only_in_a_crowd_and_not_for_ever():
-    inbox = ReportQueue()
-    assert put(inbox, P, 1) and put(inbox, P, 3)
-    for interval in range(CROWD):
-        put(inbox, Q, interval)
-    with pytest.raises(Refused, match="busy"):
-        put(inbox, P, 5)
-    assert put(inbox, P, 4) and put(inbox, P, 5)
-    with pytest.raises(Refused, match="busy"):
-        put(inbox, P, 7)
-    assert put(inbox, P, 7, now=GAP_SECONDS + 1)
+def test_no_report_overtakes_one_that_found_no_room():
+    queue = ReportQueue(new_bytes=1)
+    assert judge(queue, [1, 2]) == [1]
+    assert judge(queue, [3]) == []
+    assert judge(queue, [2]) == [2]
 
 
-def test_only_the_head_of_a_burst_may_skip_an_interval():
-    inbox = ReportQueue()
-    inbox.mark_stored("p", 1, 1)
-    for interval in 5, 6, 20:
-        put(inbox, P, interval)
-    head, successor, scout = inbox.take(3)
-    inbox.check_order(head, -1)
-    inbox.check_order(successor, 5)
-    for arrival, judged_to in (successor, -1), (scout, 6):
-        with pytest.raises(Refused, match="overtake"):
-            inbox.check_order(arrival, judged_to)
-    put(inbox, P, 20, now=0.1)
-    inbox.check_order(*inbox.take(1), 6)
+def test_the_tail_of_a_burst_waits_for_its_head_however_slowly_it_comes():
+    queue = ReportQueue()
+    queue.mark_stored("p", 1, 1)
+    assert [judge(queue, [n], now=2.0 * n) for n in range(7, 12)] == [[]] * 5
+    assert queue.busy_paths(23.0) == {"p"}
+    assert judge(queue, range(2, 12), now=24.0) == list(range(2, 12))
+    assert queue.busy_paths(24.0) == set()
 
 
-@pytest.mark.parametrize(("waiting", "trailing"), [(True, True), (False, False)])
-def test_a_later_report_trails_one_that_still_waits(waiting, trailing):
-    inbox = ReportQueue()
-    put(inbox, P, 1)
-    inbox.take(not waiting)
-    put(inbox, P, 13, now=12.0)
-    assert inbox.take(2)[-1].trailing is trailing
+def test_a_real_gap_is_passed_at_the_second_sending_or_after_a_time():
+    queue = ReportQueue()
+    assert judge(queue, [1, 5, 6]) == [1]
+    assert judge(queue, [5, 6, 20]) == [5, 6]
+    assert judge(queue, [21], now=GAP_SECONDS - 1) == []
+    assert judge(queue, [22], now=GAP_SECONDS + 1) == [22]
+
+
+def test_a_new_run_skips_nothing():
+    queue = ReportQueue()
+    queue.mark_stored("p", 2, 1)
+    assert judge(queue, [1000]) == [1000]

@@ -38,9 +38,9 @@ def test_a_report():
 
 
 def test_the_same_packets_still_give_the_same_sketch():
-    tallier = IntervalSketcher(SPEC, KEYRING[1], hop=1, run=7, interval=2)
+    sketcher = IntervalSketcher(SPEC, KEYRING[1], hop=1, run=7, interval=2)
     for batch in Parser().parse(Stream(np.zeros(1000), np.arange(2000, 3000), ()).frames()):
-        tallier.add(batch)
-    recording, layer = tallier.finish(), report().layers[1]
-    assert recording.tallies[1].within == layer.tallies[0].within
+        sketcher.add(batch)
+    recording, layer = sketcher.finish(), report().layers[1]
+    assert recording.sketches[1].within == layer.sketches[0].within
     assert recording.meter.summary().to_bytes() == layer.flows.to_bytes()

@@ -95,8 +95,8 @@ def test_a_spooled_report_opens_after_sizes_are_changed(lab):
 
 
 def test_sketches_travel_encrypted(lab):
-    for tally in open_report(lab.spec, lab.keyring, lab.report).layers[0].tallies:
-        assert tally.within.to_bytes()[-16:] not in lab.report
+    for pair in open_report(lab.spec, lab.keyring, lab.report).layers[0].sketches:
+        assert pair.within.to_bytes()[-16:] not in lab.report
 
 
 def test_an_honest_hop_can_wrap_the_largest_onion_that_it_may_receive(lab):
@@ -130,7 +130,7 @@ def test_impossible_settings(settings):
 
 
 def with_foreign_margin(lab, hop, body):
-    margin = open_report(lab.spec, lab.keyring, lab.report).layers[hop].tallies[0].margin
+    margin = open_report(lab.spec, lab.keyring, lab.report).layers[hop].sketches[0].margin
     return body.replace(margin.to_bytes(), margin.of(margin.counters, b"else").to_bytes())
 
 

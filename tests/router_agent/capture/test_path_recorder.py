@@ -34,7 +34,7 @@ class Point:
         self.keyring, self.hop, self.gate = KEYRING, hop, MarkerGate(SPEC)
         self.recordings, self.discards = [], []
         self.discard = self.discards.append
-        self.lane = PathRecorder(
+        self.recorder = PathRecorder(
             self, Rules(control_port=PORT, marker_prefix=marker_prefix(SPEC)), workers
         )
 
@@ -53,7 +53,7 @@ class Point:
         timed = sorted(timed + [(at, udp(data, PORT)) for at, data in (markers or {}).items()])
         frames = Frames.of([frame for _, frame in timed])
         frames.index["time"] = [at * MS for at, _ in timed]
-        self.lane.read(worker, ReadResult(frames, until * MS, **losses))
+        self.recorder.read(worker, ReadResult(frames, until * MS, **losses))
 
     def summary(self):
         return [(r.interval, str(r.state), r.packets, cut) for r, cut in self.recordings]
@@ -67,7 +67,7 @@ def test_workers_cut_where_the_first_saw_the_marker_and_add_up_to_one():
         assert not three.recordings
         three.read(2500, range(1 + 2 * worker, 2500, 6), None if worker else markers, worker)
     assert one.summary() == three.summary() == [(1, "ok", 500, 1.0), (2, "ok", 502, 2.004)]
-    whole, joined = (point.recordings[0][0].tallies[1] for point in (one, three))
+    whole, joined = (point.recordings[0][0].sketches[1] for point in (one, three))
     assert whole.within.to_bytes() == joined.within.to_bytes()
     assert whole.margin.to_bytes() == joined.margin.to_bytes()
 
@@ -98,15 +98,17 @@ def test_a_lasting_overrun_does_not_pile_its_counts_up():
 
 def test_the_source_cuts_at_its_marker_where_it_sees_it_and_else_says_it_is_unsure():
     point = Point(hop=0)
-    point.lane.schedule(Cut(0, marker(0)))
+    point.recorder.schedule(Cut(0, marker(0)))
     for interval in (1, 2):
-        point.lane.schedule(Cut((1000 * interval + 500) * MS, marker(interval), signed(interval)))
+        point.recorder.schedule(
+            Cut(1000 * interval * MS, marker(interval), signed(interval), 500 * MS)
+        )
     for interval in (3, 4):
-        point.lane.schedule(Cut(1000 * interval * MS, marker(interval)))
+        point.recorder.schedule(Cut(1000 * interval * MS, marker(interval)))
     point.read(4500, [900, 1100, 1300], {1200: signed(1)})
     assert point.summary() == [
         (1, "ok", 2, 1.2),
-        (2, "restarted", 1, 2.5),
+        (2, "restarted", 1, 2.0),
         (3, "restarted", 0, 3.0),
         (4, "ok", 0, 4.0),
     ]
@@ -116,8 +118,24 @@ def test_the_source_cuts_at_its_marker_where_it_sees_it_and_else_says_it_is_unsu
 def test_intervals_end_while_the_interface_is_down():
     point = Point(hop=0)
     for interval in range(5):
-        point.lane.schedule(Cut(1000 * interval * MS, marker(interval)))
+        point.recorder.schedule(Cut(1000 * interval * MS, marker(interval)))
     point.read(500)
     point.read(2500, down=True, blind_until=2500 * MS)
     point.read(4500)
     assert [row[1] for row in point.summary()] == ["restarted"] * 3 + ["ok"]
+
+
+def test_a_marker_that_leaves_late_still_cuts_in_its_place_and_one_that_is_lost_holds_up_none():
+    point = Point(hop=0)
+    point.recorder.schedule(Cut(0, marker(0)))
+    for n in range(1, 6):
+        point.recorder.schedule(Cut(1000 * n * MS, marker(n), signed(n), 2000 * MS))
+    seen = {2400: signed(1), 2500: signed(2), 4000: signed(4), 5000: signed(5)}
+    point.read(5500, [900, 2300, 2450, 4500], seen)
+    assert point.summary() == [
+        (1, "ok", 2, 2.4),
+        (2, "ok", 1, 2.5),
+        (3, "restarted", 0, 3.0),
+        (4, "restarted", 0, 4.0),
+        (5, "ok", 1, 5.0),
+    ]

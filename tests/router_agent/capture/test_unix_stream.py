@@ -20,16 +20,19 @@ def record(stamp, frame=bytes(60)):
 @pytest.fixture
 def name():
     with tempfile.TemporaryDirectory() as short:  # a socket's path is limited to 107 bytes
-        yield f"unix:{short}/feed"
+        yield f"unix:{short}/stream"
 
 
 @pytest.fixture
 def ends(name):
-    with contextlib.closing(UnixStream(name)) as feed, socket.socket(socket.AF_UNIX) as writer:
+    with (
+        contextlib.closing(UnixStream(name, name[5:])) as stream,
+        socket.socket(socket.AF_UNIX) as writer,
+    ):
         with pytest.raises(CaptureUnavailable, match="no writer"):
-            feed.open()
+            stream.open()
         writer.connect(name.removeprefix("unix:"))
-        with contextlib.closing(feed.open()[0]) as reader:
+        with contextlib.closing(stream.open()[0]) as reader:
             yield writer, reader
 
 
@@ -45,7 +48,7 @@ def test_frames_come_in_any_pieces_and_wild_stamps_are_bounded(ends):
     assert start - 10**6 <= times[0] == times[1] and times[-1] <= time.monotonic_ns()
 
 
-def test_time_passes_on_an_idle_feed(ends):
+def test_time_passes_on_an_idle_stream(ends):
     now = time.monotonic_ns()
     assert any(ends[1].read(0.02).horizon > now for _ in range(10))
 
@@ -63,9 +66,12 @@ def test_only_a_dead_socket_is_replaced(name):
     path = name.removeprefix("unix:")
     with socket.socket(socket.AF_UNIX) as left_behind:
         left_behind.bind(path)
-    with contextlib.closing(UnixStream(name)), pytest.raises(PqmError, match="already in use"):
-        UnixStream(name)
+    with (
+        contextlib.closing(UnixStream(name, name[5:])),
+        pytest.raises(PqmError, match="already in use"),
+    ):
+        UnixStream(name, name[5:])
     with open(path, "w") as file:
         file.write("somebody's file")
     with pytest.raises(PqmError, match="cannot listen"):
-        UnixStream(name)
+        UnixStream(name, name[5:])

@@ -9,10 +9,10 @@ from pqm.config.parse.address import Address
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.report import receipt
 from pqm.protocol.spec import PathSpec
+from pqm_mqtt import Login, connect
 from router_agent.metrics import AgentMetrics
-from router_agent.reports.publisher import Publisher, connect
+from router_agent.reports.publisher import Publisher
 from router_agent.reports.spool import ReportId
-from router_agent.settings import Login
 from tests.support.services import Mosquitto
 
 SPEC = PathSpec("p", ("a", "b"), interval=1.0)
@@ -20,14 +20,14 @@ KEYS = PathKeys.generate(2, 1)
 
 
 def login(port):
-    return Login(Broker(Address("127.0.0.1", port)), "a", "a", "password", None)
+    return Login(Broker(Address("127.0.0.1", port)), "a", "password")
 
 
 def test_only_a_genuine_receipt_takes_a_report_from_the_spool(folder):
     async def scene(port):
         metrics = AgentMetrics()
         publisher = Publisher(folder, 1 << 20, metrics)
-        publisher.route(SPEC, {1: KEYS})
+        publisher.add_path(SPEC, {1: KEYS})
         publisher.add(ReportId(9, SPEC.id, 7), b"report")
         async with asyncio.timeout(60), aiomqtt.Client("127.0.0.1", port) as controller:
             await controller.subscribe(report_topic(SPEC), qos=1)
@@ -62,7 +62,7 @@ def test_a_broker_that_never_answers_is_hung_up_on():
 
         async with await asyncio.start_server(listen_only, "127.0.0.1", 0) as server:
             with pytest.raises(aiomqtt.MqttError, match="timed out"):
-                async with connect(login(server.sockets[0].getsockname()[1]), timeout=0.1):
+                async with connect(login(server.sockets[0].getsockname()[1]), print, timeout=0.1):
                     pass
             await asyncio.wait_for(hung_up.wait(), 10)
 

@@ -13,18 +13,20 @@ class Exchange:
 
     def __init__(self, folder):
         self.discards, self.stored, self.sent, self.now = [], [], 0, 0
-        self.spool = Spool(folder, 1 << 30, lambda slip, _: self.discards.append(slip.interval))
-        self.outbox = RetrySchedule(self.spool, PATH, 1.0)
+        self.spool = Spool(
+            folder, 1 << 30, lambda report_id, _: self.discards.append(report_id.interval)
+        )
+        self.retries = RetrySchedule(self.spool, PATH, 1.0)
 
     def run(self, seconds, stores=lambda interval: True):
         for _ in range(seconds):
             self.spool.add(ReportId(self.now, PATH, 7), b"report")
-            while batch := self.outbox.due(self.now):
+            while batch := self.retries.due(self.now):
                 assert len(batch) <= BATCH + 1
                 self.sent += len(batch)
-                for slip in batch:
-                    if stores(slip.interval) and self.outbox.receipt(slip):
-                        self.stored.append(slip.interval)
+                for report_id in batch:
+                    if stores(report_id.interval) and self.retries.receipt(report_id):
+                        self.stored.append(report_id.interval)
             self.now += 1
 
 
@@ -32,8 +34,8 @@ def test_each_report_is_sent_once_while_all_is_well(folder):
     exchange = Exchange(folder)
     exchange.run(20)
     assert exchange.stored == list(range(20)) and exchange.sent == 20
-    assert exchange.outbox.deadline == math.inf
-    assert not exchange.outbox.receipt(ReportId(3, PATH, 7))
+    assert exchange.retries.deadline == math.inf
+    assert not exchange.retries.receipt(ReportId(3, PATH, 7))
 
 
 @pytest.mark.parametrize("away", range(1, 40, 2))
@@ -43,7 +45,7 @@ def test_a_backlog_is_stored_in_order_and_an_absent_controller_is_sent_little(fo
     assert exchange.sent <= 1.1 * away + 1
     exchange.run(2)
     assert sorted(exchange.stored) == list(range(away + 2)) and not exchange.discards
-    assert exchange.stored == sorted(exchange.stored) or away % 12 == 11  # a scout was on its way
+    assert exchange.stored == sorted(exchange.stored) or away % 12 == 11  # a probe was on its way
 
 
 @pytest.mark.parametrize("refused", [{3}, {3, 5}, set(range(3, 40))])

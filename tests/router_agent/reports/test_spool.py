@@ -13,7 +13,7 @@ PATH = bytes(range(8))
 SAMPLE = Path(__file__).parents[2] / "formats" / "spool-v1.report"
 
 
-def slip(interval, path=PATH):
+def report_id(interval, path=PATH):
     return ReportId(interval, path, 7)
 
 
@@ -29,9 +29,9 @@ def full(name, data):
 def test_reports_outlive_the_process_and_keep_their_order(folder):
     before, _ = opened(folder)
     for interval in (9, 10, 255, 256):
-        before.add(slip(interval), b"report %d" % interval)
-    before.add(slip(1, bytes(8)), b"another path's")
-    before.remove(slip(10))
+        before.add(report_id(interval), b"report %d" % interval)
+    before.add(report_id(1, bytes(8)), b"another path's")
+    before.remove(report_id(10))
     (folder.path / "notes.txt").write_text("not a report")
     after, _ = opened(folder)
     waiting = after.oldest(PATH, 10)
@@ -42,10 +42,10 @@ def test_reports_outlive_the_process_and_keep_their_order(folder):
 def test_past_the_bound_the_oldest_go_and_are_counted(folder):
     spool, discards = opened(folder, limit=3 * 8192)
     for interval in range(5):
-        spool.add(slip(interval), bytes(5000))
+        spool.add(report_id(interval), bytes(5000))
     assert discards == [(0, "spool-full"), (1, "spool-full")]
     assert sum(file.stat().st_size for file in folder.path.iterdir()) <= spool.limit
-    assert spool.oldest(PATH, 9) == [slip(2), slip(3), slip(4)]
+    assert spool.oldest(PATH, 9) == [report_id(2), report_id(3), report_id(4)]
 
 
 def test_a_full_disk_falls_back_on_bounded_memory_until_there_is_room(folder, monkeypatch):
@@ -54,26 +54,26 @@ def test_a_full_disk_falls_back_on_bounded_memory_until_there_is_room(folder, mo
         patch.setattr(spool_module, "MEMORY_LIMIT", 250)
         patch.setattr(folder, "write", full)
         for interval in range(3):
-            spool.add(slip(interval), bytes([interval]) * 100)
+            spool.add(report_id(interval), bytes([interval]) * 100)
     assert (discards, spool.in_memory) == ([(0, "disk-full")], 2)
-    assert spool.read(slip(1)) == b"\1" * 100
-    spool.add(slip(3), b"fits")
+    assert spool.read(report_id(1)) == b"\1" * 100
+    spool.add(report_id(3), b"fits")
     assert spool.in_memory == 0 and len(opened(folder)[0]) == 3
 
 
 @pytest.mark.parametrize("keep", [0, 3, 12])
 def test_a_file_that_a_crash_cut_short_is_discarded(folder, keep):
-    opened(folder)[0].add(slip(1), b"a whole report")
-    file = folder.path / slip(1).file
+    opened(folder)[0].add(report_id(1), b"a whole report")
+    file = folder.path / report_id(1).file
     file.write_bytes(file.read_bytes()[:keep])
     spool, discards = opened(folder)
-    assert spool.read(slip(1)) is None
+    assert spool.read(report_id(1)) is None
     assert (discards, len(spool), file.exists()) == ([(1, "damaged")], 0, False)
 
 
 def test_the_first_format_opens_and_an_unknown_one_is_kept(folder):
-    file = shutil.copy(SAMPLE, folder.path / slip(1).file)
-    assert opened(folder)[0].read(slip(1)) == b"report"
+    file = shutil.copy(SAMPLE, folder.path / report_id(1).file)
+    assert opened(folder)[0].read(report_id(1)) == b"report"
     file.write_bytes(b"pqmS\x02 something newer")
     with pytest.raises(InputError, match=rf"{file.name}: has format version 2"):
         opened(folder)

@@ -42,14 +42,14 @@ def test_the_migrations_make_the_schema_that_the_code_uses(connect):
 
 def test_two_processes_may_start_at_once(location, connect):
     command, pipe = [sys.executable, "-c", STARTER, location], subprocess.PIPE
-    options = {"stdin": pipe, "stdout": pipe, "cwd": SAMPLE.parents[3]}
+    options = {"stdin": pipe, "stdout": pipe, "cwd": SAMPLE.parents[2]}
     with subprocess.Popen(command, **options) as one, subprocess.Popen(command, **options) as two:
         for process in one, two:
             process.stdout.readline()
         for process in one, two:
             process.stdin.close()
     assert (one.returncode, two.returncode) == (0, 0)
-    assert [standing.name for standing in HistoryReader(connect().database).paths(0)] == ["west"]
+    assert [status.name for status in HistoryReader(connect().database).paths(0)] == ["west"]
 
 
 def test_a_newer_schema_is_refused(connect):
@@ -136,7 +136,7 @@ def test_a_history_of_the_first_version_opens_and_goes_on(tmp_path):
         assert reader.summaries("west", MINUTE, 0, START + 99)[0].links[1].ok == 5
         assert reader.events()[0][1].point == "b"
         assert reader.incident(1).flows[0].dport == 443
-        assert b"1-opened" in history.outbox.claim(START + 99)[0].body
+        assert b"1-opened" in history.webhooks.claim(START + 99)[0].body
         feed = Feed(spec(), START + 70)
         feed.interval = 7
         (change,) = history.store(feed.entries("... ... ...")).changes

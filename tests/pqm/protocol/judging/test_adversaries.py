@@ -73,12 +73,12 @@ def test_holding_packets_past_the_margin():
         lambda r, own: replace(r, packets=2**53, incomplete=2**53),
         lambda r, own: replace(r, packets=0),
         lambda r, own: replace(r, incomplete=10**6),
-        lambda r, own: replace(r, tallies={EVE: SketchPair(own.margin, own.within)}),
-        lambda r, own: replace(r, tallies={EVE: SketchPair(own.within, own.within)}),
-        lambda r, own: replace(r, tallies={EVE: SketchPair(Sketch(own.within.bins), own.margin)}),
-        lambda r, own: replace(r, tallies={EVE: SketchPair(Sketch(16), Sketch(16))}),
-        lambda r, own: replace(r, tallies={EVE: SketchPair(*[extreme(own.within)] * 2)}),
-        lambda r, own: replace(r, tallies={}),
+        lambda r, own: replace(r, sketches={EVE: SketchPair(own.margin, own.within)}),
+        lambda r, own: replace(r, sketches={EVE: SketchPair(own.within, own.within)}),
+        lambda r, own: replace(r, sketches={EVE: SketchPair(Sketch(own.within.bins), own.margin)}),
+        lambda r, own: replace(r, sketches={EVE: SketchPair(Sketch(16), Sketch(16))}),
+        lambda r, own: replace(r, sketches={EVE: SketchPair(*[extreme(own.within)] * 2)}),
+        lambda r, own: replace(r, sketches={}),
         lambda r, own: replace(r, state=PointState.SILENT),
         lambda r, own: replace(r, state=PointState.UNKNOWN),
         lambda r, own: replace(r, meter=None),
@@ -87,7 +87,7 @@ def test_holding_packets_past_the_margin():
 def test_inventing_its_own_layer_while_dropping(invent):
     lab = Lab()
     lab.links[EVE] = lab.drop(0.03)
-    lab.answers[EVE] = lambda r, inner: lab.seal(EVE, invent(r, r.tallies[EVE]), inner)
+    lab.answers[EVE] = lambda r, inner: lab.seal(EVE, invent(r, r.sketches[EVE]), inner)
     caught(lab, intervals=7, grace=5)
 
 
@@ -101,7 +101,7 @@ def extreme(sketch):
         {"state": PointState.OVERRUN, "ring_drops": 9},
         {"state": PointState.RESTARTED},
         {"state": PointState.LATE},
-        {"fresh": True},
+        {"no_leading_margin": True},
     ],
 )
 @pytest.mark.parametrize("loss", [0.03, 0.6])

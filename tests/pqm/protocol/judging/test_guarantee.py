@@ -24,10 +24,10 @@ def test_the_edges_are_close_enough_to_catch_a_sketch_that_is_too_small(monkeypa
 def test_packets_that_both_ends_see_cancel():
     spec, keys = PathSpec("edge", ("a", "b"), victims=0), PathKeys.generate(2)
     source, hop = (IntervalSketcher(spec, keys, end, 1, 5) for end in (0, 1))
-    for tallier, first in ((source, 0), (hop, 2500)):
+    for sketcher, first in ((source, 0), (hop, 2500)):
         for batch in numbered(np.arange(first, 30_000)):
-            tallier.add(batch)
-    whole = source.finish().tallies[1] - hop.finish().tallies[1]
+            sketcher.add(batch)
+    whole = source.finish().sketches[1] - hop.finish().sketches[1]
     assert whole.within == tally(spec, keys, 1, 5, 0, 2500).within
 
 

@@ -150,7 +150,7 @@ def test_markers_held_past_the_margin_are_not_said_to_be_loss():
         assert verdict.reason.startswith("hop2 → hop3 held markers or packets back for longer")
 
 
-def with_remains(lab, stream, lost, orphans=0):
+def with_orphans(lab, stream, lost, orphans=0):
     """The last link loses a fragment of each of `lost`; the rest expires a second later."""
     last = len(lab.spec.points) - 1
     times = np.append(stream.times[lost] + SECOND, np.full(orphans, 4500 * MILLI))
@@ -164,7 +164,7 @@ def with_remains(lab, stream, lost, orphans=0):
 def test_datagrams_that_expire_in_the_next_interval_count_once(orphans, then):
     lab = Lab(3, victims=0)
     stream = lab.traffic(5)
-    with_remains(lab, stream, (stream.times // SECOND == 2) & lab.some(stream, 0.03), orphans)
+    with_orphans(lab, stream, (stream.times // SECOND == 2) & lab.some(stream, 0.03), orphans)
     assert statuses(lab.verdicts(4, stream)) == ["faulty", "ok", then, "ok"]
 
 

@@ -25,11 +25,11 @@ def relay(hop, discards=None, spec=SPEC):
     return Relay(spec, hop, {1: KEYS.for_hop(hop)}, ([] if discards is None else discards).append)
 
 
-def cross(message, loss=0.0, seed=0, delay=0.005, jitter=0.0, cargo=MessageType.ONION):
+def cross(message, loss=0.0, seed=0, delay=0.005, jitter=0.0, message_type=MessageType.ONION):
     """Over the link from 0 to 1: when the message was delivered, and the datagrams it took."""
     chance, order = random.Random(seed), itertools.count()
     ends, wire, now, sent, arrivals = [relay(0), relay(1)], [], 0.0, 0, []
-    ends[cargo is MessageType.ONION].send(cargo, 1, 7, 9, message, now)
+    ends[message_type is MessageType.ONION].send(message_type, 1, 7, 9, message, now)
     while now < math.inf:
         while wire and wire[0][0] <= now:
             outgoing = heapq.heappop(wire)[2]
@@ -48,10 +48,10 @@ def cross(message, loss=0.0, seed=0, delay=0.005, jitter=0.0, cargo=MessageType.
 
 
 def chunk(
-    interval=9, link=1, size=1, cargo=MessageType.ONION, key=None, generation=1, path=SPEC.id
+    interval=9, link=1, size=1, message_type=MessageType.ONION, key=None, generation=1, path=SPEC.id
 ):
     body = Chunk(1, size, 0, bytes(min(size, CHUNK_BYTES)))
-    transfer = Transfer(cargo, link, generation, 7, interval)
+    transfer = Transfer(message_type, link, generation, 7, interval)
     return datagrams.encode(path, key or KEYS.relay_keys[link], transfer, body)
 
 
@@ -69,7 +69,7 @@ def test_a_clean_link_carries_each_chunk_once(size):
 
 
 def test_a_marker_goes_the_other_way():
-    assert cross(b"marker", 0.3, cargo=MessageType.MARKER)[0] < SPEC.hop_timeout / 2
+    assert cross(b"marker", 0.3, message_type=MessageType.MARKER)[0] < SPEC.hop_timeout / 2
 
 
 @pytest.mark.parametrize("loss, share_of_timeout", [(0.05, 0.25), (0.3, 1.0)])
@@ -123,7 +123,7 @@ def test_each_refusal_names_its_reason():
 
 def test_a_neighbour_cannot_send_what_belongs_to_the_other_side():
     assert refusal(relay(1), chunk(link=1)) == "wrong-link"
-    assert refusal(relay(1), chunk(link=2, cargo=MessageType.MARKER)) == "wrong-link"
+    assert refusal(relay(1), chunk(link=2, message_type=MessageType.MARKER)) == "wrong-link"
     assert refusal(relay(4), chunk(link=4)) == "wrong-link"
 
 
@@ -177,7 +177,7 @@ def test_the_send_queue_is_bounded():
 
 def test_an_echo_is_answered_and_leaves_nothing_behind():
     end = relay(1)
-    answer = end.receive(chunk(cargo=MessageType.ECHO), 0.0).message
+    answer = end.receive(chunk(message_type=MessageType.ECHO), 0.0).message
     assert datagrams.decode(SPEC.id, {1: KEYS}, answer)[1] == Ack(1, 1, 0)
     assert end.poll(0.0) == []
     assert end.receive(answer, 0.0) is None

@@ -1,0 +1,101 @@
+"""Connecting to the MQTT broker, the same way for agents and controllers.
+
+This is a package of its own because `pqm` opens no sockets, and neither daemon imports the other.
+"""
+
+import asyncio
+import contextlib
+import secrets
+import socket
+import ssl
+from collections.abc import AsyncIterator, Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import aiomqtt
+
+from pqm.config import mqtt
+from pqm.config.broker import Broker
+from pqm.config.parse.lenient_toml import read_text
+from pqm.errors import InputError
+
+FIRST_PAUSE, LONGEST_PAUSE = 0.1, 2.0  # seconds between two attempts to connect
+
+Deliver = Callable[[str, bytes], None]  # takes a message's topic and payload
+
+
+@dataclass(frozen=True)
+class Login:
+    broker: Broker
+    user: str
+    password: str | None = field(repr=False)
+    authorities: str | None = None  # the text of the `ca` file, which may be out of reach later
+
+    @classmethod
+    def load(cls, broker: Broker, user: str, password: str | None) -> "Login":
+        if broker.ca is None:
+            return cls(broker, user, password)
+        text = read_text(broker.ca).encode("ascii", "ignore").decode()  # comments may hold names
+        try:
+            ssl.create_default_context(cadata=text or " ")
+        except (ssl.SSLError, ValueError):
+            raise InputError(f"{broker.ca}: holds no certificate in PEM form") from None
+        return cls(broker, user, password, text)
+
+    @cached_property
+    def tls_context(self) -> ssl.SSLContext | None:
+        """Checks the broker's certificate, and its name."""
+        return ssl.create_default_context(cadata=self.authorities) if self.broker.tls else None
+
+
+@contextlib.asynccontextmanager
+async def connect(login: Login, deliver: Deliver, timeout: float) -> AsyncIterator[aiomqtt.Client]:
+    """Subscribes to all that the login may read, and hands each message to `deliver` at once.
+
+    The session is clean: the spools and receipts do end to end what a stored one would.
+    """
+
+    class Passing(asyncio.Queue[aiomqtt.Message]):
+        """aiomqtt reads faster than it yields, so in a flood its own queue would drop messages."""
+
+        def put_nowait(self, item: aiomqtt.Message) -> None:
+            deliver(item.topic.value, item.payload)
+
+    client = aiomqtt.Client(
+        *login.broker.address,
+        username=login.user,
+        password=login.password,
+        # Nobody can take over a session whose name they cannot guess. MQTT promises 23 characters.
+        identifier=f"pqm{secrets.token_hex(10)}",
+        clean_session=True,
+        keepalive=max(round(2 * timeout), 15),
+        timeout=timeout,
+        queue_type=Passing,
+        tls_context=login.tls_context,
+        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+    )
+    async with contextlib.AsyncExitStack() as stack:
+        # After a CONNACK that came late or a read that failed, aiomqtt leaves the socket open.
+        stack.callback(client._client.disconnect)
+        await stack.enter_async_context(client)
+        # A refused subscription is a return code, not an exception.
+        granted = await client.subscribe(mqtt.readable(login.user), qos=1)
+        if any(getattr(code, "is_failure", False) for code in granted):
+            raise aiomqtt.MqttError("it refuses this login's subscription. Check its access rules")
+        raise_if_cancelled()
+        yield client
+
+
+async def until_disconnected(client: aiomqtt.Client) -> None:
+    """Raises MqttError when the connection breaks."""
+    await anext(client.messages)
+
+
+def raise_if_cancelled() -> None:
+    """Call it after any of aiomqtt's calls that a loop repeats.
+
+    They use `asyncio.wait_for`, which on Python 3.11 swallows a cancellation that comes together
+    with the answer. The loop would then run on, and its program would never stop.
+    """
+    if (task := asyncio.current_task()) and task.cancelling():
+        raise asyncio.CancelledError
