@@ -45,7 +45,8 @@ def verdict_document(sample: StoredVerdict) -> Document:
         "link": blamed.ends if blamed else None,
         "reason": sample.reason,
         "points": list(map(asdict, sample.points)),
-        "links": list(map(LinkVerdict.document, sample.links)),
+        "links": list(map(LinkVerdict.document, sample.links + sample.stretches)),
+        "notice": sample.notice or None,
     }
 
 

@@ -48,7 +48,7 @@ class PathUpdate:
 
     def advance(self, entry: Entry, sample: StoredVerdict) -> None:
         self.active = True  # some controller has it configured
-        self.state = self.state.after(sample, entry.received)
+        self.state = replace(self.state.after(sample, entry.received), memory=entry.memory)
         self._close(None, entry.received, "the source reports again")
         self._follow_links(entry.verdict, sample)
         self._summarise(sample)

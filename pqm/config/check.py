@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pqm.config.agent import AgentPath, load_agent
-from pqm.config.common import spec_document
+from pqm.config.common import JUDGING_SETTINGS, SPEC_KEYS, spec_document
 from pqm.config.controller import load_controller
 from pqm.config.generate.description import load_description
 from pqm.config.generate.pem import TLS_FILES, read_pem
@@ -14,6 +14,8 @@ from pqm.config.parse.lenient_toml import read_document
 from pqm.config.parse.table import kind_of
 from pqm.errors import InputError
 from pqm.protocol.spec import PathSpec
+
+_AGREED = [key for key in SPEC_KEYS if key not in JUDGING_SETTINGS]
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,7 +69,7 @@ def disagreements(files: Iterable[Checked]) -> list[str]:
         for spec in checked.paths:
             other, theirs = first.setdefault(spec.name, (checked, spec))
             mine, wanted = spec_document(spec), spec_document(theirs)
-            differing = [key for key in mine if mine[key] != wanted[key]]
+            differing = [key for key in _AGREED if mine.get(key) != wanted.get(key)]
             if not _same_keys(checked.secrets.get(spec.name), other.secrets.get(spec.name)):
                 differing.append("keys")
             if differing:

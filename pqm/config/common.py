@@ -25,7 +25,10 @@ SPEC_SETTINGS: Readers = {
     "bins": values.whole(0, MAX_BINS),
     "victims": values.whole(0, MAX_VICTIMS),
     "nat": values.flag,
+    "findings": values.flag,
+    "ignore": values.text,
 }
+JUDGING_SETTINGS = ("findings",)  # only the controller's count, so the agents' may differ
 SPEC_KEYS = ("name", "points", *SPEC_SETTINGS)
 
 
@@ -45,7 +48,7 @@ def make_spec(
 
 def spec_document(spec: PathSpec) -> dict[str, object]:
     """Defaults are written out, so that nodes on different releases still agree."""
-    settings = {key: getattr(spec, key) for key in SPEC_SETTINGS}
+    settings = {key: value for key in SPEC_SETTINGS if (value := getattr(spec, key)) != ""}
     for key in ("alpha", "beta", "delta"):
         if settings[key] >= 0.5:  # the reader calls such a bare number ambiguous
             settings[key] = f"{settings[key] * 100:.15g}%"

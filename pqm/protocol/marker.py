@@ -90,4 +90,5 @@ class MarkerGate:
 
 def _settings(spec: PathSpec) -> bytes:
     times = (round(t * 1e6) for t in (spec.interval, spec.margin, spec.hop_timeout))
-    return wire.fingerprint(spec.points, spec.bins, spec.victims, spec.nat, *times)
+    ignore = [" ".join(spec.ignore.split())] if spec.ignore else []  # as the first release, if none
+    return wire.fingerprint(spec.points, spec.bins, spec.victims, spec.nat, *times, *ignore)

@@ -28,6 +28,8 @@ class PathSpec:
     bins: int = 0  # default: from the guarantee
     victims: int = 200  # flows with loss that one link can name; 0 turns the flow side off
     nat: bool = False
+    findings: bool = False  # whether a finding makes its link faulty under the threshold too
+    ignore: str = ""  # packets that no point counts, in tcpdump's words
 
     def __post_init__(self) -> None:
         if not 2 <= len(self.points) <= MAX_POINTS:

@@ -13,6 +13,7 @@ from typing import Any, Self
 import msgspec
 from msgspec.structs import asdict, replace
 
+from pqm.findings.finding import Finding
 from pqm.flows.evidence import FlowEvidence, FlowLoss
 from pqm.formatting import count
 
@@ -52,6 +53,7 @@ class PointVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     bytes: int = 0
     ring_drops: int = 0
     like_past: float | None = None  # how like its recent past the point's traffic is
+    trouble: str = ""  # a sentence, where its agent has failed for long and no link is to blame
 
 
 class LinkVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -70,6 +72,8 @@ class LinkVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     flows: tuple[FlowLoss, ...] = ()  # worst first
     flows_complete: bool = False  # whether every flow that lost packets is listed
     flows_summary: str = ""  # empty where the flows were not looked at
+    findings: tuple[Finding, ...] = ()
+    counts_only: bool = False  # no sketches were compared, so a modified packet would not show
 
     @property
     def ends(self) -> tuple[str, str]:
@@ -107,7 +111,10 @@ class LinkVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
     def document(self) -> dict[str, Any]:
         """As JSON, whose field names scripts rely on."""
-        fields = asdict(self) | {"flows": list(map(asdict, self.flows))}
+        fields = asdict(self) | {
+            "flows": list(map(asdict, self.flows)),
+            "findings": [finding.document() for finding in self.findings],
+        }
         return {"from": fields.pop("upstream"), "to": fields.pop("downstream"), **fields}
 
 
@@ -121,11 +128,22 @@ class Verdict:
     reason: str  # one plain sentence
     links: tuple[LinkVerdict, ...]
     points: tuple[PointVerdict, ...]
+    stretches: tuple[LinkVerdict, ...] = ()  # across points that could not be judged
+    notice: str = ""  # what an operator should know of a path that may well be ok
 
     @property
     def blamed(self) -> LinkVerdict | None:
-        """The upstream-most faulty link, which the guarantee covers. Later ones are suspect."""
-        return next((link for link in self.links if link.status is Status.FAULTY), None)
+        """The upstream-most faulty link or stretch, which the guarantee covers."""
+        return next(iter(faults(self.points, self.links + self.stretches)), None)
+
+
+def faults(points: Sequence[PointVerdict], links: Sequence[LinkVerdict]) -> list[LinkVerdict]:
+    """The faulty ones among a path's links and stretches: upstream first, then shortest first."""
+    faulty = [link for link in links if link.status is Status.FAULTY]
+    if len(faulty) > 1:
+        hops = {point.name: hop for hop, point in enumerate(points)}
+        faulty.sort(key=lambda link: (hops[link.upstream], hops[link.downstream]))
+    return faulty
 
 
 def rounded(similarity: float | None) -> float | None:

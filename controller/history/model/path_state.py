@@ -36,6 +36,7 @@ class PathState(Record, frozen=True):
     recent: str = ""  # the first letter of each recent status, oldest first
     totals: tuple[Totals, ...] = ()  # by link
     watches: tuple[Watch, ...] = ()
+    memory: bytes = b""  # of the judge, after the latest verdict
 
     @property
     def links(self) -> list[Link]:

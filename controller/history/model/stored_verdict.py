@@ -12,6 +12,7 @@ from pqm.protocol.verdict import (
     PointVerdict,
     Status,
     Verdict,
+    faults,
     rounded,
 )
 
@@ -35,10 +36,12 @@ class StoredVerdict(Record, frozen=True):
     reason: str
     links: tuple[LinkVerdict, ...]
     points: tuple[PointVerdict, ...]
+    stretches: tuple[LinkVerdict, ...] = ()
+    notice: str = ""
 
     @property
     def blamed(self) -> LinkVerdict | None:
-        return next((link for link in self.links if link.status is Status.FAULTY), None)
+        return next(iter(faults(self.points, self.links + self.stretches)), None)
 
 
 VERDICTS = Codec(StoredVerdict)
@@ -59,6 +62,8 @@ def stored_verdict(
         verdict.reason,
         links,
         points,
+        tuple(map(_stored_link, verdict.stretches)),
+        verdict.notice,
     )
 
 

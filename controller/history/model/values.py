@@ -28,6 +28,7 @@ class Entry:
     verdict: Verdict
     received: float
     like_past: tuple[float | None, ...] = ()  # each point's similarity to its recent past
+    memory: bytes = b""  # what the path's judge needs to carry on from here
 
     @property
     def key(self) -> Key:
