@@ -13,6 +13,7 @@ from typing import Any, Self
 import msgspec
 from msgspec.structs import asdict, replace
 
+from pqm.delay import Delay
 from pqm.findings.finding import Finding
 from pqm.flows.evidence import FlowEvidence, FlowLoss
 from pqm.formatting import count
@@ -74,6 +75,7 @@ class LinkVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     flows_summary: str = ""  # empty where the flows were not looked at
     findings: tuple[Finding, ...] = ()
     counts_only: bool = False  # no sketches were compared, so a modified packet would not show
+    delay: Delay | None = None
 
     @property
     def ends(self) -> tuple[str, str]:
@@ -114,6 +116,7 @@ class LinkVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
         fields = asdict(self) | {
             "flows": list(map(asdict, self.flows)),
             "findings": [finding.document() for finding in self.findings],
+            "delay": self.delay.document() if self.delay else None,
         }
         return {"from": fields.pop("upstream"), "to": fields.pop("downstream"), **fields}
 
