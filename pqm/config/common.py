@@ -8,11 +8,18 @@ from typing import Any
 from pqm.config.parse import values
 from pqm.config.parse.table import Readers, Table
 from pqm.errors import InputError
+from pqm.packets.ignore import compile_ignore
 from pqm.protocol.spec import MAX_VICTIMS, PathSpec
 from pqm.sketch.sketch import MAX_BINS
 
 MAX_PATHS = 20_000
 KEY_FILE = "keys"
+
+
+def _ignore(value: object) -> str:
+    compile_ignore(expression := values.text(value))
+    return expression
+
 
 SPEC_SETTINGS: Readers = {
     "alpha": values.share,
@@ -26,7 +33,7 @@ SPEC_SETTINGS: Readers = {
     "victims": values.whole(0, MAX_VICTIMS),
     "nat": values.flag,
     "findings": values.flag,
-    "ignore": values.text,
+    "ignore": _ignore,
 }
 JUDGING_SETTINGS = ("findings",)  # only the controller's count, so the agents' may differ
 SPEC_KEYS = ("name", "points", *SPEC_SETTINGS)

@@ -12,6 +12,9 @@ typedef struct {
     const void *data;
     Py_ssize_t data_size;
     bool busy;
+    /* Any thread may set these, even during a parse. The parser takes them as each batch begins. */
+    uint64_t tags[MAX_TAGS];
+    size_t tag_offset, tag_count;
 } CParser;
 
 static Digest *fastest;
@@ -30,7 +33,8 @@ static void cparser_free(CParser *self) {
     PyTypeObject *type = Py_TYPE((PyObject *)self);
     if (self->parser) {
         Rules *rules = &self->parser->rules;
-        free(rules->src), free(rules->dst), free(rules->mss_flows), free(rules->mss_sizes);
+        free(rules->src), free(rules->dst), free(rules->hosts), free(rules->ignore);
+        free(rules->mss_flows), free(rules->mss_sizes);
         release_parser(self->parser);
         free(self->parser);
     }
@@ -38,30 +42,43 @@ static void cparser_free(CParser *self) {
     Py_DECREF(type);
 }
 
+static bool leads_forward(const Step *steps, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        if (steps[i].yes <= i || steps[i].no <= i) return false;
+    return true;
+}
+
 static PyObject *cparser_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     static char *names[] = {"src", "dst", "marker_prefix", "snap", "mss", "control_port", "min_ttl",
-                            "nat", "tunnels", "keep_local", "tcp_payload", "check_header", NULL};
+                            "nat", "tunnels", "keep_local", "tcp_payload", "check_header",
+                            "control_hosts", "ignore", NULL};
     Rules r = {0};
-    const char *src, *dst, *prefix;
-    Py_ssize_t src_size, dst_size, prefix_size;
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "y#y#y#IIIIppppp", names, &src, &src_size, &dst,
+    const char *src, *dst, *prefix, *hosts, *ignore;
+    Py_ssize_t src_size, dst_size, prefix_size, hosts_size, ignore_size;
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "y#y#y#IIIIpppppy#y#", names, &src, &src_size, &dst,
                                      &dst_size, &prefix, &prefix_size, &r.snap, &r.mss, &r.control_port,
                                      &r.min_ttl, &r.nat, &r.tunnels, &r.keep_local, &r.tcp_payload,
-                                     &r.check_header))
+                                     &r.check_header, &hosts, &hosts_size, &ignore, &ignore_size))
         return NULL;
     if ((size_t)prefix_size > sizeof r.marker_prefix || r.mss > 0xffff)
         return PyErr_Format(PyExc_ValueError, "the marker prefix or the MSS is too large");
     memcpy(r.marker_prefix, prefix, r.marker_prefix_length = prefix_size);
     r.src_count = src_size / sizeof(Prefix);
     r.dst_count = dst_size / sizeof(Prefix);
+    r.host_count = hosts_size / sizeof(Prefix);
+    r.ignore_count = ignore_size / sizeof(Step);
     CParser *self = (CParser *)PyType_GenericAlloc(type, 0);
     if (!self) return NULL;
     if (!(self->parser = calloc(1, sizeof(Parser)))) return Py_DECREF(self), PyErr_NoMemory();
     r.src = copy_of(src, src_size);
     r.dst = copy_of(dst, dst_size);
+    r.hosts = copy_of(hosts, hosts_size);
+    r.ignore = copy_of(ignore, ignore_size);
     settle_rules(&r);
     self->parser->rules = r;
-    if (!r.src || !r.dst) return Py_DECREF(self), NULL;
+    if (!r.src || !r.dst || !r.hosts || !r.ignore) return Py_DECREF(self), NULL;
+    if (!leads_forward(r.ignore, r.ignore_count))
+        return Py_DECREF(self), PyErr_Format(PyExc_ValueError, "a step of the filter leads back");
     return (PyObject *)self;
 }
 
@@ -82,15 +99,31 @@ static PyObject *cparser_set_mss(CParser *self, PyObject *args) {
     return copied ? Py_NewRef(Py_None) : NULL;
 }
 
+static PyObject *cparser_favour(CParser *self, PyObject *args) {
+    const char *tags;
+    Py_ssize_t offset, size;
+    if (!PyArg_ParseTuple(args, "ny#", &offset, &tags, &size)) return NULL;
+    Parser *p = self->parser;
+    if (offset < 0 || offset > MAX_MARKER - 8 || size % 8 || (size_t)size > sizeof p->tags)
+        return PyErr_Format(PyExc_ValueError, "give up to %d tags that lie within a marker", MAX_TAGS);
+    memcpy(self->tags, tags, size);
+    self->tag_offset = offset;
+    self->tag_count = size / 8;
+    return Py_NewRef(Py_None);
+}
+
 static PyObject *describe_batch(Parser *p, Py_ssize_t next) {
     if (next < 0 || p->out_of_memory) {
         p->count = 0;
         p->out_of_memory = false;
         return next < 0 ? PyErr_Format(PyExc_ValueError, "a frame lies outside its buffer") : PyErr_NoMemory();
     }
-    return Py_BuildValue("nOIy#L", next, p->cutter.active ? Py_True : Py_False, p->count,
-                         p->marker_length ? (const char *)p->marker : NULL, (Py_ssize_t)p->marker_length,
-                         (long long)p->marker_time);
+    const Marker *m = p->marker;
+    PyObject *unfinished = p->cutter.active ? Py_True : Py_False;
+    if (!m) return Py_BuildValue("nOIO", next, unfinished, p->count, Py_None);
+    return Py_BuildValue("nOI(y#Ly#y#)", next, unfinished, p->count, m->bytes, (Py_ssize_t)m->length,
+                         (long long)p->marker_time, m->src, (Py_ssize_t)m->address_length, m->dst,
+                         (Py_ssize_t)m->address_length);
 }
 
 static PyObject *cparser_parse(CParser *self, PyObject *args) {
@@ -104,6 +137,9 @@ static PyObject *cparser_parse(CParser *self, PyObject *args) {
         if (!next || data.buf != self->data || data.len != self->data_size) self->parser->cutter.active = false;
         self->data = data.buf;
         self->data_size = data.len;
+        memcpy(self->parser->tags, self->tags, sizeof self->tags);
+        self->parser->tag_offset = self->tag_offset;
+        self->parser->tag_count = self->tag_count;
         Py_BEGIN_ALLOW_THREADS
         next = parse_batch(self->parser, data.buf, data.len, index.buf, index.len / sizeof(Frame), next);
         Py_END_ALLOW_THREADS
@@ -145,7 +181,9 @@ static PyObject *cparser_digest(CParser *self, PyObject *args) {
 }
 
 static PyObject *cparser_counts(CParser *self, PyObject *unused) {
-    return Py_BuildValue("KK", (unsigned long long)self->parser->frames, (unsigned long long)self->parser->ip_frames);
+    const Parser *p = self->parser;
+    return Py_BuildValue("KKKK", (unsigned long long)p->frames, (unsigned long long)p->ip_frames,
+                         (unsigned long long)p->ignored, (unsigned long long)p->markers_dropped);
 }
 
 static int cparser_records(CParser *self, Py_buffer *view, int flags) {
@@ -157,6 +195,7 @@ static PyMethodDef methods[] = {
     {"expire", (PyCFunction)cparser_expire, METH_VARARGS, NULL},
     {"digest", (PyCFunction)cparser_digest, METH_VARARGS, NULL},
     {"set_mss", (PyCFunction)cparser_set_mss, METH_VARARGS, NULL},
+    {"favour", (PyCFunction)cparser_favour, METH_VARARGS, NULL},
     {"counts", (PyCFunction)cparser_counts, METH_NOARGS, NULL},
     {0},
 };

@@ -1,8 +1,9 @@
 """Frames in, batches of packet identities out. reference/ says the same in plain Python."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from ipaddress import ip_network
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from pqm.packets import _parser
 from pqm.packets._parser import CParser
 from pqm.packets.frames import Buffer, Frames
+from pqm.packets.ignore import Step, compile_ignore
 from pqm.packets.records import RECORD
 from pqm.packets.rules import Network
 from pqm.packets.rules import Rules as Rules
@@ -28,6 +30,8 @@ class Batch:
     marker_time: int
     _native: CParser
     _data: Buffer
+    marker_from: bytes = b""  # the marker's addresses, packed: 4 or 16 bytes
+    marker_to: bytes = b""
 
     def __len__(self) -> int:
         return len(self.records)
@@ -55,6 +59,8 @@ class Parser:
             keep_local=rules.keep_local or any(net.is_multicast for net in rules.dst),
             tcp_payload=rules.tcp_payload,
             check_header=rules.check_header,
+            control_hosts=b"".join(_pack(ip_network(host)) for host in rules.control_hosts),
+            ignore=b"".join(map(_pack_step, compile_ignore(rules.ignore))),
         )
         self._records = np.frombuffer(memoryview(self._native), RECORD)
 
@@ -66,6 +72,25 @@ class Parser:
     def ip_frames(self) -> int:
         return self._native.counts()[1]
 
+    @property
+    def ignored(self) -> int:
+        """Packets of the path that `Rules.ignore` left out. An offloaded frame counts as one."""
+        return self._native.counts()[2]
+
+    @property
+    def markers_dropped(self) -> int:
+        """Markers that came too fast to be handed over."""
+        return self._native.counts()[3]
+
+    def favour_markers(self, offset: int, tags: Sequence[bytes]) -> None:
+        """Give markers that hold one of up to eight tags at `offset` a rate limit of their own.
+
+        Any thread may call it. It holds from the next batch on.
+        """
+        if any(len(tag) != 8 for tag in tags):
+            raise ValueError("a tag has 8 bytes")
+        self._native.favour(offset, b"".join(tags))
+
     def set_mss(self, flows: ArrayLike, sizes: ArrayLike) -> None:
         """Give, for each flow id, what `Rules.mss` gives for the rest."""
         ids = np.asarray(flows, np.uint64)
@@ -76,14 +101,21 @@ class Parser:
         index = np.ascontiguousarray(frames.index)
         start, unfinished = 0, False
         while unfinished or start < len(index):
-            start, unfinished, count, marker, time = self._native.parse(frames.data, index, start)
+            start, unfinished, count, marker = self._native.parse(frames.data, index, start)
             if count or marker:
-                yield Batch(self._records[:count], marker, time, self._native, frames.data)
+                message, time, src, dst = marker or (None, 0, b"", b"")
+                records = self._records[:count]
+                yield Batch(records, message, time, self._native, frames.data, src, dst)
 
     def expire(self, time: int | None = None) -> Iterator[Batch]:
         """Give up datagrams that have lacked a fragment for a second; with None, all of them."""
         if count := self._native.expire(time or 0, time is None):
             yield Batch(self._records[:count], None, 0, self._native, b"")
+
+
+def _pack_step(step: Step) -> bytes:
+    prefix = _pack(step.network) if step.network else b""
+    return struct.pack("<40s5I4x", prefix, step.field, step.low, step.high, step.yes, step.no)
 
 
 def _pack(prefix: Network) -> bytes:

@@ -1,7 +1,7 @@
 """Which packets a point counts, and which parts of them make their identity."""
 
 from dataclasses import dataclass
-from ipaddress import IPv4Network, IPv6Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import TypeAlias
 
 Network: TypeAlias = IPv4Network | IPv6Network
@@ -17,9 +17,11 @@ class Rules:
     snap: int = 0  # hash only this many bytes from the IP header on; 0: all
     tcp_payload: bool = True  # False where a snap length leaves later pieces no bytes to compare
     mss: int = 0  # cut TCP with more payload and options than this, where the frame gives no size
-    control_port: int = 0  # pqm's own messages on this UDP port are never counted
+    control_port: int = 0  # pqm's own messages to this UDP port are never counted
     marker_prefix: bytes = b""  # those that start so are handed over
     # A packet that the next router must discard is not counted. Otherwise a router could doom
     # packets that then vanish on a link further on, and frame it.
     min_ttl: int = 0
-    check_header: bool = False
+    check_header: bool = False  # for frames that this host's kernel is about to route or receive
+    ignore: str = ""  # packets to leave out, in tcpdump's words
+    control_hosts: tuple[IPv4Address | IPv6Address, ...] = ()  # where own messages go; empty: any

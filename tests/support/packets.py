@@ -7,7 +7,7 @@ from ipaddress import ip_network
 
 import numpy as np
 from scapy.contrib.mpls import MPLS
-from scapy.layers.inet import GRE, ICMP, IP, TCP, UDP, IPOption_RR, fragment
+from scapy.layers.inet import GRE, ICMP, IP, TCP, UDP, IPOption, IPOption_RR, fragment
 from scapy.layers.inet6 import (
     HBHOptUnknown,
     ICMPv6DestUnreach,
@@ -81,7 +81,8 @@ def zoo():
     packets = [
         ip() / ICMP(id=5) / data(20),
         ip() / ICMP(type=3) / ip() / UDP() / data(70),
-        ip() / UDP(sport=7946, dport=9) / b"pqm control",
+        ip() / UDP(sport=9, dport=7946) / b"pqm\1\1 a control message",
+        ip(options=IPOption(b"\x44\x0c\5\1" + bytes(8))) / UDP(sport=1, dport=2),
         ip(options=IPOption_RR(routers=["192.0.2.1"])) / UDP(sport=1, dport=2) / data(9),
         ip(dst="224.0.0.5", proto=89) / data(30),
         ip(len=0) / stamped / data(700),
@@ -138,6 +139,8 @@ RULES = [
     Rules(tunnels=True, control_port=7946, min_ttl=4, check_header=True),
     Rules(tunnels=True, src=(ip_network("198.18.0.0/24"), ip_network("2001:db8::/48")), mss=256),
     Rules(snap=54),
+    Rules(check_header=True, keep_local=True, ignore="udp dst port 6 or ip6 and not port 80"),
+    Rules(tunnels=True, min_ttl=2, ignore="src host 198.18.0.1 and not portrange 2-5"),
     Rules(snap=96, mss=200, tcp_payload=False, tunnels=True, nat=True),
 ]
 

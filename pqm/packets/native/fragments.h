@@ -1,11 +1,13 @@
 /* Reassembly, in bounded memory and time.
  *
  * A datagram that never completes still counts, as one packet known by its addresses and id alone,
- * so points agree on it whichever of its fragments they saw.
+ * so points agree on it whichever of its fragments they saw. Live, one that Linux would refuse to
+ * reassemble never completes, since the first router that tracks connections loses it.
  */
 #pragma once
 #include "batch.h"
-#include "select.h"
+#include "discards.h"
+#include "ignore.h"
 
 enum { MAX_DATAGRAM = 65535, HEADROOM = 40 + MAX_IP_OPTIONS };
 
@@ -13,6 +15,8 @@ struct Datagram {
     Record first; /* of the first fragment to arrive */
     uint32_t have, total, furthest, header_length, room;
     uint32_t sound; /* no snap length has cut the payload before this offset */
+    uint8_t ecn;    /* a bit for each ECN value among its fragments */
+    bool spoilt;    /* Linux would not reassemble it */
     uint8_t filled[(MAX_DATAGRAM + 1) / 64];
     uint8_t *bytes; /* HEADROOM for the header, then `room` for the payload, then a spare block */
 };
@@ -49,7 +53,8 @@ static void give_up_oldest(Parser *p, int64_t now, uint32_t frame) {
     r->time = now;
     r->frame = frame;
     r->length = d->have;
-    if (is_selected(&p->rules, r)) keep(p, 0, p->arena, 0);
+    bool has_start = d->header_length && d->sound >= 4;
+    if (is_wanted(p, has_start ? d->bytes + HEADROOM : NULL, has_start ? 4 : 0)) keep(p, 0, p->arena, 0);
     free_datagram(d);
 }
 
@@ -66,16 +71,25 @@ static bool contradicts(const Datagram *d, const Fragment *f, uint32_t end) {
     return false;
 }
 
+static bool repeats(const Datagram *d, const Fragment *f, uint32_t end) {
+    if (!f->more && end != (d->total ? d->total : d->furthest)) return false;
+    if (d->total && end > d->total) return false;
+    for (uint32_t unit = f->offset / 8; unit < (end + 7) / 8; unit++)
+        if (!(d->filled[unit / 8] >> unit % 8 & 1)) return false;
+    return true;
+}
+
 /* The slot of the oldest datagram that the drafted fragment fits, or of a new one; -1 without
  * memory. A repeated fragment thus starts a second datagram, in whatever order it comes. */
 static int find_datagram(Parser *p, const Fragment *f, uint32_t end) {
     Record r = *draft(p);
     /* A capture on all of a router's interfaces holds each fragment once for each. */
     uint64_t key = flow_id(&r.head) + r.ip_id + ((uint64_t)r.interface << 33) + ((uint64_t)(r.packet_type == 4) << 32);
-    for (uint32_t slot = 0; slot < p->waiting_count; slot++)
-        if (p->waiting_keys[slot] == key && !memcmp(&p->waiting[slot]->first, &r, offsetof(Head, form)) &&
-            !contradicts(p->waiting[slot], f, end))
-            return slot;
+    for (uint32_t slot = 0; slot < p->waiting_count; slot++) {
+        if (p->waiting_keys[slot] != key || memcmp(&p->waiting[slot]->first, &r, offsetof(Head, form))) continue;
+        if (!contradicts(p->waiting[slot], f, end)) return slot;
+        if (!repeats(p->waiting[slot], f, end)) p->waiting[slot]->spoilt = true;
+    }
     Datagram *d = calloc(1, sizeof *d);
     if (!d) return -1;
     if (p->waiting_count == MAX_DATAGRAMS) {
@@ -100,6 +114,8 @@ static bool store_fragment(Datagram *d, const Fragment *f, uint32_t end, uint32_
     memcpy(d->bytes + HEADROOM + f->offset, f->payload.at, f->payload.captured);
     if (f->payload.captured < f->payload.length) d->sound = least(d->sound, f->offset + f->payload.captured);
     for (uint32_t unit = f->offset / 8; unit < (end + 7) / 8; unit++) d->filled[unit / 8] |= 1 << unit % 8;
+    d->ecn |= 1 << ((f->link_at ? f->header[1] >> 4 : f->header[1]) & 3);
+    if (d->ecn & 1 && d->ecn > 1) d->spoilt = true; /* only some fragments are ECN-capable */
     d->have += f->payload.length;
     if (end > d->furthest) d->furthest = end;
     if (!f->more) d->total = end;
@@ -118,7 +134,7 @@ static void finish_stray(Parser *p, const Fragment *f) {
     uint32_t place = f->offset | f->more;
     memcpy(r->head.transport, &r->ip_id, 4);
     memcpy(r->head.transport + 4, &place, 4);
-    if (is_selected(&p->rules, r)) finish_malformed(p, f->payload);
+    if (is_wanted(p, NULL, 0)) finish_malformed(p, f->payload);
 }
 
 /* Takes the drafted fragment. Gives the datagram that it completes, or an empty view. */
@@ -133,6 +149,7 @@ COLD View reassemble(Parser *p, const Fragment *f) {
         return none;
     }
     if (p->waiting[slot]->have != p->waiting[slot]->total) return none;
+    if (p->waiting[slot]->spoilt && is_live(&p->rules)) return none;
     Datagram *d = p->finished[p->finished_count++] = stop_waiting(p, slot);
     if (p->finished_count >= MAX_FINISHED) p->stop = true;
     return (View){d->bytes + HEADROOM - d->header_length, d->header_length + least(d->sound, d->total),

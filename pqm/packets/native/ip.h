@@ -26,15 +26,19 @@ HOT View take_length(Record *r, View packet, uint32_t length) {
 }
 
 COLD void take_malformed(Parser *p, const Origin *origin, View packet) {
+    if (is_checked(&p->rules, origin)) return;
     take_length(begin(p, origin), packet, packet.length);
     finish_malformed(p, packet);
 }
+
+/* For a tunnel's outer header. One that is sent to a group goes no further than its link anyway. */
+HOT bool is_short_lived(const Rules *rules, const Record *r) { return r->ttl < rules->min_ttl && !(r->notes & NOTE_LOCAL); }
 
 COLD void take_fragment(Parser *p, Origin origin, const Fragment *fragment) {
     const Record *r = draft(p);
     uint32_t type = ether_type(&r->head), proto = r->head.proto;
     bool may_be_tunnel = p->rules.tunnels && may_carry_tunnel(proto);
-    if (!may_be_tunnel && (r->ttl < p->rules.min_ttl || !is_selected(&p->rules, r))) return;
+    if (is_short_lived(&p->rules, r) || (!may_be_tunnel && (r->ttl < p->rules.min_ttl || !is_selected(&p->rules, r)))) return;
     if (origin.depth > MAX_TUNNELS) return finish_stray(p, fragment);
     View whole = reassemble(p, fragment);
     origin.notes |= NOTE_REASSEMBLED;
@@ -48,7 +52,7 @@ COLD bool take_tunnel(Parser *p, Origin origin, const Tunnel *tunnel, View rest)
     draft(p)->notes |= NOTE_TUNNEL;
     if (!p->rules.tunnels || origin.depth >= MAX_TUNNELS) return false;
     /* ARP and the like inside a tunnel are no more the path's traffic than outside one. */
-    if (type == NOT_IP) return true;
+    if (type == NOT_IP || is_short_lived(&p->rules, draft(p))) return true;
     origin.notes |= NOTE_TUNNEL;
     if (!(origin.notes & NOTE_REASSEMBLED)) origin.ip_offset = rest.at - origin.start;
     take_inner(p, origin, rest, type);
@@ -63,22 +67,13 @@ HOT void take_payload(Parser *p, const Origin *origin, uint32_t proto, const uin
     take_transport(p, origin, proto, header, rest);
 }
 
-HOT bool checksum_holds(const uint8_t *header, uint32_t size) {
-    uint64_t sum = 0;
-    for (uint32_t i = 0, part; i < size; i += 4) {
-        memcpy(&part, header + i, 4);
-        sum += part;
-    }
-    return sum % 0xffff == 0;
-}
-
 HOT void take_ip4(Parser *p, const Origin *origin, const uint8_t *header, View packet, bool rebuilt) {
     if (UNLIKELY(packet.length < 20 || header[0] >> 4 != 4)) return take_malformed(p, origin, packet);
     uint32_t size = (header[0] & 15) * 4, length = be16(header + 2), flags = be16(header + 6);
     if (UNLIKELY(!length || rebuilt)) length = packet.length;
     if (UNLIKELY(size < 20 || length < size || length > packet.length))
         return take_malformed(p, origin, packet);
-    if (p->rules.check_header && !origin->depth && UNLIKELY(!checksum_holds(header, size))) return;
+    if (is_checked(&p->rules, origin) && !rebuilt && is_discarded4(origin, header, size, packet)) return;
     Record *r = begin(p, origin);
     View rest = skip(take_length(r, packet, length), size);
     uint64_t addresses = word(header + 12), src = addresses & 0xffffffff, dst = addresses >> 32;
@@ -99,7 +94,7 @@ HOT void take_ip4(Parser *p, const Origin *origin, const uint8_t *header, View p
     take_payload(p, origin, header[9], header + size, rest);
 }
 
-enum { HOP_BY_HOP = 0, ROUTING = 43, FRAGMENT = 44, DESTINATION = 60, JUMBO = 0xc2 };
+enum { ROUTING = 43, FRAGMENT = 44, DESTINATION = 60 };
 
 HOT bool is_extension(uint32_t proto) {
     return proto == HOP_BY_HOP || proto == ROUTING || proto == FRAGMENT || proto == DESTINATION;
@@ -142,11 +137,14 @@ COLD void take_extensions(Parser *p, const Origin *origin, const uint8_t *header
 HOT void take_ip6(Parser *p, const Origin *origin, const uint8_t *header, View packet, bool rebuilt) {
     if (UNLIKELY(packet.length < 40 || header[0] >> 4 != 6)) return take_malformed(p, origin, packet);
     uint32_t length = 40 + be16(header + 4), proto = header[6];
-    if (UNLIKELY(rebuilt || (length == 40 && (proto == TCP || proto == UDP || proto == HOP_BY_HOP))))
-        length = packet.length;
+    const bool checked = is_checked(&p->rules, origin) && !rebuilt;
+    /* Offload leaves a length of 0. Linux takes it at its word, unless no length could be right. */
+    const bool offloaded = (proto == TCP || proto == UDP) && (!checked || packet.length > 40 + 0xffff);
+    if (UNLIKELY(rebuilt || (length == 40 && (offloaded || proto == HOP_BY_HOP)))) length = packet.length;
     if (UNLIKELY(length > packet.length)) return take_malformed(p, origin, packet);
     Record *r = begin(p, origin);
     packet = take_length(r, packet, length);
+    if (checked && is_discarded6(origin, header, packet)) return;
     memcpy(r->head.src, header + 8, 16);
     memcpy(r->head.dst, header + 24, 16);
     r->head.version = 6;

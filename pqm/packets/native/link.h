@@ -6,7 +6,6 @@
 #pragma once
 #include "state.h"
 
-enum { LINK_ETHERNET = 1 };
 enum { NOT_IP = 0, ETHER_IP4 = 0x0800, ETHER_IP6 = 0x86dd, ETHER_BRIDGED = 0x6558 };
 enum { ETHER_MPLS = 0x8847, ETHER_MPLS_MULTICAST = 0x8848, ETHER_PPPOE = 0x8864 };
 

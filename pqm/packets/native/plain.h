@@ -17,6 +17,18 @@ HOT void put_transport(Parser *p, Record *r, Span *span, const uint8_t *transpor
     span->options_at = keep_options(p, options);
 }
 
+/* The first bytes of all addresses that may be local or martian: one look clears the rest. */
+static const bool SPECIAL4[256] = {[0] = 1, [127] = 1, [169] = 1, [224 ... 255] = 1};
+static const bool SPECIAL6[256] = {[0] = 1, [0xfe] = 1, [0xff] = 1};
+
+HOT bool has_special_address(const uint8_t *at, const uint8_t *ip, const bool six) {
+    const uint8_t *src = ip + (six ? 8 : 12), *dst = ip + (six ? 24 : 16);
+    const bool *special = six ? SPECIAL6 : SPECIAL4;
+    if (!UNLIKELY(special[src[0]] | special[dst[0]])) return false;
+    const bool on_wire = word(at) << 16;
+    return six ? is_local6(src, dst) || is_martian6(src, dst, on_wire) : is_local4(src, dst) || is_martian4(src, dst, on_wire);
+}
+
 enum { NOT_PLAIN = -1, UNSELECTED, TAKEN };
 
 /* Each field is stored as soon as it is known, which keeps the rest in registers. */
@@ -28,9 +40,8 @@ HOT int take_plain(Parser *p, Record *r, Span *span, const Frame *frame, const u
     if (UNLIKELY(frame->captured < ip_offset + size + 8)) return NOT_PLAIN;
     const uint32_t length = six ? 40 + be16(ip + 4) : be16(ip + 2), ttl = ip[six ? 7 : 8];
     if (UNLIKELY(length + ip_offset > frame->captured || length < size + 8 || ttl < rules->min_ttl)) return NOT_PLAIN;
-    if (UNLIKELY(six ? ip[0] >> 4 != 6 || is_local6(ip + 8, ip + 24)
-                     : ip[0] != 0x45 || be16(ip + 6) & 0x3fff || is_local4(ip + 12, ip + 16)))
-        return NOT_PLAIN;
+    if (UNLIKELY(six ? ip[0] >> 4 != 6 : ip[0] != 0x45 || be16(ip + 6) & 0x3fff)) return NOT_PLAIN;
+    if (UNLIKELY(has_special_address(at, ip, six))) return NOT_PLAIN;
     if (!six && rules->check_header && UNLIKELY(!checksum_holds(ip, 20))) return NOT_PLAIN;
     r->time = frame->time;
     r->length = length;
@@ -43,8 +54,7 @@ HOT int take_plain(Parser *p, Record *r, Span *span, const Frame *frame, const u
     const uint64_t proto = ip[six ? 6 : 9], sport = be16(transport), dport = be16(transport + 2);
     uint64_t header = 8, options = 0;
     if (proto == UDP) {
-        if (UNLIKELY(find_tunnel(UDP, dport) || dport == rules->control_port || sport == rules->control_port))
-            return NOT_PLAIN;
+        if (UNLIKELY(find_tunnel(UDP, dport) || dport == rules->control_port)) return NOT_PLAIN;
     } else {
         if (UNLIKELY(proto != TCP || length < size + 20)) return NOT_PLAIN;
         header = (transport[12] >> 4) * 4;
@@ -85,7 +95,7 @@ COLD size_t take_plain_run(Parser *p, const uint8_t *data, size_t size, const Fr
         if (UNLIKELY(!lies_within(frame, size) || frame->link != LINK_ETHERNET || frame->captured < 18 || frame->segment)) break;
         if (next + AHEAD < end) __builtin_prefetch((const void *)((uintptr_t)data + frame[AHEAD].offset + 14));
         const uint8_t *at = data + frame->offset;
-        if (UNLIKELY((uint32_t)word(at) == 0xffffffff)) break;
+        if (UNLIKELY(at[0] & 1)) break; /* for a group */
         uint32_t type = be16(at + 12);
         r->frame = next;
         int outcome = __builtin_expect(type == ETHER_IP4, 1)      ? take_plain(p, r, span, frame, at, 14, false)
@@ -96,7 +106,9 @@ COLD size_t take_plain_run(Parser *p, const uint8_t *data, size_t size, const Fr
         if (UNLIKELY(outcome == NOT_PLAIN)) break;
         if (outcome == TAKEN) r++, span++;
     }
+    const uint32_t before = p->count;
     p->count = r - p->records;
+    if (p->rules.ignore_count) sift_plain_run(p, before);
     p->frames += next - first;
     p->ip_frames += next - first;
     return next;

@@ -1,4 +1,4 @@
-/* Which packets belong to the path, and pqm's own messages among them. */
+/* Which packets belong to the path. */
 #pragma once
 #include "state.h"
 
@@ -24,20 +24,4 @@ HOT bool is_selected(const Rules *rules, const Record *r) {
     if (UNLIKELY(r->notes & NOTE_LOCAL) && !rules->keep_local) return false;
     return within(rules->src, rules->src_count, word(r->head.src), word(r->head.src + 8), r->head.version) &&
            within(rules->dst, rules->dst_count, word(r->head.dst), word(r->head.dst + 8), r->head.version);
-}
-
-/* Whether a UDP payload is one of pqm's. A marker of this path is handed over and ends the batch. */
-COLD bool take_control(Parser *p, const Origin *origin, View body) {
-    if (body.captured < 3 || memcmp(body.at, "pqm", 3)) return false;
-    uint32_t size = body.captured;
-    if (origin->frame->offload == OFFLOAD_UDP && origin->frame->segment)
-        size = least(size, origin->frame->segment); /* copies that GRO merged */
-    size_t prefix = p->rules.marker_prefix_length;
-    if (prefix && size >= prefix && size <= MAX_MARKER && !memcmp(body.at, p->rules.marker_prefix, prefix)) {
-        memcpy(p->marker, body.at, size);
-        p->marker_length = size;
-        p->marker_time = origin->frame->time;
-        p->stop = true;
-    }
-    return true;
 }

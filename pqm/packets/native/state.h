@@ -21,6 +21,7 @@ enum {
     MAX_BODY = 65536,      /* longer payloads are hashed as several packets */
     MAX_TUNNELS = 4,       /* deeper ones stay closed */
     MAX_MARKER = 256,
+    MAX_TAGS = 8,          /* of favoured markers */
     MAX_DATAGRAMS = 512,   /* in reassembly; one more gives up the oldest */
     MAX_FINISHED = 64,     /* reassembled datagrams that one batch keeps alive */
     SPARE = 2 * MAX_TUNNELS + 8, /* what one frame can add to a batch, besides its pieces */
@@ -28,15 +29,23 @@ enum {
 };
 #define REASSEMBLY_NS 1000000000LL
 
+enum { LINK_ETHERNET = 1 };
 enum { TCP = 6, UDP = 17, ICMP = 1, ICMP6 = 58, GRE = 47, SCTP = 132 };
 
 typedef struct {
     uint64_t network[2], mask[2], version;
 } Prefix;
 
+/* One test of `ignore`, and the step to take after each answer. */
 typedef struct {
-    Prefix *src, *dst;
-    size_t src_count, dst_count;
+    Prefix prefix;
+    uint32_t field, low, high, yes, no, unused;
+} Step;
+
+typedef struct {
+    Prefix *src, *dst, *hosts; /* `hosts` run agents */
+    Step *ignore;
+    size_t src_count, dst_count, host_count, ignore_count;
     uint64_t *mss_flows; /* sorted */
     uint16_t *mss_sizes;
     size_t mss_count;
@@ -76,6 +85,17 @@ typedef struct {
     bool active;
 } Cutter;
 
+typedef struct {
+    uint8_t bytes[MAX_MARKER], src[16], dst[16];
+    uint32_t length, address_length;
+} Marker;
+
+typedef struct {
+    uint64_t owed; /* nanoseconds from `time` until it is full again */
+    int64_t time;
+    Marker last;   /* that it let through */
+} Bucket;
+
 typedef struct Datagram Datagram;
 
 typedef struct {
@@ -88,11 +108,13 @@ typedef struct {
     Datagram *waiting[MAX_DATAGRAMS], *finished[MAX_FINISHED + SPARE];
     uint64_t waiting_keys[MAX_DATAGRAMS]; /* both oldest first */
     uint32_t waiting_count, finished_count;
-    uint8_t marker[MAX_MARKER];
-    uint32_t marker_length;
+    Bucket buckets[2]; /* for favoured markers, and for the rest */
+    uint64_t tags[MAX_TAGS];
+    size_t tag_offset, tag_count;
+    const Marker *marker; /* that ends this batch, if one does */
     int64_t marker_time;
     bool stop, out_of_memory;
-    uint64_t frames, ip_frames;
+    uint64_t frames, ip_frames, ignored, markers_dropped;
 } Parser;
 
 HOT uint32_t be16(const uint8_t *at) {

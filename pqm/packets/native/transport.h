@@ -1,8 +1,8 @@
 /* Transport headers. `header` may be read as far as the wire length allows, up to 68 bytes. */
 #pragma once
 #include "batch.h"
-#include "options.h"
-#include "select.h"
+#include "control.h"
+#include "ignore.h"
 
 enum { SYN = 2, SMALLEST_MSS = 48 };
 
@@ -94,10 +94,8 @@ COLD void take_other(Parser *p, const uint8_t *header, View rest) {
 HOT void take_transport(Parser *p, const Origin *origin, uint32_t proto, const uint8_t *header, View rest) {
     bool udp = proto == UDP && rest.length >= 8;
     uint32_t port = p->rules.control_port;
-    if (udp && port && UNLIKELY(be16(header) == port || be16(header + 2) == port) &&
-        take_control(p, origin, skip(rest, 8)))
-        return;
-    if (!is_selected(&p->rules, draft(p))) return;
+    if (udp && port && UNLIKELY(be16(header + 2) == port) && take_control(p, origin, skip(rest, 8))) return;
+    if (!is_wanted(p, header, rest.length)) return;
     if (udp) return take_udp(p, origin, header, rest);
     if (proto == TCP && rest.length >= 20) {
         uint32_t size = (header[12] >> 4) * 4;

@@ -14,6 +14,7 @@ class Fragment:
     more: bool
     header: bytes  # as it stands before the payload of the whole datagram
     payload: View
+    ecn: int
 
     @property
     def end(self) -> int:
@@ -30,6 +31,7 @@ class Datagram:
     orphan: Identity  # what is counted if it never completes
     started: int
     fragments: list[Fragment] = field(default_factory=list)
+    contradicted: bool = False
 
     def fits(self, new: Fragment) -> bool:
         return not any(
@@ -38,6 +40,21 @@ class Datagram:
             or (not new.more and old.end > new.end)
             for old in self.fragments
         )
+
+    def repeats(self, new: Fragment) -> bool:
+        total = next((old.end for old in self.fragments if not old.more), 0)
+        furthest = max(old.end for old in self.fragments)
+        if (not new.more and new.end != furthest) or 0 < total < new.end:
+            return False
+        units = range(new.offset, new.end, 8)
+        return all(any(old.offset <= at < old.end for old in self.fragments) for at in units)
+
+    def is_spoilt(self) -> bool:
+        """Linux would not reassemble it."""
+        return self.contradicted or len({part.ecn == 0 for part in self.fragments}) > 1
+
+    def ports(self) -> bytes:
+        return next((part.payload.held[:4] for part in self.fragments if not part.offset), b"")
 
     def whole(self) -> View | None:
         parts = sorted(self.fragments, key=lambda fragment: fragment.offset)

@@ -9,13 +9,17 @@ _MSS, _RECORD_ROUTE, _TIMESTAMP = 2, 7, 68
 
 def blank_ip4_options(options: bytes) -> bytes:
     written = [
-        (at + 2, end) for at, end in _walk(options) if options[at] in (_RECORD_ROUTE, _TIMESTAMP)
+        (at + 2, end)
+        for at, end in walk_options(options)
+        if options[at] in (_RECORD_ROUTE, _TIMESTAMP)
     ]
     return _blank(options, written)
 
 
 def blank_mss(options: bytes) -> bytes:
-    values = [(at + 2, end) for at, end in _walk(options) if options[at] == _MSS and end == at + 4]
+    values = [
+        (at + 2, end) for at, end in walk_options(options) if options[at] == _MSS and end == at + 4
+    ]
     return _blank(options, values)
 
 
@@ -42,7 +46,7 @@ def blank_quote(quote: bytes, version: int) -> bytes:
     return _blank(quote, [addresses, (at, at + 4), (checksum, checksum + 2)])
 
 
-def _walk(options: bytes) -> Iterator[tuple[int, int]]:
+def walk_options(options: bytes) -> Iterator[tuple[int, int]]:
     """Where each IPv4 or TCP option starts and ends, up to the list's end or its first flaw."""
     at = 0
     while at < len(options) and options[at]:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from ipaddress import ip_address
 
-from pqm.packets.frames import Frames
+from pqm.packets.frames import Frames, LinkType, Offload
 from pqm.packets.records import Form
-from pqm.packets.reference import links, tunnels
+from pqm.packets.reference import discards, links, selection, tunnels
 from pqm.packets.reference.fragments import Datagram, Fragment
 from pqm.packets.reference.options import blank_ip4_options, blank_ip6_options
 from pqm.packets.reference.transport import Transport
@@ -26,6 +26,9 @@ class _Origin:
     offload: int
     segment: int
     broadcast: bool
+    for_a_group: bool
+    on_wire: bool
+    tunnelled: bool = False
     depth: int = 0
     local: bool = False  # this and the TTL are the innermost IP header's
     ttl: int = 0
@@ -36,6 +39,7 @@ class ReferenceParser:
 
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
+        self._live = bool(rules.min_ttl or rules.check_header)
         self._waiting: list[Datagram] = []  # oldest first
 
     def parse(self, frames: Frames) -> Iterator[Identity]:
@@ -43,7 +47,10 @@ class ReferenceParser:
         for offset, time, captured, length, link, segment, offload, _, _ in frames.index.tolist():
             yield from self.expire(time)
             view = View(data[offset : offset + captured], max(captured, min(length, _MAX_FRAME)))
-            origin = _Origin(time, offload, segment, links.is_broadcast(link, view))
+            broadcast, ethernet = links.is_broadcast(link, view), link == LinkType.ETHERNET
+            group = bool(view.number(0) & 1) if ethernet else broadcast
+            on_wire = ethernet and any(view.held[:6])
+            origin = _Origin(time, offload, segment, broadcast, group, on_wire)
             yield from self._ip(origin, *links.open_link(link, view))
 
     def expire(self, time: int | None = None) -> Iterator[Identity]:
@@ -53,8 +60,9 @@ class ReferenceParser:
             yield from self._give_up_oldest()
 
     def _give_up_oldest(self) -> Iterator[Identity]:
-        orphan = self._waiting.pop(0).orphan
-        if orphan.version:
+        datagram = self._waiting.pop(0)
+        orphan = datagram.orphan
+        if orphan.version and not selection.is_ignored(self.rules, orphan, datagram.ports()):
             yield orphan
 
     def _ip(
@@ -64,6 +72,14 @@ class ReferenceParser:
             yield from self._ip4(origin, view, rebuilt)
         elif kind == links.IP6:
             yield from self._ip6(origin, view, rebuilt)
+
+    def _checks(self, origin: _Origin) -> bool:
+        return self._live if origin.tunnelled else self.rules.check_header
+
+    def _is_misaddressed(self, origin: _Origin, src: bytes, dst: bytes) -> bool:
+        to_one = dst[0] < (224 if len(dst) == 4 else 255)
+        in_group_frame = origin.for_a_group and not origin.depth
+        return (to_one and in_group_frame) or discards.is_martian(src, dst, origin.on_wire)
 
     def _snapped(self, view: View, least: int = 0) -> View:
         return (
@@ -75,11 +91,20 @@ class ReferenceParser:
         size, flags = (header.number(0) & 15) * 4, header.number(6, 2)
         length = view.length if rebuilt else header.number(2, 2) or view.length
         if header.number(0) >> 4 != 4 or not 20 <= size <= length <= view.length:
-            return self._malformed(Identity(), view)
-        checksum = sum(header.number(at, 2) for at in range(0, size, 2)) % 0xFFFF
-        if self.rules.check_header and not origin.depth and checksum:
-            return iter(())
+            return iter(()) if self._checks(origin) else self._malformed(Identity(), view)
         src, dst = header.read(12, 4), header.read(16, 4)
+        offloaded = (origin.offload == Offload.TCP and origin.segment) or view.length > 0xFFFF
+        if (
+            self._checks(origin)
+            and not rebuilt
+            and (
+                sum(header.number(at, 2) for at in range(0, size, 2)) % 0xFFFF
+                or not (header.number(2, 2) or offloaded)
+                or self._is_misaddressed(origin, src, dst)
+                or discards.has_broken_options4(header.read(20, size - 20))
+            )
+        ):
+            return iter(())
         local = dst[0] >= 224 or src == bytes(4) or b"\xa9\xfe" in (src[:2], dst[:2])
         origin = replace(origin, ttl=header.number(8), local=local)
         packet = Identity(src, dst, proto=header.number(9), version=4, ip_flags=flags >> 14)
@@ -87,20 +112,26 @@ class ReferenceParser:
         if flags & 0x3FFF:
             whole = header.read(0, 6) + bytes([flags >> 8 & 0xC0]) + header.read(7, size - 7)
             offset, more = (flags & 0x1FFF) * 8, bool(flags & 0x2000)
-            return self._fragment(
-                origin, packet, Fragment(header.number(4, 2), offset, more, whole, rest)
-            )
+            part = Fragment(header.number(4, 2), offset, more, whole, rest, header.number(1) & 3)
+            return self._fragment(origin, packet, part)
         packet = replace(packet, ip_options=blank_ip4_options(header.read(20, size - 20)))
         return self._payload(origin, packet, rest, size)
 
     def _ip6(self, origin: _Origin, view: View, rebuilt: bool) -> Iterator[Identity]:
         header = self._snapped(view, 40)
         length, proto = 40 + header.number(4, 2), header.number(6)
-        if rebuilt or (length == 40 and proto in (TCP, UDP, _HOP_BY_HOP)):
+        checked = self._checks(origin) and not rebuilt
+        offloaded = proto in (TCP, UDP) and (not checked or view.length > 40 + 0xFFFF)
+        if rebuilt or (length == 40 and (offloaded or proto == _HOP_BY_HOP)):
             length = view.length
         if header.number(0) >> 4 != 6 or not 40 <= length <= view.length:
-            return self._malformed(Identity(), view)
+            return iter(()) if self._checks(origin) else self._malformed(Identity(), view)
         src, dst = header.read(8, 16), header.read(24, 16)
+        if checked and (
+            self._is_misaddressed(origin, src, dst)
+            or (proto == _HOP_BY_HOP and discards.has_broken_options6(header.first(length)))
+        ):
+            return iter(())
         link_local = any(int.from_bytes(address[:2]) >> 6 == 0x3FA for address in (src, dst))
         local = link_local or dst[0] == 0xFF or src == bytes(16)
         origin = replace(origin, ttl=header.number(7), local=local)
@@ -128,8 +159,9 @@ class ReferenceParser:
                     + header.read(link_at + 1, at - link_at - 1)
                 )
                 place = header.number(at + 2, 2)
+                number, ecn = header.number(at + 4, 4), header.number(1) >> 4 & 3
                 fragment = Fragment(
-                    header.number(at + 4, 4), place & ~7, bool(place & 1), whole, view.skip(at + 8)
+                    number, place & ~7, bool(place & 1), whole, view.skip(at + 8), ecn
                 )
                 return self._fragment(origin, replace(packet, proto=following), fragment)
             if at + size > view.length or at - 40 + size > _MAX_IP_OPTIONS:
@@ -153,43 +185,51 @@ class ReferenceParser:
         port = seen.number(2, 2) if udp else 0
         opens = rules.tunnels and origin.depth < _MAX_TUNNELS
         if opens and (inner := tunnels.open_tunnel(packet.proto, port, rest)):
-            return self._ip(replace(origin, depth=origin.depth + 1), *inner)
-        ours = (
-            udp
-            and rules.control_port
-            and rules.control_port in (seen.number(0, 2), seen.number(2, 2))
-        )
+            if self._is_short_lived(origin):
+                return iter(())
+            return self._ip(replace(origin, depth=origin.depth + 1, tunnelled=True), *inner)
+        merged = origin.segment if origin.offload == Offload.UDP else 0
+        to_agent = port and port == rules.control_port
         if (
             origin.ttl < rules.min_ttl
-            or (ours and rest.held[8:11] == b"pqm")
+            or (to_agent and selection.is_own_traffic(rules, packet.dst, rest.skip(8), merged))
             or not self._selects(origin, packet)
+            or selection.is_ignored(rules, packet, seen.read(0, min(rest.length, 4)))
         ):
             return iter(())
         return Transport(rules, origin.offload, origin.segment, headers, rest).read(packet)
+
+    def _is_short_lived(self, origin: _Origin) -> bool:
+        return origin.ttl < self.rules.min_ttl and not (origin.local or origin.broadcast)
 
     def _fragment(
         self, origin: _Origin, packet: Identity, fragment: Fragment
     ) -> Iterator[Identity]:
         selected = self._selects(origin, packet)
         may_be_tunnel = self.rules.tunnels and tunnels.may_carry_tunnel(packet.proto)
+        if self._is_short_lived(origin):
+            return
         if not may_be_tunnel and (origin.ttl < self.rules.min_ttl or not selected):
             return
         packet = replace(packet, ip_options=b"", transport=fragment.id.to_bytes(4, "little"))
         if not fragment.is_possible() or origin.depth > _MAX_TUNNELS:
             place = (fragment.offset | fragment.more).to_bytes(4, "little")
-            if selected:
+            if selected and not selection.is_ignored(self.rules, packet, b""):
                 stray = replace(packet, transport=packet.transport + place)
                 yield from self._malformed(stray, fragment.payload)
             return
         key = (packet.src, packet.dst, packet.proto, fragment.id)
-        datagram = next((d for d in self._waiting if d.key == key and d.fits(fragment)), None)
-        if datagram is None:
+        for datagram in (each for each in self._waiting if each.key == key):
+            if datagram.fits(fragment):
+                break
+            datagram.contradicted |= not datagram.repeats(fragment)
+        else:
             if len(self._waiting) == _MAX_DATAGRAMS:
                 yield from self._give_up_oldest()
             orphan = replace(packet, form=Form.INCOMPLETE, ip_flags=0) if selected else Identity()
             self._waiting.append(datagram := Datagram(key, orphan, origin.time))
         datagram.fragments.append(fragment)
-        if whole := datagram.whole():
+        if (whole := datagram.whole()) and not (self._live and datagram.is_spoilt()):
             self._waiting.remove(datagram)
             kind = links.IP4 if packet.version == 4 else links.IP6
             yield from self._ip(replace(origin, depth=origin.depth + 1), kind, whole, rebuilt=True)

@@ -53,6 +53,8 @@ static void fuzz(Parser *p, const uint8_t *key, const uint8_t *data, Frame frame
     free(bytes);
 }
 
+static Step steps[] = {{.field = FIELD_DPORT, .high = 6, .yes = 2, .no = 1}, {.field = FIELD_SRC, .yes = 2, .no = 3}};
+
 int main(int argc, char **argv) {
     size_t key_size, index_size, size;
     uint8_t *key = slurp(argv[1], &key_size), *data = slurp(argv[3], &size);
@@ -70,7 +72,8 @@ int main(int argc, char **argv) {
                 p->rules = (Rules){.snap = chance(3) ? 0 : chance(200), .mss = chance(2) * chance(400),
                                    .control_port = 7946, .nat = chance(2), .tunnels = chance(2),
                                    .keep_local = chance(2), .tcp_payload = !!chance(5), .check_header = !chance(5),
-                                   .marker_prefix = "pqm", .marker_prefix_length = 3};
+                                   .marker_prefix = "pqm", .marker_prefix_length = 3,
+                                   .min_ttl = chance(2), .ignore = steps, .ignore_count = chance(2) * COUNT(steps)};
                 settle_rules(&p->rules);
             }
             at = chance(20) ? (at + 1) % count : chance(count);

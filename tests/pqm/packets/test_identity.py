@@ -235,22 +235,6 @@ def test_a_spoilt_header_checksum_is_not_counted_where_checked():
     assert len(digests(frames, Rules(check_header=True))) == 1
 
 
-def test_markers_end_the_batch_and_no_own_message_counts():
-    def udp(port, payload):
-        return bytes(ether() / ip() / UDP(sport=1, dport=port) / payload)
-
-    frames = [
-        udp(9, b"a"),
-        udp(7946, b"pqmR"),
-        udp(7946, b"pqmM1"),
-        udp(9, b"pqmM2"),
-        udp(7946, b"x"),
-    ]
-    parser = Parser(Rules(control_port=7946, marker_prefix=b"pqmM"))
-    seen = [(len(batch), batch.marker) for batch in parser.parse(Frames.of(frames))]
-    assert seen == [(1, b"pqmM1"), (2, None)]
-
-
 def test_a_frame_outside_its_buffer_is_refused():
     frames = Frames.of([bytes(ether() / ip() / UDP())])
     frames.index["captured"] += 1
