@@ -5,6 +5,7 @@
 #include <linux/if_ether.h>
 #include <linux/if_packet.h>
 #include <linux/virtio_net.h>
+#include <stdlib.h>
 #include <string.h>
 
 #include "layout.h"
@@ -15,12 +16,22 @@ enum { LINKTYPE_ETHERNET = 1, GSO_UDP_L4 = 5, GSO_KIND = 0x1f };
 #define LEAST_FRAME TPACKET3_HDRLEN
 #define ADDRESS_AT TPACKET_ALIGN(sizeof(struct tpacket3_hdr))
 
+/* What the kernel takes off this interface's frames. encapsulations.py describes it. */
+#define ANYTHING 0xffffffffu
+typedef struct {
+    uint32_t start;
+    const char *vlans;
+    Py_ssize_t vlans_size;
+    int mpls, pppoe;
+} Accepted;
+
 typedef struct {
     uint8_t *ring;
     size_t block_size;
     Frame *index;
     size_t count, spoilt;
     int64_t clock_offset, floor, ceiling;
+    Accepted accepted;
 } Walk;
 
 static struct tpacket_hdr_v1 *block_header(uint8_t *block) {
@@ -46,6 +57,41 @@ static int64_t steady_time(Walk *walk, const struct tpacket3_hdr *header) {
     return walk->floor;
 }
 
+static int compare_vlans(const void *a, const void *b) {
+    uint32_t x[2], y[2];
+    memcpy(x, a, sizeof x), memcpy(y, b, sizeof y);
+    int part = x[0] == y[0];
+    return (x[part] > y[part]) - (x[part] < y[part]);
+}
+
+/* The interface that gets a frame with this tag, or 0. A tag with id 0 only gives a priority. */
+static uint32_t follow_tag(const Accepted *accepted, uint32_t interface, uint32_t type, uint32_t control) {
+    uint32_t row[3] = {interface, type << 16 | (control & 0xfff), control & 0xfff ? 0 : interface};
+    const void *found = bsearch(row, accepted->vlans, accepted->vlans_size / sizeof row, sizeof row, compare_vlans);
+    if (found) memcpy(row, found, sizeof row);
+    return row[2];
+}
+
+/* Whether the kernel will find no IP packet in a frame where the parser might. */
+static int is_undeliverable(const Accepted *accepted, const struct tpacket3_hdr *header, const uint8_t *at,
+                            const uint8_t *end) {
+    enum { MOST_TAGS = 8 }; /* Linux's VLAN_MAX_DEPTH */
+    uint32_t interface = accepted->start, tags = 0;
+    if (header->tp_status & TP_STATUS_VLAN_VALID) /* the outer tag is no longer in the frame */
+        tags++, interface = follow_tag(accepted, interface, header->hv1.tp_vlan_tpid, header->hv1.tp_vlan_tci);
+    for (at += 2 * ETH_ALEN; interface && interface != ANYTHING && at + 4 <= end; at += 4) {
+        uint32_t type = at[0] << 8 | at[1];
+        if (type == ETH_P_IP || type == ETH_P_IPV6) return 0;
+        if (type == ETH_P_MPLS_UC) return !accepted->mpls;
+        if (type == ETH_P_PPP_SES) return !accepted->pppoe;
+        if (type != ETH_P_8021Q && type != ETH_P_8021AD)
+            return type <= ETH_DATA_LEN || type == ETH_P_MPLS_MC || type == ETH_P_TEB || type == ETH_P_QINQ1 ||
+                   type == ETH_P_QINQ2;
+        interface = ++tags > MOST_TAGS ? 0 : follow_tag(accepted, interface, type, at[2] << 8 | at[3]);
+    }
+    return !interface;
+}
+
 /* False for a frame that the block cut short, or a slot that the kernel took and left unfilled. */
 static int index_frame(Walk *walk, uint8_t *at, size_t room) {
     const struct tpacket3_hdr *header = (const struct tpacket3_hdr *)at;
@@ -61,8 +107,11 @@ static int index_frame(Walk *walk, uint8_t *at, size_t room) {
         if (header->tp_net < LEAST_FRAME + ETH_HLEN || header->tp_net > end) return 0;
         start = header->tp_net - ETH_HLEN;
         memset(at + start, 0, 2 * ETH_ALEN);
+        /* Only the loopback interface's address is zero, and only a group's is odd. */
+        at[start] = 2 | (frame.packet_type == PACKET_BROADCAST || frame.packet_type == PACKET_MULTICAST);
         memcpy(at + start + 2 * ETH_ALEN, &address->sll_protocol, 2);
     }
+    if (walk->accepted.start != ANYTHING && is_undeliverable(&walk->accepted, header, at + start, at + end)) return 1;
     frame.offset = at + start - walk->ring;
     frame.captured = frame.length = end - start;
     frame.time = steady_time(walk, header);
@@ -98,12 +147,14 @@ static PyObject *walk_blocks(PyObject *module, PyObject *args) {
     Py_buffer ring, index;
     Py_ssize_t size, first, most, blocks = 0;
     long long offset, floor, ceiling;
-    if (!PyArg_ParseTuple(args, "w*nnnw*LLL", &ring, &size, &first, &most, &index, &offset,
-                          &floor, &ceiling))
+    Accepted accepted = {ANYTHING, NULL, 0, 0, 0};
+    if (!PyArg_ParseTuple(args, "w*nnnw*LLL|(Iy#pp)", &ring, &size, &first, &most, &index, &offset,
+                          &floor, &ceiling, &accepted.start, &accepted.vlans, &accepted.vlans_size,
+                          &accepted.mpls, &accepted.pppoe))
         return NULL;
     PyObject *result = NULL;
     if (check_blocks(&ring, size, first, most)) {
-        Walk walk = {ring.buf, size, index.buf, 0, 0, offset, floor, ceiling};
+        Walk walk = {ring.buf, size, index.buf, 0, 0, offset, floor, ceiling, accepted};
         size_t capacity = index.len / sizeof(Frame);
         int empty = 0;
         Py_BEGIN_ALLOW_THREADS

@@ -12,6 +12,7 @@ def walk(
     clock_offset: int,
     floor: int,
     ceiling: int,
+    accepted: tuple[int, bytes, bool, bool] = ...,
     /,
 ) -> tuple[int, int, int, int, bool]:
     """Index up to `most` ready blocks, with times of stamp - clock_offset, from floor to ceiling.

@@ -17,6 +17,7 @@ from pqm.errors import PqmError
 from pqm.packets.frames import FRAME, Frames
 from router_agent.capture import _ring, bpf
 from router_agent.capture.base import LEADER_TICK, TICK, CaptureUnavailable, FrameReader, ReadResult
+from router_agent.capture.encapsulations import ANYTHING, Accepted, Encapsulations
 from router_agent.clock import SECOND, wall_offset
 
 BLOCK = 256 * 1024  # holds any offloaded frame, short of the largest BIG TCP ones
@@ -104,11 +105,15 @@ class Ring:
             self._memory = mmap.mmap(self.socket.fileno(), self._blocks * BLOCK)
             self._horizon = time.monotonic_ns()
             self.socket.bind((interface.name, _ETH_P_ALL))
+            receives = not interface.leaving and not interface.tap
+            self._encapsulations = Encapsulations(interface.name) if receives else None
         except OSError:
             self.socket.close()
             raise
         self._poll = select.poll()
         self._poll.register(self.socket, select.POLLIN)
+        if self._encapsulations:
+            self._poll.register(self._encapsulations.events, select.POLLIN)
         self._index = np.empty(_BLOCKS_AT_ONCE * BLOCK // _LEAST_FRAME, FRAME)
         self._next = self._held = self._read_at = self._checked_at = 0
         self._name = self.socket.getsockname()[0]
@@ -120,12 +125,19 @@ class Ring:
         self._next, self._held = (self._next + self._held) % self._blocks, 0
         if self._nap:
             select.select((), (), (), self._nap)  # unlike time.sleep, this works under libfaketime
-        if any(event & select.POLLERR for _, event in self._poll.poll(timeout * 1000)):
-            code = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
-            raise CaptureUnavailable(os.strerror(code).lower())
+        self._wait(timeout)
+        accepted = self._encapsulations.accepted if self._encapsulations else Accepted(ANYTHING)
         offset, now = wall_offset(), time.monotonic_ns()
         self._held, count, spoilt, self._horizon, drained = _ring.walk(
-            self._memory, BLOCK, self._next, self._most, self._index, offset, self._horizon, now
+            self._memory,
+            BLOCK,
+            self._next,
+            self._most,
+            self._index,
+            offset,
+            self._horizon,
+            now,
+            accepted,
         )
         if drained:
             self._horizon = max(self._horizon, now - _STAMP_LAG)
@@ -142,6 +154,16 @@ class Ring:
         with contextlib.suppress(BufferError):
             self._memory.close()
         self.socket.close()
+        if self._encapsulations:
+            self._encapsulations.close()
+
+    def _wait(self, timeout: float) -> None:
+        for descriptor, event in self._poll.poll(timeout * 1000):
+            if self._encapsulations and descriptor != self.socket.fileno():
+                self._encapsulations.reload()
+            elif event & select.POLLERR:
+                code = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+                raise CaptureUnavailable(os.strerror(code).lower())
 
     def _configure(self, interface: Interface, tick: float) -> None:
         option = self.socket.setsockopt
@@ -172,6 +194,8 @@ class Ring:
             self._checked_at = now
             if self.socket.getsockname()[0] != self._name:
                 raise CaptureUnavailable("the interface has gone")
+            if self._encapsulations:
+                self._encapsulations.check_mpls()
 
     def _drops(self) -> int:
         """Since the last call: reading the counters resets them."""
