@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from controller.history.documents import incident_document, verdict_document
+from controller.history.documents import gap_document, incident_document, verdict_document
 from controller.history.model.stored_verdict import stored_verdict
 from controller.history.model.values import Change, Entry, Event
 from pqm.errors import Refused
@@ -47,6 +47,9 @@ class Log:
 
     def verdict(self, entry: Entry) -> None:
         verdict = entry.verdict
+        if gap := entry.gap:
+            text = f"{verdict.path}: {gap.sentence}"
+            self.event("gap", text, WARNING, path=verdict.path, **gap_document(gap))
         self.event(
             "verdict",
             f"{verdict.path} #{verdict.interval} {verdict.status}: {verdict.reason}",
@@ -60,7 +63,7 @@ class Log:
             ending = f"; {incident.ending}" if incident.ending else ""
             self.event(
                 "incident",
-                f"{incident.path}: incident {incident.id} {change.event}: "
+                f"{incident.where}: incident {incident.id} {change.event}: "
                 f"{incident.sentence}{ending}",
                 ERROR if change.event == "opened" else INFO,
                 change=change.event,
@@ -75,8 +78,8 @@ class Log:
 def _verdict_fields(entry: Entry) -> dict[str, Any]:
     """The API's document, with the blamed link's figures lifted to the top."""
     document = verdict_document(stored_verdict(entry.verdict, entry.received, entry.like_past))
-    faulty = [link for link in document["links"] if link["status"] == Status.FAULTY]
-    blamed = faulty[0] if faulty else {}
+    named = (link for link in document["links"] if (link["from"], link["to"]) == document["link"])
+    blamed: dict[str, Any] = next(named, {})
     lifted = {key: blamed.get(key) for key in ("kind", "sent", "missing", "unexpected")}
     return {"path": entry.verdict.path, **document, **lifted, "flows": blamed.get("flows", [])}
 

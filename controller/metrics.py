@@ -15,6 +15,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from controller.history.db.database import Database, DatabaseUnavailable
+from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT
 from controller.history.model.path_status import STALE, STATUSES, PathStatus
 from controller.history.model.values import Event, Stored
 from controller.history.reader import HistoryReader
@@ -123,13 +124,17 @@ def _of_paths(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
 
 
 def _of_incidents(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
-    incidents = [incident for path in statuses for incident in path.incidents]
-    each = _gauge("incident_open", "1 for each open incident", [*_LINK, "incident", "kind"])
-    for incident in incidents:
-        link = incident.link or (incident.points[0], "")
-        each.add_metric([incident.path, *link, str(incident.id), incident.kind], 1)
+    meaning = "1 for each open incident, on each path that is not yet clear of it"
+    each = _gauge("incident_open", meaning, [*_LINK, "incident", "kind"])
+    for path in statuses:
+        for incident in path.incidents:
+            link = incident.link or (incident.subject, "")
+            heard = any(part.kinds for part in path.parts(incident))
+            kind = incident.kind if incident.link else AGENT_SILENT if heard else SOURCE_SILENT
+            each.add_metric([path.name, *link, str(incident.id), kind], 1)
     yield each
-    yield GaugeMetricFamily("pqm_incidents_open", "Open incidents", value=len(incidents))
+    distinct = {incident.id for path in statuses for incident in path.incidents}
+    yield GaugeMetricFamily("pqm_incidents_open", "Open incidents", value=len(distinct))
 
 
 def _link_totals(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
@@ -147,7 +152,8 @@ def _of_links(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
     flows = _gauge("link_same_flows_ratio", "Similarity of the flows at its ends", _LINK)
     volumes = _gauge("link_same_bytes_ratio", "Similarity of the bytes at its ends", _LINK)
     for path in statuses:
-        for link in path.state.latest.links if path.state.latest else ():
+        latest = path.state.latest
+        for link in latest.links + latest.stretches if latest else ():
             labels = [path.name, *link.ends]
             if link.status is not Status.INCONCLUSIVE:
                 faulty.add_metric(labels, link.status is Status.FAULTY)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.history.model.incident import SOURCE_SILENT
+from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT
 from controller.history.model.path_status import STATUSES
 from controller.web import wording
 from pqm import __version__
@@ -115,7 +115,7 @@ def test_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     ("heading", "terms", "values"),
     [
-        ("Kinds of fault", wording.KINDS, {*Kind, SOURCE_SILENT}),
+        ("Kinds of fault", wording.KINDS, {*Kind, SOURCE_SILENT, AGENT_SILENT}),
         ("States of a point", wording.POINT_STATES, set(PointState)),
         ("Statuses", wording.STATUS_TERMS, {*STATUSES, "recovering", "also suspect"}),
     ],

@@ -4,6 +4,7 @@ from typing import Any
 
 from msgspec.structs import asdict
 
+from controller.history.model.gaps import Gap
 from controller.history.model.incident import Incident
 from controller.history.model.path_status import PathStatus
 from controller.history.model.stored_verdict import StoredVerdict
@@ -28,9 +29,22 @@ def path_document(status: PathStatus) -> Document:
         "points": list(map(asdict, latest.points))
         if latest
         else [{"name": name, "state": "unknown"} for name in state.points],
-        "links": list(map(LinkVerdict.document, latest.links))
+        "links": list(map(LinkVerdict.document, latest.links + latest.stretches))
         if latest
         else [{"from": a, "to": b, "status": "inconclusive"} for a, b in state.links],
+        "notice": (latest.notice if latest else "") or None,
+        "gaps": list(map(gap_document, state.gaps)),
+    }
+
+
+def gap_document(gap: Gap) -> Document:
+    return {
+        "run": f"{gap.run:016x}",
+        "first": gap.first,
+        "last": gap.last,
+        "reports": gap.reports,
+        "start": gap.start,
+        "end": gap.end,
     }
 
 
@@ -53,8 +67,11 @@ def verdict_document(sample: StoredVerdict) -> Document:
 def incident_document(incident: Incident) -> Document:
     return {
         "id": incident.id,
-        "path": incident.path,
+        "path": incident.path or None,
+        "paths": incident.paths,
         "link": incident.link,
+        "via": incident.via,
+        "node": incident.node,
         "kind": incident.kind,
         "open": incident.end is None,
         "start": incident.start,
@@ -67,6 +84,8 @@ def incident_document(incident: Incident) -> Document:
         "sent": incident.sent,
         "missing": incident.missing,
         "unexpected": incident.unexpected,
+        "counts_only": incident.counts_only,
+        "findings": [finding.document() for finding in incident.findings],
         "also_suspect": incident.suspects,
         "flow_count": incident.flow_count,
         "flows_complete": incident.flows_complete,

@@ -1,5 +1,6 @@
 """One path's rows, locked and changed within one transaction."""
 
+import dataclasses
 from collections.abc import Collection
 from typing import Any
 
@@ -7,9 +8,11 @@ import sqlalchemy as sa
 from msgspec.structs import replace
 
 from controller.history.db import schema
-from controller.history.model import grouping
-from controller.history.model.grouping import IncidentWithFlows
-from controller.history.model.incident import FLOWS, INCIDENTS, Link
+from controller.history.db.database import Database
+from controller.history.incident_update import IncidentUpdate
+from controller.history.model import gaps, grouping
+from controller.history.model.fault import Fault, faults_of, silence_of
+from controller.history.model.incident import Incident
 from controller.history.model.path_state import STATES, PathState
 from controller.history.model.rollups import (
     FILLING,
@@ -20,8 +23,8 @@ from controller.history.model.rollups import (
     summary_of,
 )
 from controller.history.model.stored_verdict import StoredVerdict
-from controller.history.model.values import Change, Entry
-from pqm.protocol.verdict import LinkVerdict, Status, Verdict
+from controller.history.model.values import Entry
+from pqm.protocol.verdict import Verdict
 
 _SAVE = sa.update(schema.paths).where(schema.paths.c.id == sa.bindparam("path_id"))
 
@@ -29,12 +32,12 @@ _SAVE = sa.update(schema.paths).where(schema.paths.c.id == sa.bindparam("path_id
 class PathUpdate:
     def __init__(self, transaction: "Transaction", row: sa.Row[Any]) -> None:
         self._transaction = transaction
+        self._incidents = transaction.incidents
         self._filling = FILLING.unpack(row.filling)
         self._pruned_to: int = row.pruned_to
         self.id: int = row.id
         self.active: bool = row.active
         self.state = STATES.unpack(row.state)
-        self.cases: dict[Link | None, IncidentWithFlows] = {}  # the open ones
 
     def has_deleted(self, verdict: Verdict) -> bool:
         """Whether it replays a pruned one. A source that lost its state may count from as low."""
@@ -48,49 +51,39 @@ class PathUpdate:
 
     def advance(self, entry: Entry, sample: StoredVerdict) -> None:
         self.active = True  # some controller has it configured
-        self.state = replace(self.state.after(sample, entry.received), memory=entry.memory)
-        self._close(None, entry.received, "the source reports again")
-        self._follow_links(entry.verdict, sample)
+        state = replace(self.state.after(sample, entry.received), memory=entry.memory)
+        self.state = replace(state, watches=grouping.watches_after(state, sample))
+        self._incidents.add(faults_of(self.state, sample, entry.verdict))
+        for incident in self._incidents.open_on(state.name):
+            incident, why = grouping.recovered(incident, self.state)
+            if why:
+                self._settle(incident, incident.last_fault, why)
         self._summarise(sample)
 
     def add_late(self, entry: Entry, sample: StoredVerdict) -> None:
         """A verdict that newer ones overtook is not the present, but its loss still counts."""
         if tuple(point.name for point in sample.points) != self.state.points:
             return
-        self.state = self.state.counting(sample)
-        for link, judged in zip(sample.links, entry.verdict.links, strict=True):
-            if link.status is not Status.FAULTY:
-                continue
-            reach = grouping.CLEAR_AFTER * self.state.interval
-            case = self.cases.get(link.ends)
-            if case is None or sample.time < case.incident.start - reach:
-                case = self._transaction.closed_near(self.id, link.ends, sample.time, reach)
-            if case is None and link is not sample.blamed:
-                continue
-            case = case or grouping.opened(self.state, link, sample)
-            case = grouping.grown(case, _with_all_flows(link, judged), sample, self.state.interval)
-            if case.incident.end is not None:
-                case = grouping.closed(case, case.incident.last_fault, case.incident.ending)
-                self._transaction.write_case(self.id, case, announce=False)
-            elif case.incident.id:
-                self._keep(case)
-            else:
-                case = grouping.closed(case, sample.time, "it was over when its reports came")
-                self._transaction.write_case(self.id, case)
+        faults = faults_of(replace(self.state, last_ok=()), sample, entry.verdict)
+        if gap := self.state.gap_of(sample):
+            faults = [_from_gap(fault, gap) for fault in faults]
+        self._incidents.add(faults, late=True)
+        self.state = self.state.after_late(sample)
 
-    def fall_silent(self) -> None:
-        if None not in self.cases:
-            self._keep(grouping.silenced(self.state))
+    def fall_silent(self, now: float) -> None:
+        if not self.state.silenced:
+            self._incidents.add([silence_of(self.state, now)])
+            self.state = replace(self.state, silenced=True)
 
     def start_afresh(self, state: PathState, now: float, why: str) -> None:
-        for link in list(self.cases):
-            self._close(link, now, why)
+        for incident in self._incidents.open_on(state.name):
+            self._settle(grouping.without(incident, state.name), now, why)
         for period in list(self._filling):
             self._finish(period)
-        self.state = state
+        self.state = replace(state, silenced=False)
 
     def row(self) -> dict[str, object]:
-        listening = self.active and None not in self.cases
+        listening = self.active and not self.state.silenced
         return {
             "path_id": self.id,
             "active": self.active,
@@ -99,33 +92,11 @@ class PathUpdate:
             "filling": FILLING.pack(self._filling),
         }
 
-    def _follow_links(self, verdict: Verdict, sample: StoredVerdict) -> None:
-        before = {watch.link: watch for watch in self.state.watches}
-        watches = []
-        for link, judged in zip(sample.links, verdict.links, strict=True):
-            case = self.cases.get(link.ends)
-            if case is None and link.status is Status.FAULTY and link is not sample.blamed:
-                continue  # only suspect: an upstream fault may explain it
-            watch = grouping.watched(before.get(link.ends), link)
-            if watch is None:
-                continue
-            watches.append(watch)
-            if link.status is Status.FAULTY:
-                case = case or grouping.opened(self.state, link, sample)
-                self._keep(
-                    grouping.grown(case, _with_all_flows(link, judged), sample, self.state.interval)
-                )
-            elif case and watch.quiet >= grouping.needed_to_clear(watch):
-                ending = f"the link was ok for {watch.quiet} intervals"
-                self._close(link.ends, case.incident.last_fault, ending)
-        self.state = replace(self.state, watches=tuple(watches))
-
-    def _keep(self, case: IncidentWithFlows) -> None:
-        self.cases[case.incident.link] = self._transaction.write_case(self.id, case)
-
-    def _close(self, link: Link | None, end: float, why: str) -> None:
-        if case := self.cases.pop(link, None):
-            self._transaction.write_case(self.id, grouping.closed(case, end, why))
+    def _settle(self, incident: Incident, end: float, why: str) -> None:
+        if all(part.clear for part in incident.parts):
+            self._incidents.close(incident, end, why)
+        else:
+            self._incidents.keep(incident)
 
     def _summarise(self, sample: StoredVerdict) -> None:
         one = summary_of(sample, sample.time, sample.time)
@@ -143,62 +114,23 @@ class PathUpdate:
 class Transaction:
     """The updates of one transaction. Whoever holds a path's row may change all that is its."""
 
-    def __init__(self, connection: sa.Connection, names: Collection[str]) -> None:
+    def __init__(
+        self, database: Database, connection: sa.Connection, names: Collection[str]
+    ) -> None:
         self._connection = connection
-        self.changes: list[Change] = []
         self.finished: list[dict[str, object]] = []  # rows of summaries
         paths = schema.paths
         # Always in the same order, or two controllers could deadlock.
         query = sa.select(paths).where(paths.c.name.in_(names)).order_by(paths.c.id)
         rows = connection.execute(query.with_for_update()).all()
+        self.incidents = IncidentUpdate(database, connection, {row.id: row.name for row in rows})
+        self.changes = self.incidents.changes
         self.updates: dict[str, PathUpdate] = {row.name: PathUpdate(self, row) for row in rows}
-        self._read_open_cases()
-
-    def write_case(
-        self, path_id: int, case: IncidentWithFlows, announce: bool = True
-    ) -> IncidentWithFlows:
-        table, incident = schema.incidents, case.incident
-        values = {
-            "closed": incident.end,
-            "body": INCIDENTS.pack(incident),
-            "flows": FLOWS.pack(case.flows) if case.flows else None,
-        }
-        if incident.id:
-            self._connection.execute(sa.update(table).where(table.c.id == incident.id), values)
-        else:
-            insert = sa.insert(table).values(path_id=path_id).returning(table.c.id)
-            incident = replace(incident, id=self._connection.execute(insert, values).scalar_one())
-            self.changes.append(Change("opened", incident))
-        if incident.end is not None and announce:
-            self.changes.append(Change("closed", incident))
-        return IncidentWithFlows(incident, case.flows)
-
-    def closed_near(
-        self, path_id: int, link: Link, time: float, reach: float
-    ) -> IncidentWithFlows | None:
-        """The link's closed incident that came within `reach` seconds of that time."""
-        table = schema.incidents
-        query = sa.select(table).where(table.c.path_id == path_id, table.c.closed >= time - reach)
-        cases = map(case_of, self._connection.execute(query.order_by(table.c.closed)))
-        near = (c for c in cases if c.incident.link == link and c.incident.start - reach <= time)
-        return next(near, None)
 
     def save(self) -> None:
         if self.updates:
             self._connection.execute(_SAVE, [update.row() for update in self.updates.values()])
-
-    def _read_open_cases(self) -> None:
-        table = schema.incidents
-        by_id = {update.id: update for update in self.updates.values()}
-        query = sa.select(table).where(table.c.closed.is_(None), table.c.path_id.in_(by_id))
-        for row in self._connection.execute(query):
-            case = case_of(row)
-            by_id[row.path_id].cases[case.incident.link] = case
-
-
-def case_of(row: sa.Row[Any]) -> IncidentWithFlows:
-    incident = replace(INCIDENTS.unpack(row.body), id=row.id)
-    return IncidentWithFlows(incident, FLOWS.unpack(row.flows) if row.flows else ())
+        self.incidents.save()
 
 
 def _summary_row(path_id: int, period: int, summary: Summary) -> dict[str, object]:
@@ -206,6 +138,8 @@ def _summary_row(path_id: int, period: int, summary: Summary) -> dict[str, objec
     return {"path_id": path_id, "period": period, "start": int(summary.start), "body": body}
 
 
-def _with_all_flows(stored: LinkVerdict, judged: LinkVerdict) -> LinkVerdict:
-    """A stored verdict lists only the worst flows, and the incident keeps the long list."""
-    return replace(stored, flows=judged.flows, flows_complete=judged.flows_complete)
+def _from_gap(fault: Fault, gap: gaps.Gap) -> Fault:
+    """Loss that the verdict after the gap has counted joins that verdict's incident, uncounted."""
+    if fault.link is None or not gaps.touches(fault.span, gap.blamed):
+        return fault
+    return dataclasses.replace(fault, link=gaps.uncounted(fault.link), counted_at=gap.noticed)

@@ -4,18 +4,25 @@ from collections import defaultdict
 from typing import Any
 
 import sqlalchemy as sa
-from msgspec.structs import replace
 
 from controller.history.db.database import Database
-from controller.history.db.schema import events, id_of, incidents, paths, summaries, verdicts
+from controller.history.db.schema import (
+    IS_PATH,
+    events,
+    id_of,
+    incident_paths,
+    incidents,
+    paths,
+    summaries,
+    verdicts,
+)
 from controller.history.model.grouping import IncidentWithFlows
-from controller.history.model.incident import INCIDENTS, Incident
+from controller.history.model.incident import FLOWS, Incident, unpacked
 from controller.history.model.path_state import STATES
 from controller.history.model.path_status import PathStatus
 from controller.history.model.rollups import FILLING, SUMMARIES, Summary
 from controller.history.model.stored_verdict import VERDICTS, StoredVerdict
 from controller.history.model.values import EVENTS, Event
-from controller.history.path_update import case_of
 
 Condition = sa.ColumnElement[bool]
 
@@ -26,16 +33,18 @@ class HistoryReader:
 
     def paths(self, now: float) -> list[PathStatus]:
         """All configured paths, worst first."""
-        rows = self._rows(sa.select(paths.c.state).where(paths.c.active))
+        rows = self._rows(sa.select(paths.c.state).where(paths.c.active, IS_PATH))
         open_ones = defaultdict(list)
         for incident in self._incidents(sa.select(incidents.c.id, incidents.c.body), None, True):
-            open_ones[incident.path].append(incident)
+            for name in incident.paths:
+                open_ones[name].append(incident)
         states = (STATES.unpack(row.state) for row in rows)
         statuses = [PathStatus.at(now, s, tuple(open_ones.get(s.name, ()))[::-1]) for s in states]
         return sorted(statuses, key=lambda status: status.rank)
 
     def path(self, name: str, now: float) -> PathStatus | None:
-        rows = self._rows(sa.select(paths.c.state, paths.c.active).where(paths.c.name == name))
+        query = sa.select(paths.c.state, paths.c.active).where(paths.c.name == name, IS_PATH)
+        rows = self._rows(query)
         if not rows:
             return None
         open_ones = tuple(self.incidents(path=name, open=True))[::-1]
@@ -61,7 +70,10 @@ class HistoryReader:
         if not 0 < incident_id < 2**63:
             return None
         rows = self._rows(sa.select(incidents).where(incidents.c.id == incident_id))
-        return case_of(rows[0]) if rows else None
+        if not rows:
+            return None
+        flows = FLOWS.unpack(rows[0].flows) if rows[0].flows else ()
+        return IncidentWithFlows(unpacked(incident_id, rows[0].body), flows)
 
     def verdicts(
         self,
@@ -111,7 +123,7 @@ class HistoryReader:
 
     def _incidents(self, query: Any, path: str | None, open: bool | None) -> list[Incident]:
         rows = self._rows(query.where(*_matching(path, open)).order_by(incidents.c.id.desc()))
-        return [replace(INCIDENTS.unpack(row.body), id=row.id) for row in rows]
+        return [unpacked(row.id, row.body) for row in rows]
 
     def _rows(self, query: sa.Executable) -> list[sa.Row[Any]]:
         with self._database.reading() as connection:
@@ -119,7 +131,10 @@ class HistoryReader:
 
 
 def _matching(path: str | None, open: bool | None) -> list[Condition]:
-    conditions = [] if path is None else [incidents.c.path_id == id_of(path)]
+    conditions: list[Condition] = []
+    if path is not None:
+        its = sa.select(incident_paths.c.incident_id).where(incident_paths.c.path_id == id_of(path))
+        conditions.append(incidents.c.id.in_(its))
     if open is not None:
         conditions.append(incidents.c.closed.is_(None) if open else incidents.c.closed.is_not(None))
     return conditions

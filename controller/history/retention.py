@@ -3,7 +3,15 @@
 import sqlalchemy as sa
 
 from controller.history.db.database import Database
-from controller.history.db.schema import events, incidents, outbox, paths, summaries, verdicts
+from controller.history.db.schema import (
+    events,
+    incident_paths,
+    incidents,
+    outbox,
+    paths,
+    summaries,
+    verdicts,
+)
 from controller.history.model.path_state import STATES
 from controller.history.model.rollups import PERIODS
 
@@ -18,7 +26,13 @@ def prune(database: Database, before: float) -> int:
             with database.writing() as connection:
                 for path_id in expired[first : first + _PATHS_AT_ONCE]:
                     deleted += _prune_path(connection, path_id, before)
-    for column in incidents.c.closed, events.c.time, outbox.c.created:
+    with database.writing() as connection:
+        database.lock_incidents(connection)
+        old = incidents.c.closed < before
+        theirs = incident_paths.c.incident_id.in_(sa.select(incidents.c.id).where(old))
+        connection.execute(sa.delete(incident_paths).where(theirs))
+        deleted += connection.execute(sa.delete(incidents).where(old)).rowcount
+    for column in events.c.time, outbox.c.created:
         with database.writing() as connection:
             deleted += connection.execute(sa.delete(column.table).where(column < before)).rowcount
     return deleted

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import sqlalchemy as sa
 
@@ -9,6 +10,7 @@ from controller.history import retention
 from controller.history.db import schema
 from controller.history.db.database import Database
 from controller.history.db.migrate import migrate
+from controller.history.model.gaps import gap_between
 from controller.history.model.path_state import STATES, configured
 from controller.history.model.rollups import FILLING
 from controller.history.model.stored_verdict import VERDICTS, stored_verdict
@@ -35,7 +37,7 @@ class History:
         """Make these the configured paths. Others keep their history, and leave the overview."""
         by_name = {spec.name: spec for spec in specs}
         with self.database.writing(alone=True) as connection:
-            names = set(connection.scalars(sa.select(schema.paths.c.name)))
+            names = set(connection.scalars(sa.select(schema.paths.c.name).where(schema.IS_PATH)))
             if new := [_new_row(s, now) for name, s in by_name.items() if name not in names]:
                 connection.execute(sa.insert(schema.paths), new)
             with self._transaction(connection, names | set(by_name), now) as transaction:
@@ -65,7 +67,7 @@ class History:
                 if entry.key not in seen and not update.has_deleted(entry.verdict):
                     seen.add(entry.key)
                     fresh.append(entry)
-            _enter(connection, transaction, fresh)
+            fresh = _enter(connection, transaction, fresh)
         return Stored(tuple(fresh), tuple(transaction.changes))
 
     def note(self, events: Sequence[Event], now: float) -> None:
@@ -99,7 +101,7 @@ class History:
         ):
             for update in transaction.updates.values():
                 if (update.state.silent_at or now) < now:  # a report may have come meanwhile
-                    update.fall_silent()
+                    update.fall_silent(now)
         return transaction.changes
 
     def prune(self, before: float) -> int:
@@ -113,13 +115,14 @@ class History:
     def _transaction(
         self, connection: sa.Connection, names: Iterable[str], now: float
     ) -> Iterator[Transaction]:
-        transaction = Transaction(connection, list(names))
+        transaction = Transaction(self.database, connection, list(names))
         yield transaction
         transaction.save()
         if transaction.finished:
             connection.execute(self.database.insert_new(schema.summaries), transaction.finished)
-        if self.notifying and transaction.changes:
-            self.webhooks.add(connection, transaction.changes, now)
+        notices = [change for change in transaction.changes if change.event != "updated"]
+        if self.notifying and notices:
+            self.webhooks.add(connection, notices, now)
 
 
 def _new_row(spec: PathSpec, now: float) -> dict[str, object]:
@@ -162,19 +165,24 @@ def _known(connection: sa.Connection, keys: set[Key]) -> set[Key]:
     return known
 
 
-def _enter(connection: sa.Connection, transaction: Transaction, entries: Sequence[Entry]) -> None:
-    rows = []
+def _enter(
+    connection: sa.Connection, transaction: Transaction, entries: Sequence[Entry]
+) -> list[Entry]:
+    """Gives the entries back, each with the gap that it has shown."""
+    rows, entered = [], []
     for entry in entries:
         verdict = entry.verdict
         update = transaction.updates[verdict.path]
-        sample = stored_verdict(
-            verdict, update.state.place(verdict, entry.received), entry.like_past
-        )
+        time = update.state.place(verdict, entry.received)
+        sample = stored_verdict(verdict, time, entry.like_past, shift=time - verdict.ended)
         if update.state.precedes(verdict):
+            entry = replace(entry, gap=gap_between(update.state.latest, sample))
             update.advance(entry, sample)
         else:
             update.add_late(entry, sample)
+        entered.append(entry)
         key = {"path_id": update.id, "interval": sample.interval, "run": sample.run}
         rows.append({**key, "time": sample.time, "body": VERDICTS.pack(sample)})
     if rows:
         connection.execute(sa.insert(schema.verdicts), rows)
+    return entered

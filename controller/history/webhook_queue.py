@@ -61,7 +61,7 @@ def _body(change: Change) -> bytes:
             "version": 1,
             "id": f"{incident.id}-{change.event}",
             "event": change.event,
-            "text": f"Incident {incident.id} {change.event} on {incident.path}: "
+            "text": f"Incident {incident.id} {change.event} on {incident.where}: "
             f"{incident.sentence}",
             "incident": incident_document(incident),
         }

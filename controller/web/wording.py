@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
 
-from controller.history.model.incident import SOURCE_SILENT, Incident
+from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incident
 from controller.history.model.path_status import STALE, WAITING
 from pqm.formatting import count, endpoint, percent, protocol
 from pqm.protocol.verdict import Kind, PointState, Status
@@ -44,6 +44,7 @@ KINDS = _terms(
     (Kind.FORGED, Status.FAULTY, "The report that crossed the link failed authentication."),
     (Kind.EVASIVE, Status.FAULTY, "A point on the link leaves too many intervals unmeasured."),
     (SOURCE_SILENT, STALE, "The path's source has stopped sending reports to the controller."),
+    (AGENT_SILENT, STALE, "The node's agent has long failed to report, and no link is to blame."),
 )
 POINT_STATES = _terms(
     (PointState.OK, Status.OK, "It measured the whole interval."),
@@ -99,11 +100,13 @@ def sentence(text: str) -> str:
 def victims(incident: Incident) -> str:
     """Who is hurt, in a few words."""
     if incident.link is None:
-        return "Unknown: the path is not being measured"
+        return f"Nobody is known to be: traffic is not being measured at {incident.node}"
     if incident.flows_summary:
         return sentence(incident.flows_summary)
     if incident.flow_count:
         return f"{count(incident.flow_count, 'flow')} lost packets"
+    if incident.findings:
+        return sentence(incident.findings[0].subject or "the traffic that crosses the link")
     if not incident.sent:
         return f"Unknown: nothing downstream of {incident.link[0]} can be measured"
     return "No flow could be named" if incident.missing else "No flow lost packets"

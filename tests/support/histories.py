@@ -1,5 +1,9 @@
 """Verdicts made from a short notation, and a path that feeds them to a history."""
 
+from dataclasses import replace
+
+from msgspec import structs
+
 from controller.history.model.values import Entry
 from pqm.flows.evidence import FlowLoss
 from pqm.protocol.spec import PathSpec
@@ -56,6 +60,32 @@ def verdict(path, letters, interval, ended, run=1, flows=None):
         for name, letter in zip(path.points, "." + letters, strict=True)
     )
     return Verdict(path.name, run, interval, ended, worst.status, worst.reason, links, points)
+
+
+def amended(entry, hop, **fields):
+    """The entry with other fields on one link."""
+    links = list(entry.verdict.links)
+    links[hop] = structs.replace(links[hop], **fields)
+    return replace(entry, verdict=replace(entry.verdict, links=tuple(links)))
+
+
+def stretched(entry, ends, letter):
+    """The entry with a stretch, whose links should be inconclusive."""
+    stretch = link(*ends, letter, [flow()])
+    made = replace(entry.verdict, stretches=(*entry.verdict.stretches, stretch))
+    if made.status is not Status.FAULTY:
+        made = replace(made, status=stretch.status, reason=stretch.reason)
+    return replace(entry, verdict=made)
+
+
+def troubled(entry, node, why="its agent is not heard, though the traffic arrives"):
+    points = tuple(
+        structs.replace(point, state=PointState.SILENT, trouble=why)
+        if point.name == node
+        else point
+        for point in entry.verdict.points
+    )
+    return replace(entry, verdict=replace(entry.verdict, points=points))
 
 
 class Feed:

@@ -15,6 +15,7 @@ from pqm.errors import InputError, PqmError
 PATIENCE = 10  # seconds that a transaction waits for a lock, a connection or the network
 
 _SETUP_LOCK = 0x70716D5F73657475  # "pqm_setu", among PostgreSQL's advisory locks
+_INCIDENTS_LOCK = 0x70716D5F696E6369  # "pqm_inci"
 _URL_HELP = (
     "the database must be a file's name, sqlite:///FILE or postgresql://USER:PASSWORD@HOST/NAME, "
     "with any @ or / in the password written as %40 or %2F"
@@ -65,6 +66,11 @@ class Database:
                 if alone:
                     connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_SETUP_LOCK)))
             yield connection
+
+    def lock_incidents(self, connection: sa.Connection) -> None:
+        """Until the transaction ends. SQLite has only one writer anyway."""
+        if self.shared:
+            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_INCIDENTS_LOCK)))
 
     def insert_new(self, table: sa.Table) -> sa.Insert:
         """An insert that skips the rows whose key is taken."""

@@ -16,7 +16,10 @@ paths = sa.Table(
     sa.Column("pruned_to", sa.BigInteger, nullable=False),  # intervals up to it were deleted
     sa.Column("state", sa.LargeBinary, nullable=False),
     sa.Column("filling", sa.LargeBinary, nullable=False),  # summaries of the running periods
+    # Whatever else gets verdicts, such as a whole network, is a row of another kind.
+    sa.Column("kind", sa.Text, nullable=False, server_default="path"),
 )
+IS_PATH = paths.c.kind == "path"
 
 verdicts = sa.Table(
     "verdicts",
@@ -44,13 +47,21 @@ incidents = sa.Table(
     "incidents",
     metadata,
     sa.Column("id", _serial, primary_key=True),
-    sa.Column("path_id", sa.Integer, nullable=False),
+    sa.Column("began", sa.Double, nullable=False, server_default="0"),  # at or before its start
     sa.Column("closed", sa.Double),
     sa.Column("body", sa.LargeBinary, nullable=False),
     sa.Column("flows", sa.LargeBinary),
-    sa.Index("incidents_by_path", "path_id", "id"),
-    sa.Index("incidents_by_closing", "closed", "path_id"),
+    sa.Index("incidents_by_closing", "closed", "began"),
     sqlite_autoincrement=True,  # a number in someone's ticket must never mean another incident
+)
+
+incident_paths = sa.Table(
+    "incident_paths",
+    metadata,
+    sa.Column("path_id", sa.Integer, primary_key=True),
+    sa.Column("incident_id", sa.BigInteger, primary_key=True),
+    sa.Index("paths_by_incident", "incident_id"),
+    sqlite_with_rowid=False,
 )
 
 events = sa.Table(

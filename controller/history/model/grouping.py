@@ -1,15 +1,31 @@
-"""The rules that group verdicts into incidents. No I/O."""
+"""How an incident grows with each fault, and when each of its paths is clear of it. No I/O."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import reduce
+from itertools import pairwise
 
 from msgspec.structs import replace
 
-from controller.history.model.incident import Incident
+from controller.history.model.causes import inside
+from controller.history.model.fault import Fault
+from controller.history.model.incident import (
+    MOST_FINDINGS,
+    SOURCE_SILENT,
+    Incident,
+    Kinds,
+    Link,
+    Part,
+    Period,
+    Span,
+    largest_first,
+)
 from controller.history.model.path_state import PathState, Watch
 from controller.history.model.stored_verdict import StoredVerdict, capped, stored_flow
+from pqm.findings.finding import OUTAGE, merged
 from pqm.flows.evidence import FlowLoss
-from pqm.protocol.verdict import Kind, LinkVerdict, Status
+from pqm.protocol.verdict import LinkVerdict, PointState, Status
 
 CLEAR_AFTER = 3  # ok intervals that close an incident
 MEMORY = 30  # ok intervals after which a link's relapses are forgotten
@@ -24,71 +40,158 @@ class IncidentWithFlows:
     flows: tuple[FlowLoss, ...] = ()
 
 
-def watched(watch: Watch | None, link: LinkVerdict) -> Watch | None:
+def watches_after(state: PathState, sample: StoredVerdict) -> tuple[Watch, ...]:
+    before = {watch.link: watch for watch in state.watches}
+    judged = zip(state.links, sample.covering, strict=True)
+    watches = (_watched(before.get(ends), ends, link.status) for ends, link in judged)
+    return tuple(watch for watch in watches if watch)
+
+
+def _watched(watch: Watch | None, link: Link, status: Status) -> Watch | None:
     """The watch on a link after one more interval. An inconclusive one changes nothing."""
-    if link.status is Status.FAULTY:
-        return Watch(link.ends, 0, max(watch.longest_lull, watch.quiet) if watch else 0)
-    if watch is None or link.status is Status.INCONCLUSIVE:
+    if status is Status.FAULTY:
+        return Watch(link, 0, max(watch.longest_lull, watch.quiet) if watch else 0)
+    if watch is None or status is Status.INCONCLUSIVE:
         return watch
     return replace(watch, quiet=watch.quiet + 1) if watch.quiet < MEMORY else None
 
 
-def needed_to_clear(watch: Watch) -> int:
-    """A link that relapsed must outlast its longest lull, so an on-and-off fault does not flap."""
-    return min(watch.longest_lull + CLEAR_AFTER, MEMORY)
+def progress(state: PathState, span: Span) -> tuple[int, int]:
+    """The ok intervals that the span's slowest link has had, and those that will clear it.
+
+    A link that relapsed must outlast its longest lull, so an on-and-off fault does not flap.
+    """
+    links = set(pairwise(span))
+    each = [
+        (watch.quiet, min(watch.longest_lull + CLEAR_AFTER, MEMORY))
+        for watch in state.watches
+        if watch.link in links
+    ]
+    return min(each, key=lambda had: had[0] - had[1], default=(MEMORY, MEMORY))
 
 
-def opened(state: PathState, link: LinkVerdict, sample: StoredVerdict) -> IncidentWithFlows:
-    start = sample.time - state.interval
-    return IncidentWithFlows(
-        Incident(
-            path=state.name, points=state.points, link=link.ends, start=start, last_fault=start
-        )
-    )
+def recovered(incident: Incident, state: PathState) -> tuple[Incident, str]:
+    """The incident after the path's latest verdict, and why the path is now clear, if it is."""
+    parts, why = [], ""
+    for part in incident.parts:
+        if part.path == state.name and not part.clear and (words := _over(incident, part, state)):
+            part, why = replace(part, clear=True), words
+            if incident.link is None and state.latest and state.received:
+                back = state.latest.time - state.interval if part.kinds else state.received
+                incident = replace(incident, last_fault=max(incident.last_fault, back))
+        parts.append(part)
+    return replace(incident, parts=tuple(parts)), why
 
 
-def silenced(state: PathState) -> IncidentWithFlows:
-    start = state.received or state.since
-    return IncidentWithFlows(
-        Incident(path=state.name, points=state.points, link=None, start=start, last_fault=start)
-    )
+def _over(incident: Incident, part: Part, state: PathState) -> str:
+    assert state.latest
+    if incident.link and len(part.span) > 1:
+        quiet, needed = progress(state, part.span)
+        return f"the link was ok for {quiet} intervals" if quiet >= needed else ""
+    point = state.latest.points[state.points.index(part.span[-1])]
+    if point.trouble:
+        return ""
+    if not part.kinds:
+        return "the source reports again"
+    return "the agent reports again" if point.state is PointState.OK else ""
 
 
-def closed(case: IncidentWithFlows, end: float, ending: str) -> IncidentWithFlows:
-    return IncidentWithFlows(replace(case.incident, end=end, ending=ending), case.flows)
+def without(incident: Incident, path: str) -> Incident:
+    """The incident, no longer held open by that path."""
+    parts = (replace(p, clear=True) if p.path == path else p for p in incident.parts)
+    return replace(incident, parts=tuple(parts))
 
 
-def grown(
-    case: IncidentWithFlows, link: LinkVerdict, sample: StoredVerdict, interval: float
-) -> IncidentWithFlows:
-    """The case with one more faulty interval."""
-    old = case.incident
-    kinds = Counter(dict(old.kinds))
-    kinds[str(link.kind or Kind.MIXED)] += 1
-    behind = sample.links[[each.ends for each in sample.links].index(link.ends) + 1 :]
-    suspects = [later.ends for later in behind if later.status is Status.FAULTY]
+def opened(fault: Fault) -> Incident:
+    span, start = fault.span, fault.period[0]
+    blank = Incident(path=fault.path, points=fault.points, link=None, start=start, last_fault=start)
+    if len(span) == 1:
+        return replace(blank, node=span[0])
+    return replace(blank, link=(span[0], span[-1]), via=span[1:-1])
+
+
+def grown(old: Incident, fault: Fault, present: bool) -> Incident:
+    """The incident with one more faulty interval. A `present` one holds it open."""
+    parts = _with_part(old, fault, present)
+    newest = fault.time >= old.last_fault and (old.link is None) == (fault.link is None)
     incident = replace(
         old,
-        start=min(old.start, sample.time - interval),
-        last_fault=max(old.last_fault, sample.time),
-        kinds=tuple(kinds.most_common()),
-        reason=link.reason if sample.time >= old.last_fault else old.reason,
-        suspects=tuple(dict.fromkeys([*old.suspects, *suspects])),
+        parts=parts,
+        kinds=_most([old.kinds, *(part.kinds for part in parts if part.path == fault.path)]),
+        reason=(fault.reason or old.reason) if newest else (old.reason or fault.reason),
+        suspects=tuple(dict.fromkeys([*old.suspects, *fault.suspects])),
     )
-    if link.measured:
+    if fault.only_silent:
+        incident = replace(incident, unheard=_spanning(old.unheard, fault.period))
+    else:
+        incident = replace(incident, seen=_spanning(old.seen, fault.period))
+    if (link := fault.link) and link.measured:
         incident = replace(
             incident,
             sent=capped(old.sent + link.sent),
             missing=capped(old.missing + link.missing),
             unexpected=capped(old.unexpected + link.unexpected),
             threshold=old.threshold + link.threshold,
+            sent_counts_only=capped(old.sent_counts_only + link.sent * link.counts_only),
         )
-    return _with_flows(IncidentWithFlows(incident, case.flows), link)
+    return _timed(incident, fault.interval)
 
 
-def _with_flows(case: IncidentWithFlows, link: LinkVerdict) -> IncidentWithFlows:
-    if not link.flows_summary:
-        return case
+def absorbing(incident: Incident, silent: Incident) -> Incident:
+    """The incident with the paths of another, which knows of nothing but silence."""
+    return replace(
+        incident,
+        parts=incident.parts + silent.parts,
+        kinds=_most([incident.kinds, silent.kinds]),
+        start=min(incident.start, silent.start),
+        unheard=_spanning(incident.unheard, (silent.start, silent.last_fault)),
+    )
+
+
+def _with_part(incident: Incident, fault: Fault, present: bool) -> tuple[Part, ...]:
+    parts, on_link = list(incident.parts), len(fault.span) > 1
+    own = (n for n, p in enumerate(parts) if p.path == fault.path and (len(p.span) > 1) == on_link)
+    place = next(own, len(parts))
+    if place == len(parts):
+        wider = incident.link and inside(incident.span, fault.span)
+        parts.append(Part(fault.path, incident.span if wider else fault.span, clear=True))
+    part, kinds = parts[place], Counter(dict(parts[place].kinds))
+    if fault.kind != SOURCE_SILENT:
+        kinds[fault.kind] += 1
+    findings = reduce(merged, fault.link.findings if fault.link else (), list(part.findings))
+    parts[place] = Part(
+        part.path,
+        part.span if inside(part.span, fault.points) else fault.span,  # its points were changed
+        part.clear and not present,
+        tuple(kinds.most_common()),
+        tuple(largest_first(findings)[:MOST_FINDINGS]),
+    )
+    return tuple(parts)
+
+
+def _most(each: Iterable[Kinds]) -> Kinds:
+    most: Counter[str] = Counter()
+    for kinds in each:
+        most |= Counter(dict(kinds))
+    return tuple(most.most_common())
+
+
+def _spanning(known: Period | None, new: Period) -> Period:
+    return (min(known[0], new[0]), max(known[1], new[1])) if known else new
+
+
+def _timed(incident: Incident, interval: float) -> Incident:
+    """Silence is timed in whole intervals, so within one of them an outage's own times prevail."""
+    seen = incident.seen or incident.unheard
+    assert seen
+    start, end = _spanning(incident.unheard, seen)
+    if any(each.kind == OUTAGE for part in incident.parts for each in part.findings):
+        start = seen[0] if seen[0] - start <= interval else start
+        end = seen[1] if end - seen[1] <= interval else end
+    return replace(incident, start=start, last_fault=end)
+
+
+def with_flows(case: IncidentWithFlows, link: LinkVerdict) -> IncidentWithFlows:
     by_key = {flow.key: flow for flow in case.flows}
     for flow in map(stored_flow, link.flows):
         by_key[flow.key] = _sum(by_key[flow.key], flow) if flow.key in by_key else flow

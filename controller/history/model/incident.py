@@ -1,26 +1,47 @@
-"""A run of faulty verdicts on one link, or a source's silence, and the words for it."""
+"""One cause of trouble, on a link, a stretch or a node, and the words for it."""
+
+from msgspec.structs import replace
 
 from controller.history.model.codec import Codec, Record
+from pqm.findings.finding import Finding, merged
 from pqm.flows.evidence import FlowLoss
-from pqm.formatting import packets_of
+from pqm.formatting import count, packets_of
 from pqm.protocol.verdict import Kind
 
 SOURCE_SILENT = "source-silent"
+AGENT_SILENT = "agent-silent"
+
+MOST_FINDINGS = 20  # that an incident keeps of each path, and lists
+_FINDINGS_TOLD = 2  # in its sentence
+_UNMEASURED = (Kind.SILENT, Kind.EVASIVE, Kind.FORGED, AGENT_SILENT)
 
 Link = tuple[str, str]
+Span = tuple[str, ...]  # nodes in a row: one for a node, two for a link, more for a stretch
+Period = tuple[float, float]
+Kinds = tuple[tuple[str, int], ...]  # faulty intervals of each kind, the commonest first
+
+
+class Part(Record, frozen=True):
+    """What one path has seen of an incident."""
+
+    path: str  # empty where the verdicts are not a path's
+    span: Span
+    clear: bool = False
+    kinds: Kinds = ()  # none where the path's source is silent
+    findings: tuple[Finding, ...] = ()
 
 
 class Incident(Record, frozen=True, kw_only=True):
     id: int = 0  # given by the database
-    path: str
-    points: tuple[str, ...]
-    link: Link | None  # None where the source is silent
+    path: str  # the first of its paths, or empty
+    points: tuple[str, ...]  # of that path
+    link: Link | None  # the ends of its link or stretch. None where it is about a node
     start: float
-    last_fault: float  # the end of the latest faulty interval
+    last_fault: float  # the end of the latest faulty interval, or of the outage in it
     end: float | None = None
     ending: str = ""  # why it closed
-    kinds: tuple[tuple[str, int], ...] = ()  # faulty intervals of each kind, the commonest first
-    sent: int = 0  # these four are sums over the faulty intervals
+    kinds: Kinds = ()  # of each kind, as many as the path that had most
+    sent: int = 0  # these four are sums over the faulty intervals of all its paths
     missing: int = 0
     unexpected: int = 0
     threshold: float = 0.0
@@ -31,33 +52,101 @@ class Incident(Record, frozen=True, kw_only=True):
     flows_summary: str = ""  # of the interval that lost most: the first and last are partial
     most_missing: int = 0  # in that interval
     worst_flow: FlowLoss | None = None
+    node: str | None = None
+    via: Span = ()  # the points inside its stretch
+    parts: tuple[Part, ...] = ()
+    sent_counts_only: int = 0  # those of `sent` for which no sketches were compared
+    seen: Period | None = None  # from the first to the last fault that was not mere silence
+    unheard: Period | None = None  # from the first to the last silence
+
+    @property
+    def span(self) -> Span:
+        return (self.link[0], *self.via, self.link[1]) if self.link else (self.node or "",)
+
+    @property
+    def paths(self) -> list[str]:
+        names = dict.fromkeys([self.path, *(part.path for part in self.parts)])
+        return [name for name in names if name]
+
+    @property
+    def where(self) -> str:
+        """Its paths, in a few words."""
+        more = len(self.paths) - 1
+        return f"{self.path} and {count(more, 'more path')}" if more > 0 else self.path
 
     @property
     def kind(self) -> str:
-        return self.kinds[0][0] if self.kinds else SOURCE_SILENT
+        """What was measured says more than what was not, however few its intervals."""
+        names = [name for name, _ in self.kinds]
+        if self.link is None:
+            return AGENT_SILENT if AGENT_SILENT in names else SOURCE_SILENT
+        measured = (name for name in names if name not in _UNMEASURED)
+        return next(measured, Kind.DROP.value if self.missing else names[0])
+
+    @property
+    def only_silent(self) -> bool:
+        return not self.missing and all(name == Kind.SILENT for name, _ in self.kinds)
 
     @property
     def intervals(self) -> int:
-        return sum(count for _, count in self.kinds)
+        """Paths are judged side by side, so this is the count of the one that had most."""
+        return max((sum(n for _, n in part.kinds) for part in self.parts), default=0)
+
+    @property
+    def counts_only(self) -> bool:
+        return 0 < self.sent == self.sent_counts_only
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The largest first. What several paths found is one finding, with all their packets."""
+        found: list[Finding] = []
+        for finding in largest_first([each for part in self.parts for each in part.findings]):
+            same = (n for n, known in enumerate(found) if len(merged([known], finding)) == 1)
+            if (place := next(same, None)) is not None:
+                found[place] = _with_more(found[place], finding.packets or 0)
+            elif len(found) < MOST_FINDINGS:
+                found.append(finding)
+        return largest_first(found)
+
+    @property
+    def subject(self) -> str:
+        return " → ".join(self.link) if self.link else self.node or ""
+
+    @property
+    def article(self) -> str:
+        """The words before the subject."""
+        return {SOURCE_SILENT: "The source ", AGENT_SILENT: "The agent on "}.get(self.kind, "")
 
     @property
     def sentence(self) -> str:
-        if self.link is None:
-            return f"The source {self.points[0]} stopped reporting"
-        return f"{self.link[0]} → {self.link[1]} {self.deed}"
+        return f"{self.article}{self.subject} {self.deed}"
 
     @property
     def deed(self) -> str:
-        """What the link did: the sentence without its subject."""
+        """What the link or node did: the sentence without its subject."""
         if self.link is None:
             return "stopped reporting"
+        words, findings = self._harm(self.link[1]), self.findings
+        if self.via:
+            words += f" around {', '.join(self.via)}"
+        if findings:
+            words += ": " + "; ".join(finding.text for finding in findings[:_FINDINGS_TOLD])
+        if len(findings) > _FINDINGS_TOLD:
+            words += f"; and {count(len(findings) - _FINDINGS_TOLD, 'more finding')}"
+        if self.sent_counts_only:
+            words += f"; {'' if self.counts_only else 'for a time, '}only counts were compared"
+        return words
+
+    def _harm(self, far_end: str) -> str:
         match self.kind:
             case Kind.SILENT:
-                return f"was silent: it carried no report from {self.link[1]}"
+                return f"was silent: it carried no report from {far_end}"
             case Kind.FORGED:
                 return "delivered a forged report, which failed authentication"
             case Kind.EVASIVE:
                 return "was evasive: too many of its intervals went unmeasured"
+            case Kind.DROP if not self.missing:
+                return "dropped packets"
             case Kind.DROP:
                 return f"dropped {packets_of(self.missing, self.sent)}"
             case Kind.MODIFY:
@@ -67,5 +156,34 @@ class Incident(Record, frozen=True, kw_only=True):
         return f"dropped {packets_of(self.missing, self.sent)} and injected {self.unexpected:,}"
 
 
-INCIDENTS = Codec(Incident)
+_INCIDENTS = Codec(Incident)
 FLOWS = Codec(tuple[FlowLoss, ...])
+
+
+def packed(incident: Incident) -> bytes:
+    return _INCIDENTS.pack(incident)
+
+
+def unpacked(number: int, body: bytes) -> Incident:
+    incident = replace(_INCIDENTS.unpack(body), id=number)
+    if incident.parts:
+        return incident
+    # The first schema had one path for each incident, and no parts.
+    incident = replace(incident, node=None if incident.link else incident.points[0])
+    part = Part(incident.path, incident.span, incident.end is not None, incident.kinds)
+    period = incident.start, incident.last_fault
+    if incident.only_silent:
+        return replace(incident, parts=(part,), unheard=period)
+    return replace(incident, parts=(part,), seen=period)
+
+
+def largest_first(findings: list[Finding]) -> list[Finding]:
+    return sorted(findings, key=lambda finding: -(finding.packets or 0))
+
+
+def _with_more(finding: Finding, packets: int) -> Finding:
+    if finding.packets is None:
+        return finding
+    total = finding.packets + packets
+    text = finding.text.replace(count(finding.packets, "packet"), count(total, "packet"), 1)
+    return replace(finding, text=text, packets=total)

@@ -1,12 +1,15 @@
 """What is true of a path now. It lives in the database, so any controller can carry on from it."""
 
+from collections.abc import Sequence
+
 from msgspec.structs import replace
 
 from controller.history.model.codec import Codec, Record
+from controller.history.model.gaps import MOST_GAPS, Gap, filled, gap_between, uncounted
 from controller.history.model.incident import Link
 from controller.history.model.stored_verdict import MAX_COUNT, StoredVerdict
 from pqm.protocol.spec import PathSpec
-from pqm.protocol.verdict import LinkVerdict, Verdict
+from pqm.protocol.verdict import LinkVerdict, PointState, Verdict
 
 RECENT = 30  # verdicts whose status the overview shows
 MISSED_REPORTS = 3  # intervals without one before a source counts as silent
@@ -37,6 +40,11 @@ class PathState(Record, frozen=True):
     totals: tuple[Totals, ...] = ()  # by link
     watches: tuple[Watch, ...] = ()
     memory: bytes = b""  # of the judge, after the latest verdict
+    silenced: bool = False  # whether an incident already tells that its reports have stopped
+    last_ok: tuple[float, ...] = ()  # by point: when it last measured an interval
+    gaps: tuple[Gap, ...] = ()  # the open ones, oldest first
+    skipped: int = 0  # intervals that were ever in a gap
+    registered: float = 0.0  # when a controller last started or reloaded with this path
 
     @property
     def links(self) -> list[Link]:
@@ -45,6 +53,13 @@ class PathState(Record, frozen=True):
     @property
     def silent_at(self) -> float | None:
         return None if self.received is None else self.received + self.patience
+
+    @property
+    def missing_reports(self) -> int:
+        return sum(gap.reports for gap in self.gaps)
+
+    def gap_of(self, sample: StoredVerdict) -> Gap | None:
+        return next((gap for gap in self.gaps if gap.holds(sample)), None)
 
     def precedes(self, verdict: Verdict) -> bool:
         """Whether the verdict is newer than all before it, and of the path as it is now."""
@@ -66,16 +81,31 @@ class PathState(Record, frozen=True):
 
     def after(self, sample: StoredVerdict, received: float) -> "PathState":
         steady = self.latest is not None and self.latest.status is sample.status
+        gaps = [gap for gap in self.gaps if gap.end > sample.time - BELIEVABLE_DELAY]
+        gap = gap_between(self.latest, sample)
+        last_ok = self.last_ok or (sample.time - self.interval,) * len(self.points)
         return replace(
-            self.counting(sample),
+            self._counting(sample.links),
             since=self.since if steady else sample.time - self.interval,
             received=received,
             latest=sample,
             recent=(self.recent + sample.status[0])[-RECENT:],
+            silenced=False,
+            last_ok=tuple(
+                sample.time if point.state is PointState.OK and not point.trouble else before
+                for point, before in zip(sample.points, last_ok, strict=True)
+            ),
+            gaps=tuple([*gaps, gap] if gap else gaps)[-MOST_GAPS:],
+            skipped=(self.skipped + (gap.reports if gap else 0)) % MAX_COUNT,
         )
 
-    def counting(self, sample: StoredVerdict) -> "PathState":
-        return replace(self, totals=tuple(map(_added, self.totals, sample.links)))
+    def after_late(self, sample: StoredVerdict) -> "PathState":
+        counted = gap.counted if (gap := self.gap_of(sample)) else ()
+        links = [uncounted(link) if link.ends in counted else link for link in sample.links]
+        return replace(self._counting(links), gaps=filled(self.gaps, sample))
+
+    def _counting(self, links: Sequence[LinkVerdict]) -> "PathState":
+        return replace(self, totals=tuple(map(_added, self.totals, links)))
 
 
 STATES = Codec(PathState)
@@ -97,7 +127,9 @@ def configured(spec: PathSpec, old: PathState | None, now: float) -> PathState:
     """The state under these settings. It starts afresh where the points have changed."""
     interval, alpha, beta = float(spec.interval), float(spec.alpha), float(spec.beta)
     patience = MISSED_REPORTS * interval + spec.onion_timeout(0) + spec.restart_grace
-    if old is not None and old.points == spec.points:
-        return replace(old, interval=interval, alpha=alpha, beta=beta, patience=patience)
-    totals = ((0, 0, 0),) * (len(spec.points) - 1)
-    return PathState(spec.name, spec.points, interval, alpha, beta, patience, now, totals=totals)
+    if old is None or old.points != spec.points:
+        totals = ((0, 0, 0),) * (len(spec.points) - 1)
+        old = PathState(spec.name, spec.points, interval, alpha, beta, patience, now, totals=totals)
+    return replace(
+        old, interval=interval, alpha=alpha, beta=beta, patience=patience, registered=now
+    )

@@ -2,8 +2,9 @@
 
 from dataclasses import dataclass
 
-from controller.history.model.grouping import needed_to_clear
-from controller.history.model.incident import Incident, Link
+from controller.history.model.causes import inside
+from controller.history.model.grouping import progress
+from controller.history.model.incident import Incident, Link, Part
 from controller.history.model.path_state import PathState
 from pqm.protocol.verdict import Status
 
@@ -15,7 +16,7 @@ STATUSES = (Status.FAULTY.value, STALE, Status.INCONCLUSIVE.value, WAITING, Stat
 @dataclass(frozen=True, slots=True)
 class PathStatus:
     state: PathState
-    incidents: tuple[Incident, ...]  # open ones
+    incidents: tuple[Incident, ...]  # the open ones that it is not yet clear of
     status: str
     active: bool = True  # False once it has left the configuration
 
@@ -23,6 +24,11 @@ class PathStatus:
     def at(
         cls, now: float, state: PathState, incidents: tuple[Incident, ...], active: bool = True
     ) -> "PathStatus":
+        incidents = tuple(
+            incident
+            for incident in incidents
+            if any(part.path == state.name and not part.clear for part in incident.parts)
+        )
         if state.latest is None or state.silent_at is None:
             return cls(state, incidents, WAITING, active)
         status = STALE if now > state.silent_at else state.latest.status.value
@@ -42,7 +48,15 @@ class PathStatus:
     @property
     def incident(self) -> Incident | None:
         """The open incident that accounts for the status, or else the newest."""
-        fitting = (incident for incident in self.incidents if incident.link == self.link)
+        latest = self.state.latest
+        blamed = latest.span(latest.blamed) if latest and latest.blamed and self.link else None
+        on_links_first = sorted(self.incidents, key=lambda incident: incident.link is None)
+        fitting = (
+            incident
+            for incident in on_links_first
+            for part in self.parts(incident)
+            if (inside(part.span, blamed) if blamed and incident.link else not incident.link)
+        )
         return next(fitting, self.incidents[-1] if self.incidents else None)
 
     @property
@@ -73,9 +87,12 @@ class PathStatus:
         # Rounded, so that rows do not trade places at every interval.
         return min(place, 2), False, -round(harm, 2), self.name
 
+    def parts(self, incident: Incident) -> list[Part]:
+        """Those by which this path holds the incident open."""
+        return [part for part in incident.parts if part.path == self.name and not part.clear]
+
     def clearing(self, incident: Incident) -> tuple[int, int] | None:
-        """How many ok intervals its link has had, and how many will close the incident."""
-        for watch in self.state.watches:
-            if watch.link == incident.link and watch.quiet:
-                return watch.quiet, needed_to_clear(watch)
-        return None
+        """How many ok intervals its link has had here, and how many will clear the path."""
+        spans = [part.span for part in self.parts(incident) if len(part.span) > 1]
+        quiet, needed = progress(self.state, spans[0]) if spans and incident.link else (0, 0)
+        return (quiet, needed) if quiet else None

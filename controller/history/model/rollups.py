@@ -50,7 +50,7 @@ def summary_of(sample: StoredVerdict, start: float, end: float) -> Summary:
         start,
         end,
         tuple(point.name for point in sample.points),
-        tuple(map(_link_summary, sample.links)),
+        tuple(map(_link_summary, sample.covering)),
         tuple(point.like_past for point in sample.points),
     )
 

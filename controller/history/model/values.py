@@ -1,9 +1,10 @@
 """What the controller hands to the history, and what it gets back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from controller.history.model.codec import Codec, Record
+from controller.history.model.gaps import Gap
 from controller.history.model.incident import Incident
 from pqm.protocol.verdict import Verdict
 
@@ -29,6 +30,7 @@ class Entry:
     received: float
     like_past: tuple[float | None, ...] = ()  # each point's similarity to its recent past
     memory: bytes = b""  # what the path's judge needs to carry on from here
+    gap: Gap | None = field(default=None, compare=False)  # before it. The history fills this in
 
     @property
     def key(self) -> Key:
@@ -37,7 +39,7 @@ class Entry:
 
 @dataclass(frozen=True, slots=True)
 class Change:
-    event: Literal["opened", "closed"]
+    event: Literal["opened", "updated", "closed"]  # updated: its place or its sort is another
     incident: Incident
 
 

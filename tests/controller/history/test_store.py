@@ -108,7 +108,7 @@ def test_another_controller_carries_on_in_the_middle_of_an_incident(history, con
 
 
 def test_controllers_that_store_the_same_reports_at_once_double_nothing(connect):
-    specs = [spec(f"path{number}") for number in range(5)]
+    specs = [spec(f"path{number}", [f"{node}{number}" for node in "abcd"]) for number in range(5)]
     rounds = list(zip(*(Feed(each).entries(STORY) for each in specs), strict=True))
 
     def work(number):

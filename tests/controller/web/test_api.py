@@ -34,7 +34,7 @@ def test_paths_come_worst_first(network):
     link = paths[0]["links"][1]
     assert (link["from"], link["kind"], link["missing"]) == ("dus", "drop", 300)
     assert (link["flows"][0]["dport"], link["same_bytes"]) == (443, 0.94)
-    assert paths[0]["incidents"] == [2]
+    assert paths[0]["incidents"] == [2, 3]
 
 
 def test_paths_are_filtered_and_paged(network):
@@ -48,12 +48,13 @@ def test_paths_are_filtered_and_paged(network):
 def test_incidents_come_newest_first(network):
     found = walk(network, "/api/v1/incidents?limit=1")
     assert [(each["id"], each["kind"], each["open"]) for each in found] == [
-        (3, "source-silent", True),
+        (4, "source-silent", True),
+        (3, "drop", True),
         (2, "drop", True),
         (1, "drop", False),
     ]
-    assert network.get("/api/v1/incidents", open="false").json() == found[2:]
-    assert network.get("/api/v1/incidents", path="west").json() == found[1:2]
+    assert network.get("/api/v1/incidents", open="false").json() == found[3:]
+    assert network.get("/api/v1/incidents", path="west").json() == found[1:3]
 
 
 def test_one_incident_has_its_flows_and_similar_incidents(network):

@@ -71,7 +71,7 @@ def test_the_first_screen_says_which_link_since_when_and_who(network, visit, vie
     local = datetime.fromtimestamp(int(start), ZoneInfo("Asia/Kolkata")).strftime("%H:%M:%S")
     for answer in "dus → fra dropped 600", local, "All to 10.1.0.9":
         expect(page.locator("#alarm-2").get_by_text(answer)).to_be_in_viewport(ratio=1)
-    assert page.title().startswith("1 link is faulty")
+    assert page.title().startswith("2 links are faulty")
 
 
 @pytest.mark.parametrize("scheme", ["light", "dark"])

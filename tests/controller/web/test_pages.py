@@ -31,7 +31,7 @@ def words(response):
         ({"x": ".d. ..."}, 0, "1 incident is still open"),
         ({"x": ".d. .??"}, 0, "not measured for"),
         ({"x": ".d. ... ..."}, 0, "OK again for 2 of the 3 intervals"),
-        ({"x": ".dd", "y": "d.."}, 0, "2 links are faulty"),
+        ({"x": ".dd", "y": "d.."}, 0, "3 links are faulty"),
     ],
 )
 def test_the_overview_claims_no_more_than_is_known(site, stories, age, headline):
@@ -62,7 +62,8 @@ def test_every_path_is_drawn_in_every_window(network, window):
 
 def test_each_kind_of_incident_has_its_page(site):
     stories = {"1": ".d.", "2": ".m.", "3": ".i.", "4": ".s?", "5": ".f?", "6": ".d. .d. .m."}
-    site.add(stories, flows=[])
+    for name, story in stories.items():  # each through routers of its own
+        site.add({name: story}, points=[f"{node}{name}" for node in "abcd"], flows=[])
     expected = [
         "No flow could be named",
         "counts once as missing and once as unexpected",

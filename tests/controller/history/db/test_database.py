@@ -8,10 +8,11 @@ from pathlib import Path
 
 import pytest
 import sqlalchemy as sa
+from alembic import command
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
-from controller.history.db import schema
+from controller.history.db import migrate, schema
 from controller.history.db.database import Database, DatabaseUnavailable
 from controller.history.db.migrate import require_current
 from controller.history.model.rollups import MINUTE
@@ -41,9 +42,9 @@ def test_the_migrations_make_the_schema_that_the_code_uses(connect):
 
 
 def test_two_processes_may_start_at_once(location, connect):
-    command, pipe = [sys.executable, "-c", STARTER, location], subprocess.PIPE
+    program, pipe = [sys.executable, "-c", STARTER, location], subprocess.PIPE
     options = {"stdin": pipe, "stdout": pipe, "cwd": SAMPLE.parents[2]}
-    with subprocess.Popen(command, **options) as one, subprocess.Popen(command, **options) as two:
+    with subprocess.Popen(program, **options) as one, subprocess.Popen(program, **options) as two:
         for process in one, two:
             process.stdout.readline()
         for process in one, two:
@@ -126,18 +127,69 @@ def test_storing_resumes_when_postgresql_returns(postgres_server):
         assert len(history.store(entries).fresh) == 2
 
 
-def test_a_history_of_the_first_version_opens_and_goes_on(tmp_path):
-    with closing(sqlite3.connect(tmp_path / "history.db")) as connection:
-        connection.executescript(SAMPLE.read_text())
-    with closing(History(str(tmp_path / "history.db"))) as history:
-        reader = HistoryReader(history.database)
-        assert reader.path("west", START + 70).link == ("b", "c")
-        assert len(reader.verdicts("west")) == 7
-        assert reader.summaries("west", MINUTE, 0, START + 99)[0].links[1].ok == 5
-        assert reader.events()[0][1].point == "b"
-        assert reader.incident(1).flows[0].dport == 443
-        assert b"1-opened" in history.webhooks.claim(START + 99)[0].body
-        feed = Feed(spec(), START + 70)
-        feed.interval = 7
-        (change,) = history.store(feed.entries("... ... ...")).changes
-        assert change.incident.sentence == "b → c dropped 600 of 20,000 packets (3%)"
+def load(sample, location):
+    """Fills a database with a sample's rows, under the schema of the sample's version."""
+    with closing(sqlite3.connect(":memory:")) as dump, closing(Database(location)) as database:
+        dump.executescript(sample.read_text())
+        if not database.shared:
+            Path(location).parent.mkdir()
+            with closing(sqlite3.connect(location)) as file:
+                dump.backup(file)
+            return
+        with database.writing() as connection:
+            config = migrate._config()
+            config.attributes["connection"] = connection
+            command.upgrade(config, dump.execute("SELECT * FROM alembic_version").fetchone()[0])
+            tables = sa.MetaData()
+            tables.reflect(connection, only=lambda name, _: name != "alembic_version")
+            for name, table in tables.tables.items():
+                rows = dump.execute(f"SELECT * FROM {name}")
+                columns = [column[0] for column in rows.description]
+                for row in rows:
+                    connection.execute(table.insert(), dict(zip(columns, row, strict=True)))
+                if "id" in columns:
+                    connection.exec_driver_sql(
+                        f"SELECT setval('{name}_id_seq', max(id)) FROM {name}"
+                    )
+
+
+def test_a_history_of_the_first_version_opens_and_goes_on(location, connect):
+    load(SAMPLE, location)
+    history = connect()
+    reader = HistoryReader(history.database)
+    with history.database.reading() as connection:
+        assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
+    assert reader.path("west", START + 70).link == ("b", "c")
+    assert len(reader.verdicts("west")) == 7
+    assert reader.summaries("west", MINUTE, 0, START + 99)[0].links[1].ok == 5
+    assert reader.events()[0][1].point == "b"
+    assert reader.incident(1).flows[0].dport == 443
+    assert [(i.id, i.paths, i.intervals) for i in reader.incidents(path="west")] == [
+        (1, ["west"], 2)
+    ]
+    assert b"1-opened" in history.webhooks.claim(START + 99)[0].body
+    feed, east = Feed(spec(), START + 70), Feed(spec("east", "xbc"), START + 60)
+    feed.interval = 7
+    history.register([feed.path, east.path], START + 70)
+    assert history.store(east.entries(".d .. .. ..")).changes == ()
+    closed, opened = history.store(feed.entries("... ... ... d..")).changes
+    assert closed.incident.sentence == "b → c dropped 900 of 30,000 packets (3%)"
+    assert (closed.incident.start, closed.incident.end) == (START + 50, START + 70)
+    assert (closed.incident.paths, opened.incident.id) == (["west", "east"], 2)
+
+
+def test_a_history_of_the_second_version_opens_and_goes_on(location, connect):
+    load(SAMPLE.with_name("history-v2.sql"), location)
+    history = connect()
+    reader = HistoryReader(history.database)
+    node, link = reader.incidents()
+    assert (node.kind, node.node, node.paths) == ("agent-silent", "d", ["west"])
+    assert (link.paths, link.missing, link.findings[0].packets) == (["west", "east"], 600, 300)
+    assert reader.path("east", START + 40).state.missing_reports == 2
+    west, east = Feed(spec(), START + 20), Feed(spec("east", "xbc"), START + 40)
+    west.interval, east.interval = 2, 4
+    changes = history.store(west.entries("... ... ...") + east.entries(".. ..")).changes
+    assert [(change.event, change.incident.id) for change in changes] == [
+        ("closed", 2),
+        ("closed", 1),
+    ]
