@@ -51,14 +51,14 @@ static bool leads_forward(const Step *steps, size_t count) {
 static PyObject *cparser_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     static char *names[] = {"src", "dst", "marker_prefix", "snap", "mss", "control_port", "min_ttl",
                             "nat", "tunnels", "keep_local", "tcp_payload", "check_header",
-                            "control_hosts", "ignore", NULL};
+                            "control_hosts", "ignore", "all_kinds", NULL};
     Rules r = {0};
     const char *src, *dst, *prefix, *hosts, *ignore;
     Py_ssize_t src_size, dst_size, prefix_size, hosts_size, ignore_size;
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "y#y#y#IIIIpppppy#y#", names, &src, &src_size, &dst,
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "y#y#y#IIIIpppppy#y#p", names, &src, &src_size, &dst,
                                      &dst_size, &prefix, &prefix_size, &r.snap, &r.mss, &r.control_port,
                                      &r.min_ttl, &r.nat, &r.tunnels, &r.keep_local, &r.tcp_payload,
-                                     &r.check_header, &hosts, &hosts_size, &ignore, &ignore_size))
+                                     &r.check_header, &hosts, &hosts_size, &ignore, &ignore_size, &r.all_kinds))
         return NULL;
     if ((size_t)prefix_size > sizeof r.marker_prefix || r.mss > 0xffff)
         return PyErr_Format(PyExc_ValueError, "the marker prefix or the MSS is too large");
@@ -119,7 +119,7 @@ static PyObject *describe_batch(Parser *p, Py_ssize_t next) {
         return next < 0 ? PyErr_Format(PyExc_ValueError, "a frame lies outside its buffer") : PyErr_NoMemory();
     }
     const Marker *m = p->marker;
-    PyObject *unfinished = p->cutter.active ? Py_True : Py_False;
+    PyObject *unfinished = is_unfinished(p) ? Py_True : Py_False;
     if (!m) return Py_BuildValue("nOIO", next, unfinished, p->count, Py_None);
     return Py_BuildValue("nOI(y#Ly#y#)", next, unfinished, p->count, m->bytes, (Py_ssize_t)m->length,
                          (long long)p->marker_time, m->src, (Py_ssize_t)m->address_length, m->dst,
@@ -134,7 +134,7 @@ static PyObject *cparser_parse(CParser *self, PyObject *args) {
     if (next < 0 || index.len % sizeof(Frame) || (index.len && (uintptr_t)index.buf % _Alignof(Frame))) {
         PyErr_SetString(PyExc_ValueError, "not an aligned frame index");
     } else if (claim(self)) {
-        if (!next || data.buf != self->data || data.len != self->data_size) self->parser->cutter.active = false;
+        if (!next || data.buf != self->data || data.len != self->data_size) abandon_frame(self->parser);
         self->data = data.buf;
         self->data_size = data.len;
         memcpy(self->parser->tags, self->tags, sizeof self->tags);

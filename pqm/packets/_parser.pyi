@@ -28,6 +28,7 @@ class CParser:
         check_header: bool,
         control_hosts: bytes,
         ignore: bytes,
+        all_kinds: bool,
     ) -> None: ...
     def __buffer__(self, flags: int, /) -> memoryview: ...
     def parse(

@@ -36,11 +36,20 @@ class LinkType(IntEnum):
     PPP = 9
     RAW_BSD = 12
     RAW_OPENBSD = 14
+    PPP_HDLC = 50
     RAW = 101
+    CISCO_HDLC = 104
+    WIFI = 105
     LOOP = 108
+    ENC = 109
     SLL = 113
+    RADIOTAP = 127
+    PKTAP_MACOS = 149
+    JUNIPER_ETHERNET = 178
     IPV4 = 228
     IPV6 = 229
+    NFLOG = 239
+    PKTAP = 258
     SLL2 = 276
 
 

@@ -55,7 +55,8 @@ class Parser:
             control_port=rules.control_port,
             min_ttl=rules.min_ttl,
             nat=rules.nat,
-            tunnels=rules.tunnels,
+            tunnels=bool(rules.tunnels),
+            all_kinds=rules.all_kinds,
             keep_local=rules.keep_local or any(net.is_multicast for net in rules.dst),
             tcp_payload=rules.tcp_payload,
             check_header=rules.check_header,
@@ -92,7 +93,10 @@ class Parser:
         self._native.favour(offset, b"".join(tags))
 
     def set_mss(self, flows: ArrayLike, sizes: ArrayLike) -> None:
-        """Give, for each flow id, what `Rules.mss` gives for the rest."""
+        """Give, for each flow id, what `Rules.mss` gives for the rest.
+
+        For a UDP flow, it is the payload of each datagram that GSO or GRO put into one frame.
+        """
         ids = np.asarray(flows, np.uint64)
         order = np.argsort(ids)
         self._native.set_mss(ids[order].tobytes(), np.asarray(sizes, np.uint16)[order].tobytes())

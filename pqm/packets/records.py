@@ -30,7 +30,8 @@ RECORD = np.dtype(
         ("ttl", "u1"),
         ("notes", "u1"),
         ("packet_type", "u1"),
-        ("unused", "V3"),
+        ("tunnel", "u1"),
+        ("unused", "V2"),
     ]
 )
 
@@ -48,3 +49,7 @@ class Note(IntFlag):
     PIECE = 4
     REASSEMBLED = 8
     TUNNEL = 16
+
+
+# By a record's `tunnel`: the outermost one that the packet is or was in.
+TUNNEL_NAMES = ("", "GRE", "VXLAN", "Geneve", "ERSPAN", "TZSP", "IP-in-IP", "GTP-U", "SRv6")

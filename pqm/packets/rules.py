@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 Network: TypeAlias = IPv4Network | IPv6Network
 
@@ -12,7 +12,7 @@ class Rules:
     src: tuple[Network, ...] = ()  # empty: any
     dst: tuple[Network, ...] = ()
     nat: bool = False  # leave addresses, ports and ICMP ids out
-    tunnels: bool = False  # count what VXLAN and GRE carry
+    tunnels: bool | Literal["all"] = False  # count what tunnels carry; see `all_kinds`
     keep_local: bool = False  # also count broadcast, multicast and link-local packets
     snap: int = 0  # hash only this many bytes from the IP header on; 0: all
     tcp_payload: bool = True  # False where a snap length leaves later pieces no bytes to compare
@@ -25,3 +25,12 @@ class Rules:
     check_header: bool = False  # for frames that this host's kernel is about to route or receive
     ignore: str = ""  # packets to leave out, in tcpdump's words
     control_hosts: tuple[IPv4Address | IPv6Address, ...] = ()  # where own messages go; empty: any
+
+    @property
+    def all_kinds(self) -> bool:
+        """Whether every kind of tunnel and pseudowire is known.
+
+        An agent, which has a control port, must count what its path's other agents count. Release
+        250aee6 opens only VXLAN, GRE and pseudowires with a control word, so more takes "all".
+        """
+        return self.tunnels == "all" or not self.control_port

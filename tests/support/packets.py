@@ -1,6 +1,7 @@
 """Synthetic packets of every shape that the C parser knows, and ways to read their identities."""
 
 import random
+import struct
 from collections import Counter
 from functools import cache
 from ipaddress import ip_network
@@ -100,10 +101,19 @@ def zoo():
         packets += [ip(version) / TCP() / data(64), ip(version) / SCTP() / data(16)]
         packets += [ip(version) / UDP(sport=9, dport=8472) / VXLAN(flags=8) / ether() / udp]
         packets += [ip() / GRE(key_present=1) / udp, *split(udp, 64), *split(tunnelled, 128)]
+        packets += [
+            packet for _, packet in tunnellings(ip(version) / UDP(sport=7, dport=8), version)
+        ]
+    packets += split(ip(proto=4) / bytes(ip() / UDP() / data(40)), 32)
     frames = [(LinkType.ETHERNET, bytes(ether() / packet)) for packet in packets]
     for version, family, kind in ((4, 2, 0x0800), (6, 30, 0x86DD)):
         udp = ip(version) / UDP(sport=3, dport=4) / data(11)
         frames += [(LinkType.ETHERNET, bytes(frame)) for frame in wrappings(udp)]
+        frames += [(LinkType.ETHERNET, frame) for frame in pseudowires(udp)]
+        frames += [
+            *link_framings(udp),
+            (LinkType.WIFI, aggregate([udp, ip() / TCP() / data(300), udp])),
+        ]
         frames += [
             (LinkType.RAW, bytes(udp)),
             (LinkType.RAW_BSD, bytes(udp)),
@@ -130,6 +140,102 @@ def wrappings(packet):
         ether() / MPLS(label=17, s=1) / (bytes(4) + bytes(ether() / packet)),
         ether() / Dot1Q() / PPPoE(sessionid=3) / PPP() / packet,
         Dot3(**MACS) / LLC() / SNAP(code=(ether() / packet).type) / bytes(packet),
+    ]
+
+
+def pseudowires(packet):
+    """Without a control word, to MAC addresses that start as one does, or as IP does."""
+    label = ether() / MPLS(label=17, s=1)
+    frames = (bytes(ether() / packet), bytes(ether() / Dot1Q(vlan=5) / packet))
+    firsts = (0, 0x44, 0x60, 0xA0)
+    return [bytes(label / (bytes([first]) + frame[1:])) for first in firsts for frame in frames]
+
+
+def snap_header(packet):
+    return b"\xaa\xaa\3\0\0\0" + (ether() / packet).type.to_bytes(2)
+
+
+def wifi_header(kind=0x08, flags=1, rest=b""):
+    return bytes([kind, flags, 0, 0]) + b"\2\0\0\0\0\1" * 3 + bytes(2) + rest
+
+
+def aggregate(packets):
+    """An 802.11 A-MSDU."""
+    frame = b""
+    for packet in packets:
+        body = snap_header(packet) + bytes(packet)
+        frame += bytes(-len(frame) % 4) + b"\2\0\0\0\0\1" * 2 + len(body).to_bytes(2) + body
+    return wifi_header(0x88, 2, b"\x80\0") + frame
+
+
+def link_framings(packet):
+    """(link type, frame) pairs of one packet, for the link types with more than a fixed header."""
+    raw, framed, kind = bytes(packet), bytes(ether() / packet), (ether() / packet).type.to_bytes(2)
+    llc, four = snap_header(packet) + raw, packet.version == 4
+    radiotap = struct.pack("<2xHII4xQBx", 26, 0x80000003, 0, 12345, 0x30)  # padded, with an FCS
+
+    def nflog(order):
+        prefix = struct.pack(f"{order}HH", 9, 10) + b"drop\0\0\0\0"
+        start = bytes([2 if four else 10, 0, 0, 1])
+        return start + prefix + struct.pack(f"{order}HH", 4 + len(raw), 9) + raw
+
+    def pktap(link):
+        return struct.pack("<3I24sI68x", 108, 1, link, b"en0", 2)
+
+    return [
+        (LinkType.CISCO_HDLC, b"\x0f\0" + kind + raw),
+        (LinkType.PPP_HDLC, b"\x0f\0" + kind + raw),
+        (LinkType.PPP_HDLC, b"\xff\3" + (b"\0\x21" if four else b"\0\x57") + raw),
+        (LinkType.ENC, struct.pack("<3I", 2 if four else 24, 7, 0) + raw),
+        (LinkType.NFLOG, nflog("<")),
+        (LinkType.NFLOG, nflog(">")),
+        (LinkType.PKTAP, pktap(1) + framed),
+        (LinkType.PKTAP_MACOS, pktap(12) + raw),
+        (LinkType.JUNIPER_ETHERNET, b"MGC\0" + framed),
+        (
+            LinkType.JUNIPER_ETHERNET,
+            b"MGC\x83\0\3\3\1\1" + bytes([2 if four else 6, 0, 0, 0]) + raw,
+        ),
+        (LinkType.WIFI, wifi_header() + llc),
+        (LinkType.WIFI, wifi_header(0x88, 0x83, bytes(12)) + llc),  # four addresses, QoS and HT
+        (LinkType.WIFI, aggregate([packet])),
+        (LinkType.RADIOTAP, b"\0\0\x08\0\0\0\0\0" + wifi_header() + llc),
+        (LinkType.RADIOTAP, radiotap + wifi_header(0x88, 2, bytes(4)) + llc + b"FCS!"),
+    ]
+
+
+def tunnellings(packet, version):
+    """(name, outer packet) pairs of one packet in each tunnel beyond VXLAN and plain GRE."""
+    raw, framed, kind = bytes(packet), bytes(ether() / packet), (ether() / packet).type.to_bytes(2)
+    ends = ("203.0.113.1", "203.0.113.2") if version == 4 else ("fd00::1", "fd00::2")
+    in_ip = 4 if packet.version == 4 else 41
+
+    def outer(proto):
+        return ip(version, src=ends[0], dst=ends[1], **{"proto" if version == 4 else "nh": proto})
+
+    def udp(port, payload):
+        return outer(17) / UDP(sport=50000, dport=port) / payload
+
+    def gtp(flags, rest):
+        return udp(2152, struct.pack("!BBHI", flags, 255, len(rest + raw), 1) + rest + raw)
+
+    def segments(following):
+        return ip(6) / IPv6ExtHdrSegmentRouting(nh=following, addresses=["fd00::9", "fd00::8"])
+
+    third = b"\x10\0\x22\xeb\0\0\0\1\x20" + bytes(9)
+    return [
+        ("Geneve", udp(6081, b"\0\0\x65\x58\0\0\1\0" + framed)),
+        ("Geneve", udp(6081, b"\2\0" + kind + b"\0\0\1\0\xff\0\1\1abcd" + raw)),
+        ("ERSPAN", outer(47) / (b"\0\0\x88\xbe" + framed)),
+        ("ERSPAN", outer(47) / (b"\x10\0\x88\xbe\0\0\0\1\x10" + bytes(7) + framed)),
+        ("ERSPAN", outer(47) / (third + b"\0\0" + framed)),
+        ("ERSPAN", outer(47) / (third + b"\0\1" + bytes(8) + framed)),
+        ("TZSP", udp(37008, b"\1\0\0\1\0\x0a\1\1\1" + framed)),
+        ("IP-in-IP", outer(in_ip) / raw),
+        ("GTP-U", gtp(0x30, b"")),
+        ("GTP-U", gtp(0x34, b"\0\0\0\x85\1\x10\1\0")),
+        ("SRv6", segments(in_ip) / raw),
+        ("SRv6", segments(143) / framed),
     ]
 
 

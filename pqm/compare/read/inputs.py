@@ -1,4 +1,4 @@
-"""The files of a comparison: a name for each, and a copy of any that can be read only once."""
+"""The files of a comparison: which make one point, their names, and copies of pipes."""
 
 import os
 import re
@@ -14,8 +14,12 @@ from pathlib import Path
 from threading import Thread
 
 from pqm.errors import InputError
+from pqm.packets.files.reader import FileSet
+from pqm.packets.files.rotation import find_sets, set_name
 
-_CAPTURE_EXTENSIONS = re.compile(r"(?<=.)(\.(pcapng|pcap\d*|cap|dmp|gz|bz2|xz))+$", re.IGNORECASE)
+_CAPTURE_EXTENSIONS = re.compile(
+    r"(?<=.)(\.(pcapng|pcap\d*|cap|dmp|gz|bz2|xz|zst|lz4))+$", re.IGNORECASE
+)
 _OTHER_EXTENSION = re.compile(r"(?<=.)\.[A-Za-z]+$")
 
 
@@ -23,22 +27,39 @@ _OTHER_EXTENSION = re.compile(r"(?<=.)\.[A-Za-z]+$")
 class CaptureInput:
     name: str
     file: str  # as the user gave it, made safe to print
-    path: Path  # where its bytes can be read, any number of times
+    path: Path | FileSet  # where its bytes can be read, any number of times
     frames: int | None = None  # as first counted: a file may still be growing
+
+    @property
+    def note(self) -> str | None:
+        """What to tell the user of a rotated set."""
+        if isinstance(self.path, FileSet):
+            return f"{self.file} follow one another in time, and were read as one point."
+        return None
 
 
 @contextmanager
-def open_points(files: Sequence[str]) -> Iterator[list[CaptureInput]]:
+def open_points(files: Sequence[str], join_sets: bool = True) -> Iterator[list[CaptureInput]]:
+    """A rotated set is one point, unless that would leave nothing to compare it with."""
     pipes = [file for file in files if _is_pipe(file)]
     if len(set(pipes)) < len(pipes):
         raise InputError("a pipe can be given only once")
     with tempfile.TemporaryDirectory(prefix="pqm-") as folder:
         copies = {file: Path(folder, str(number)) for number, file in enumerate(pipes)}
         _copy_together(copies)
-        yield [
-            CaptureInput(name, printable(file), copies.get(file, Path(file)))
-            for name, file in zip(name_points(files), files, strict=True)
-        ]
+        sets = find_sets(files) if join_sets else []
+        if len(sets) < 2:
+            sets = [[file] for file in files]
+        names = name_points([set_name(each[0]) if len(each) > 1 else each[0] for each in sets])
+        yield [_point(name, each, copies) for name, each in zip(names, sets, strict=True)]
+
+
+def _point(name: str, files: list[str], copies: dict[str, Path]) -> CaptureInput:
+    first, last = files[0], files[-1]
+    if len(files) == 1:
+        return CaptureInput(name, printable(first), copies.get(first, Path(first)))
+    label = f"{first} and {last}" if len(files) == 2 else f"{first} to {last} ({len(files)} files)"
+    return CaptureInput(name, printable(label), FileSet(tuple(map(Path, files))))
 
 
 def name_points(files: Sequence[str]) -> list[str]:

@@ -21,8 +21,6 @@ _INTERFACE_ENTRY = struct.Struct("<QQqIHH")  # scan.h's Interface
 # Magic number: (nanoseconds in a tick, bytes in a record's header). The last is Kuznetzov's form.
 _PCAP = {0xA1B2C3D4: (1000, 16), 0xA1B23C4D: (1, 16), 0xA1B2CD34: (1000, 24)}
 _FOREIGN = {
-    b"\x28\xb5\x2f\xfd": "it is compressed with Zstandard; unpack it with zstd -d",
-    b"\x04\x22\x4d\x18": "it is compressed with LZ4; unpack it with lz4 -d",
     b"PK\x03\x04": "it is a zip archive; unpack it first",
     b"snoo": "it is in snoop's format; convert it with editcap -F pcapng",
     b"GMBU": "it is in Network Monitor's format; convert it with editcap -F pcapng",
@@ -37,12 +35,13 @@ class FileInfo:
         self.order = "<"
         self.interfaces = bytearray()  # those of the current section
         self.links: list[int] = []  # of every interface in every section
+        self.dropped_earlier = 0  # in the files before this one, of a rotated set
         self._drops: dict[int, int] = {}
 
     @property
     def dropped(self) -> int:
         """Packets that the capturing program says it missed."""
-        return sum(self._drops.values())
+        return self.dropped_earlier + sum(self._drops.values())
 
     def read_start(self, start: bytes) -> int:
         """Recognise the format from the first bytes, and give how many of them were used."""

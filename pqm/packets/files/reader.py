@@ -1,40 +1,62 @@
-"""Reads a capture file, compressed or not, in bounded memory."""
+"""Reads a capture file or a rotated set of them, compressed or not, in bounded memory."""
 
 import os
+import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import nullcontext
+from dataclasses import dataclass
 from importlib import import_module
 from io import BufferedIOBase, BufferedReader
+from pathlib import Path
 
 from pqm.errors import InputError
 from pqm.packets.files.headers import FileInfo
 from pqm.packets.files.stream import FrameStream
 from pqm.packets.files.window import open_window
-from pqm.packets.frames import Frames
+from pqm.packets.frames import Frames, LinkType
 from pqm.packets.identity import LINK_TYPES
 
-_COMPRESSORS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
+_ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
+_COMPRESSORS = {
+    b"\x1f\x8b": "gzip",
+    b"BZh": "bz2",
+    b"\xfd7zXZ": "lzma",
+    b"\x28\xb5\x2f\xfd": _ZSTD,
+    b"\x50\x2a\x4d\x18": _ZSTD,  # pzstd starts with a frame to skip
+    b"\x04\x22\x4d\x18": "lz4.frame",
+}
+# Known by name, since their modules are imported late. lz4 has no class of its own.
+_UNPACKING_ERRORS = ("LZMAError", "ZstdError", "RuntimeError")
 _LINK_NAMES = {
     6: "Token Ring",
     10: "FDDI",
-    50: "PPP in HDLC",
-    104: "Cisco HDLC",
-    105: "802.11",
     107: "Frame Relay",
     117: "pflog",
-    127: "802.11 radiotap",
     189: "USB",
     192: "PPI",
     197: "ERF",
     201: "Bluetooth",
     220: "USB",
     227: "CAN",
-    239: "NFLOG",
     249: "USB",
     253: "Netlink",
-    258: "PKTAP",
 }
+
+
+@dataclass(frozen=True, slots=True)
+class FileSet:
+    """The files of one capture, oldest first. As a path it is the first; its size is theirs."""
+
+    files: tuple[Path, ...]
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.files[0])
+
+    def stat(self) -> os.stat_result:
+        first = self.files[0].stat()
+        size = sum(file.stat().st_size for file in self.files)
+        return os.stat_result((*first[:6], size, *first[7:]))
 
 
 class CaptureFile:
@@ -50,18 +72,23 @@ class CaptureFile:
         self.position = 0  # bytes of the file read, where that is known
         self.cut_short = False  # it ends inside a record; the frames before that were given
         self.description = FileInfo()
+        self._links: set[int] = set()  # of the files before the present one
 
     def __iter__(self) -> Iterator[Frames]:
-        try:
-            with open(self.path, "rb") as file:
-                yield from self._read(file)
-        except OSError as error:
-            raise InputError(f"{self.name}: {error.strerror or error}") from None
+        self.frames = self.position = 0
+        self.description, self.cut_short = FileInfo(), False
+        for path in self.path.files if isinstance(self.path, FileSet) else [self.path]:
+            name = self.name if path is self.path else f"{self.name}, in {Path(path).name!r}"
+            try:
+                with open(path, "rb") as file:
+                    yield from self._read(file, name)
+            except OSError as error:
+                raise InputError(f"{name}: {error.strerror or error}") from None
 
     @property
     def unknown_links(self) -> list[str]:
         """The link types in the file that pqm cannot read, in words."""
-        unknown = sorted(set(self.description.links) - LINK_TYPES)
+        unknown = sorted({*self._links, *self.description.links} - LINK_TYPES)
         return [f"{n} ({_LINK_NAMES[n]})" if n in _LINK_NAMES else str(n) for n in unknown]
 
     def require_ip(self, ip_frames: int) -> None:
@@ -74,44 +101,52 @@ class CaptureFile:
         if unknown := self.unknown_links:
             cause = (
                 f"pqm cannot read link type {', '.join(unknown)}; "
-                "it reads Ethernet, Linux cooked, raw IP, PPP and loopback"
+                "it reads Ethernet, 802.11, Linux cooked, raw IP, PPP, HDLC, loopback, NFLOG, "
+                "PKTAP, Juniper Ethernet and enc"
             )
+        elif {LinkType.WIFI, LinkType.RADIOTAP} & set(self.description.links):
+            cause += ". If the Wi-Fi network is encrypted, decrypt the file first with airdecap-ng"
         raise InputError(f"{self.name}: no IP packets: {cause}")
 
-    def _read(self, file: BufferedReader) -> Iterator[Frames]:
-        stream = FrameStream(self.name)
-        self.description, self.cut_short = stream.description, False
+    def _read(self, file: BufferedReader, name: str) -> Iterator[Frames]:
+        stream, frames_before, bytes_before = FrameStream(name), self.frames, self.position
+        stream.description.dropped_earlier = self.description.dropped
+        self._links.update(self.description.links)
+        self.description = stream.description
         source = _unpacked(file)
-        with open_window(file, self.name) if source is file else nullcontext() as window:
+        with open_window(file, name) if source is file else nullcontext() as window:
             pieces = window.slide(stream) if window else self._copy(source, stream)
             for frames in pieces:
-                self.frames = stream.frames
-                self.position = stream.wanted.start if source is file else _position(file)
+                position = stream.wanted.start if source is file else _position(file)
+                self.frames, self.position = frames_before + stream.frames, bytes_before + position
                 yield frames
         if not stream.started:
             cause = "too short to be a pcap or pcapng capture" if stream.pending else "empty"
-            raise InputError(f"{self.name}: the file is {cause}")
+            raise InputError(f"{name}: the file is {cause}")
         self.cut_short |= stream.pending > 0
 
     def _copy(self, source: BufferedIOBase, stream: FrameStream) -> Iterator[Frames]:
-        while not self.cut_short and (count := self._fill(source, stream.space())):
+        count, cut = 1, False
+        while count and not cut:
+            count, cut = _fill(source, stream.space(), stream.name)
+            self.cut_short |= cut
             yield from stream.filled(count)
 
-    def _fill(self, source: BufferedIOBase, space: memoryview) -> int:
-        """Piece by piece, so that all that precedes a compressed file's cut end is kept."""
-        count = 0
-        try:
-            while count < len(space) and (more := source.readinto1(space[count:])):
-                count += more
-        except EOFError:
-            self.cut_short = True
-        except Exception as error:
-            # bz2 and gzip raise an OSError without a number; lzma, imported late, its own class.
-            damaged = isinstance(error, zlib.error) or type(error).__name__ == "LZMAError"
-            if damaged or (isinstance(error, OSError) and error.errno is None):
-                raise InputError(f"{self.name}: damaged compressed data: {error}") from None
-            raise
-        return count
+
+def _fill(source: BufferedIOBase, space: memoryview, name: str) -> tuple[int, bool]:
+    """The bytes read, and whether compressed data broke off. All before the break is kept."""
+    count = 0
+    try:
+        while count < len(space) and (more := source.readinto1(space[count:])):
+            count += more
+    except EOFError:
+        return count, True
+    except Exception as error:
+        damaged = isinstance(error, zlib.error) or type(error).__name__ in _UNPACKING_ERRORS
+        if damaged or (isinstance(error, OSError) and error.errno is None):  # bz2's and gzip's
+            raise InputError(f"{name}: damaged compressed data: {error}") from None
+        raise
+    return count, False
 
 
 def _position(file: BufferedReader) -> int:
@@ -125,6 +160,6 @@ def _unpacked(file: BufferedReader) -> BufferedIOBase:
             try:
                 source: BufferedIOBase = import_module(module).open(file)
             except ImportError:
-                raise OSError(f"this Python was built without {module}; unpack it first") from None
+                raise OSError(f"this Python lacks {module}; unpack the file first") from None
             return source
     return file

@@ -19,6 +19,7 @@ HOT Record *begin(Parser *p, const Origin *origin) {
     r->ip_offset = origin->ip_offset;
     r->packet_type = origin->packet_type;
     r->notes = origin->notes;
+    r->tunnel = origin->tunnel;
     return r;
 }
 

@@ -37,7 +37,7 @@ HOT bool is_short_lived(const Rules *rules, const Record *r) { return r->ttl < r
 COLD void take_fragment(Parser *p, Origin origin, const Fragment *fragment) {
     const Record *r = draft(p);
     uint32_t type = ether_type(&r->head), proto = r->head.proto;
-    bool may_be_tunnel = p->rules.tunnels && may_carry_tunnel(proto);
+    bool may_be_tunnel = may_carry_tunnel(&p->rules, proto);
     if (is_short_lived(&p->rules, r) || (!may_be_tunnel && (r->ttl < p->rules.min_ttl || !is_selected(&p->rules, r)))) return;
     if (origin.depth > MAX_TUNNELS) return finish_stray(p, fragment);
     View whole = reassemble(p, fragment);
@@ -45,14 +45,26 @@ COLD void take_fragment(Parser *p, Origin origin, const Fragment *fragment) {
     if (whole.length) take_inner(p, origin, whole, type | REBUILT);
 }
 
+enum { ROUTING = 43, FRAGMENT = 44, DESTINATION = 60 };
+
+/* Of extension headers as `take_extensions` drafts them, each starting with its own type. */
+static bool has_segment_list(const Head *head, const uint8_t *options) {
+    for (uint32_t at = 0; head->version == 6 && at < head->ip_options; at += 8 + 8 * options[at + 1])
+        if (options[at] == ROUTING && options[at + 2] == 4) return true;
+    return false;
+}
+
 /* Whether the packet was a tunnel's, and what it carries was taken in its place. */
 COLD bool take_tunnel(Parser *p, Origin origin, const Tunnel *tunnel, View rest) {
-    uint32_t type = open_tunnel(tunnel, &rest);
+    Record *r = draft(p);
+    uint8_t kind = tunnel->kind == TUNNEL_IP_IN_IP && has_segment_list(&r->head, draft_options(p)) ? TUNNEL_SRV6 : tunnel->kind;
+    uint32_t type = open_tunnel(tunnel, &rest, &kind, p->rules.all_kinds);
     if (type == NO_TUNNEL) return false;
-    draft(p)->notes |= NOTE_TUNNEL;
-    if (!p->rules.tunnels || origin.depth >= MAX_TUNNELS) return false;
+    r->notes |= NOTE_TUNNEL;
+    r->tunnel = origin.tunnel = origin.tunnel ?: kind;
+    if (!is_opened(&p->rules, kind) || origin.depth >= MAX_TUNNELS) return false;
     /* ARP and the like inside a tunnel are no more the path's traffic than outside one. */
-    if (type == NOT_IP || is_short_lived(&p->rules, draft(p))) return true;
+    if (type == NOT_IP || is_short_lived(&p->rules, r)) return true;
     origin.notes |= NOTE_TUNNEL;
     if (!(origin.notes & NOTE_REASSEMBLED)) origin.ip_offset = rest.at - origin.start;
     take_inner(p, origin, rest, type);
@@ -93,8 +105,6 @@ HOT void take_ip4(Parser *p, const Origin *origin, const uint8_t *header, View p
     }
     take_payload(p, origin, header[9], header + size, rest);
 }
-
-enum { ROUTING = 43, FRAGMENT = 44, DESTINATION = 60 };
 
 HOT bool is_extension(uint32_t proto) {
     return proto == HOP_BY_HOP || proto == ROUTING || proto == FRAGMENT || proto == DESTINATION;

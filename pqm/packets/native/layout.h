@@ -46,8 +46,10 @@ enum {
     NOTE_TRUNCATED = 2,   /* cut by a snap length */
     NOTE_PIECE = 4,       /* one wire segment of a larger frame */
     NOTE_REASSEMBLED = 8,
-    NOTE_TUNNEL = 16,     /* VXLAN or GRE, whether or not it was opened */
+    NOTE_TUNNEL = 16,     /* whether or not it was opened */
 };
+
+enum { TUNNEL_NONE, TUNNEL_GRE, TUNNEL_VXLAN, TUNNEL_GENEVE, TUNNEL_ERSPAN, TUNNEL_TZSP, TUNNEL_IP_IN_IP, TUNNEL_GTP_U, TUNNEL_SRV6 };
 
 /* One packet: a wire segment or a whole datagram. Only `head` is hashed. */
 typedef struct {
@@ -62,7 +64,8 @@ typedef struct {
     uint32_t ip_offset; /* where the IP header starts in the frame */
     uint16_t mss;       /* a SYN's MSS option, or 0 */
     uint8_t ttl, notes, packet_type;
-    uint8_t unused[3];
+    uint8_t tunnel; /* TUNNEL_: the outermost, where NOTE_TUNNEL */
+    uint8_t unused[2];
 } Record;
 
 _Static_assert(sizeof(Frame) == 32 && sizeof(Head) == 64 && sizeof(Record) == 112, "layout");

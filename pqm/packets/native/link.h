@@ -4,61 +4,7 @@
  * reference/links.py, and put a sample frame in the tests' `zoo`.
  */
 #pragma once
-#include "state.h"
-
-enum { NOT_IP = 0, ETHER_IP4 = 0x0800, ETHER_IP6 = 0x86dd, ETHER_BRIDGED = 0x6558 };
-enum { ETHER_MPLS = 0x8847, ETHER_MPLS_MULTICAST = 0x8848, ETHER_PPPOE = 0x8864 };
-
-HOT uint32_t type_by_version(View view) {
-    uint32_t version = view.captured ? view.at[0] >> 4 : 0;
-    return version == 4 ? ETHER_IP4 : version == 6 ? ETHER_IP6 : NOT_IP;
-}
-
-static uint32_t open_ppp(View *view) {
-    if (view->captured < 2) return NOT_IP;
-    bool compressed = view->at[0] & 1;
-    uint32_t protocol = compressed ? view->at[0] : be16(view->at);
-    *view = skip(*view, compressed ? 1 : 2);
-    return protocol == 0x21 ? ETHER_IP4 : protocol == 0x57 ? ETHER_IP6
-           : protocol == 0x281 ? ETHER_MPLS : NOT_IP;
-}
-
-static uint32_t open_mpls(View *view) {
-    for (bool bottom = false; !bottom; *view = skip(*view, 4)) {
-        if (view->captured < 4) return NOT_IP;
-        bottom = view->at[2] & 1;
-    }
-    if (view->captured >= 4 && view->at[0] >> 4 == 0) { /* a pseudowire's control word */
-        *view = skip(*view, 4);
-        return ETHER_BRIDGED;
-    }
-    return type_by_version(*view);
-}
-
-/* Steps over tags, labels and bridged headers. Gives ETHER_IP4, ETHER_IP6 or NOT_IP. */
-COLD uint32_t open_tags(View *view, uint32_t type) {
-    while (type != ETHER_IP4 && type != ETHER_IP6 && type != NOT_IP) {
-        uint32_t size;
-        if (type == ETHER_MPLS || type == ETHER_MPLS_MULTICAST) {
-            type = open_mpls(view);
-            continue;
-        }
-        if (type == ETHER_PPPOE) {
-            if (view->captured < 6) return NOT_IP;
-            *view = skip(*view, 6);
-            type = open_ppp(view);
-            continue;
-        }
-        if (type == 0x8100 || type == 0x88a8 || type == 0x9100 || type == 0x9200) size = 4;
-        else if (type == ETHER_BRIDGED) size = 14;
-        else if (type <= 1500 && view->captured >= 6 && !memcmp(view->at, "\xaa\xaa\3\0\0\0", 6)) size = 8;
-        else return NOT_IP;
-        if (view->captured < size) return NOT_IP;
-        type = be16(view->at + size - 2);
-        *view = skip(*view, size);
-    }
-    return type;
-}
+#include "wifi.h"
 
 /* Moves `view` past a link header, and notes in `origin` what the header tells. Gives the EtherType
  * of what follows, or NOT_IP. It must check `view->captured` before it reads. */
@@ -105,6 +51,61 @@ static uint32_t open_ppp_link(View *view, Origin *origin) {
     return open_ppp(view);
 }
 
+/* OpenBSD's and FreeBSD's IPsec interface: an address family, an SPI and flags. */
+static uint32_t open_enc(View *view, Origin *origin) {
+    if (view->captured < 12) return NOT_IP;
+    *view = skip(*view, 12);
+    return type_by_version(*view);
+}
+
+static uint32_t open_cisco_hdlc(View *view, Origin *origin) {
+    if (view->captured < 4) return NOT_IP;
+    uint32_t type = be16(view->at + 2);
+    *view = skip(*view, 4);
+    return type;
+}
+
+/* A serial line, whose first byte tells PPP from Cisco's framing. */
+static uint32_t open_serial(View *view, Origin *origin) {
+    return (view->captured && view->at[0] == 0xff ? open_ppp_link : open_cisco_hdlc)(view, origin);
+}
+
+/* Attributes in the writer's byte order. Their types are small, which shows the order. */
+static uint32_t open_nflog(View *view, Origin *origin) {
+    enum { PAYLOAD = 9 };
+    for (uint32_t step = 4; view->captured >= step + 4;) {
+        *view = skip(*view, step);
+        bool big = view->at[3] && !(view->at[2] & 0x3f);
+        uint32_t size = big ? be16(view->at) : le16(view->at);
+        if (size < 4) break;
+        if (view->at[big ? 3 : 2] == PAYLOAD) {
+            *view = skip(*view, 4);
+            *view = (View){view->at, least(view->captured, size - 4), least(view->length, size - 4)};
+            uint32_t type = type_by_version(*view);
+            restore_length(view, type); /* a rule may log only the first bytes */
+            return type;
+        }
+        step = (size + 3) & ~3u;
+    }
+    return NOT_IP;
+}
+
+enum { PACKET_IN = 0, PACKET_OUT = 4 }; /* Linux's packet types */
+
+static uint32_t open_juniper(View *view, Origin *origin) {
+    enum { INCOMING = 1, NO_LINK_HEADER = 2, EXTENDED = 0x80 };
+    if (view->captured < 6 || memcmp(view->at, "MGC", 3)) return NOT_IP;
+    uint32_t flags = view->at[3], size = flags & EXTENDED ? 6 + be16(view->at + 4) : 4;
+    if (view->captured < size + 4) return NOT_IP;
+    origin->packet_type = flags & INCOMING ? PACKET_IN : PACKET_OUT;
+    *view = skip(*view, size);
+    if (!(flags & NO_LINK_HEADER)) return open_ethernet(view, origin);
+    *view = skip(*view, 4);
+    return type_by_version(*view);
+}
+
+static LinkOpener open_pktap;
+
 /* Indexed by pcap's LINKTYPE_ number. Python has the numbers as `identity.LINK_TYPES`. */
 static LinkOpener *const LINK_TYPES[] = {
     [0] = open_loopback,   /* NULL */
@@ -112,16 +113,41 @@ static LinkOpener *const LINK_TYPES[] = {
     [9] = open_ppp_link,   /* PPP */
     [12] = open_raw,       /* RAW, as most BSDs number it */
     [14] = open_raw,       /* RAW, as OpenBSD numbers it */
+    [50] = open_serial,    /* PPP_HDLC */
     [101] = open_raw,      /* RAW */
+    [104] = open_cisco_hdlc,
+    [105] = open_wifi,     /* IEEE802_11 */
     [108] = open_loopback, /* LOOP */
+    [109] = open_enc,
     [113] = open_sll,      /* LINUX_SLL */
+    [127] = open_radiotap,
+    [149] = open_pktap,    /* as macOS numbers it */
+    [178] = open_juniper,  /* JUNIPER_ETHER */
     [228] = open_raw_ip4,  /* IPV4 */
     [229] = open_raw_ip6,  /* IPV6 */
+    [239] = open_nflog,
+    [258] = open_pktap,
     [276] = open_sll2,     /* LINUX_SLL2 */
 };
 
-/* Moves `view` to the IP header. Gives ETHER_IP4, ETHER_IP6 or NOT_IP. */
-HOT uint32_t open_link(View *view, Origin *origin) {
+/* macOS's capture on several interfaces: each frame names its interface and its own link type. */
+static uint32_t open_pktap(View *view, Origin *origin) {
+    enum { NAME_AT = 12, FLAGS_AT = 36, A_PACKET = 1 };
+    const uint8_t *at = view->at;
+    if (view->captured < FLAGS_AT + 4) return NOT_IP;
+    uint32_t size = word(at), kind = word(at + 4), link = word(at + 8);
+    if (size < FLAGS_AT + 4 || size > view->captured || kind != A_PACKET) return NOT_IP;
+    if (link >= COUNT(LINK_TYPES) || !LINK_TYPES[link] || LINK_TYPES[link] == open_pktap) return NOT_IP;
+    origin->interface = 0;
+    for (const uint8_t *name = at + NAME_AT; name < at + FLAGS_AT && *name; name++)
+        origin->interface = 31 * origin->interface + *name;
+    if (at[FLAGS_AT] & 3) origin->packet_type = at[FLAGS_AT] & 1 ? PACKET_IN : PACKET_OUT;
+    *view = skip(*view, size);
+    return LINK_TYPES[link](view, origin);
+}
+
+/* Moves `view` to the IP header and gives ETHER_IP4 or ETHER_IP6; or gives SUBFRAMES or NOT_IP. */
+HOT uint32_t open_link(View *view, Origin *origin, bool all_kinds) {
     const uint32_t link = origin->frame->link;
     uint32_t type = NOT_IP;
     if (link == LINK_ETHERNET) { /* inlined, where the table would cost a call */
@@ -131,7 +157,7 @@ HOT uint32_t open_link(View *view, Origin *origin) {
     View inner = *view; /* a copy, so that the fast path's stays in registers */
     if (link != LINK_ETHERNET && link < COUNT(LINK_TYPES) && LINK_TYPES[link])
         type = LINK_TYPES[link](&inner, origin);
-    type = open_tags(&inner, type);
+    if (type != SUBFRAMES) type = open_tags(&inner, type, all_kinds);
     *view = inner;
     return type;
 }

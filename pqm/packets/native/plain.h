@@ -54,7 +54,9 @@ HOT int take_plain(Parser *p, Record *r, Span *span, const Frame *frame, const u
     const uint64_t proto = ip[six ? 6 : 9], sport = be16(transport), dport = be16(transport + 2);
     uint64_t header = 8, options = 0;
     if (proto == UDP) {
-        if (UNLIKELY(find_tunnel(UDP, dport) || dport == rules->control_port)) return NOT_PLAIN;
+        if (UNLIKELY(rules->special_port[dport & 255]) && (find_tunnel(UDP, dport) || dport == rules->control_port))
+            return NOT_PLAIN;
+        if (UNLIKELY(length - size - 8 > rules->uncut_udp)) return NOT_PLAIN;
     } else {
         if (UNLIKELY(proto != TCP || length < size + 20)) return NOT_PLAIN;
         header = (transport[12] >> 4) * 4;

@@ -51,6 +51,9 @@ typedef struct {
     size_t mss_count;
     uint32_t snap, mss, control_port, min_ttl;
     uint32_t uncut; /* the least of `mss` and `mss_sizes`: TCP up to this size is never cut */
+    uint32_t uncut_udp;     /* the same for UDP, which `mss` does not cut */
+    bool special_port[256]; /* by a UDP port's low byte: whether it may be a tunnel's or pqm's */
+    int all_kinds;          /* of tunnel and pseudowire, and not just those that release 250aee6 knows */
     int nat, tunnels, keep_local, tcp_payload, check_header;
     uint8_t marker_prefix[32];
     size_t marker_prefix_length;
@@ -73,8 +76,16 @@ typedef struct {
     const Frame *frame;
     const uint8_t *start;
     uint32_t number, interface, ip_offset;
-    uint8_t packet_type, notes, depth;
+    uint8_t packet_type, notes, depth, tunnel;
 } Origin;
+
+/* An 802.11 frame of several packets that is being taken apart, perhaps over several batches. */
+typedef struct {
+    Frame frame;
+    Origin origin;
+    View rest;
+    bool active, has_ip;
+} Subframes;
 
 /* A large frame that is being cut into packets, perhaps over several batches. */
 typedef struct {
@@ -105,6 +116,7 @@ typedef struct {
     uint32_t count, arena_used;
     Rules rules;
     Cutter cutter;
+    Subframes subframes;
     Datagram *waiting[MAX_DATAGRAMS], *finished[MAX_FINISHED + SPARE];
     uint64_t waiting_keys[MAX_DATAGRAMS]; /* both oldest first */
     uint32_t waiting_count, finished_count;
@@ -123,6 +135,7 @@ HOT uint32_t be16(const uint8_t *at) {
     return __builtin_bswap16(value);
 }
 
+HOT uint32_t le16(const uint8_t *at) { return at[0] | at[1] << 8; }
 HOT uint32_t be32(const uint8_t *at) { return be16(at) << 16 | be16(at + 2); }
 HOT uint32_t least(uint32_t a, uint32_t b) { return a < b ? a : b; }
 HOT uint32_t whole_blocks(uint32_t size) { return (size + BLOCK - 1) & ~(uint32_t)(BLOCK - 1); }

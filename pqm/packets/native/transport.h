@@ -6,7 +6,7 @@
 
 enum { SYN = 2, SMALLEST_MSS = 48 };
 
-static uint32_t known_mss(const Rules *rules, const Head *head) {
+static uint32_t known_mss(const Rules *rules, const Head *head, uint32_t otherwise) {
     uint64_t flow = flow_id(head);
     size_t low = 0, high = rules->mss_count;
     while (low < high) {
@@ -14,13 +14,13 @@ static uint32_t known_mss(const Rules *rules, const Head *head) {
         if (rules->mss_flows[middle] < flow) low = middle + 1;
         else high = middle;
     }
-    return low < rules->mss_count && rules->mss_flows[low] == flow ? rules->mss_sizes[low] : rules->mss;
+    return low < rules->mss_count && rules->mss_flows[low] == flow ? rules->mss_sizes[low] : otherwise;
 }
 
 HOT uint32_t tcp_segment(const Rules *rules, const Frame *frame, const Head *head, uint32_t payload) {
     if (frame->offload == OFFLOAD_TCP && frame->segment) return frame->segment;
     if (payload + head->tcp_options <= rules->uncut) return MAX_BODY;
-    uint32_t mss = known_mss(rules, head);
+    uint32_t mss = known_mss(rules, head, rules->mss);
     return mss >= SMALLEST_MSS ? mss - head->tcp_options : MAX_BODY;
 }
 
@@ -51,7 +51,10 @@ HOT void take_udp(Parser *p, const Origin *origin, const uint8_t *header, View r
     /* Zero in every sound datagram, so the pieces of an offloaded one need no mending. */
     uint16_t excess = be16(header + 4) - rest.length;
     memcpy(head->transport, &excess, 2);
-    finish(p, skip(rest, 8), MAX_BODY);
+    /* A datagram that came in fragments was that large on the wire. */
+    bool merged = UNLIKELY(rest.length - 8 > p->rules.uncut_udp) && !(origin->notes & NOTE_REASSEMBLED);
+    uint32_t size = merged ? known_mss(&p->rules, head, 0) : 0;
+    finish(p, skip(rest, 8), size >= SMALLEST_MSS ? size : MAX_BODY);
 }
 
 COLD void take_icmp(Parser *p, const uint8_t *header, View rest) {

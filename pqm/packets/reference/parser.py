@@ -6,7 +6,7 @@ from ipaddress import ip_address
 
 from pqm.packets.frames import Frames, LinkType, Offload
 from pqm.packets.records import Form
-from pqm.packets.reference import discards, links, selection, tunnels
+from pqm.packets.reference import discards, links, selection, tags, tunnels
 from pqm.packets.reference.fragments import Datagram, Fragment
 from pqm.packets.reference.options import blank_ip4_options, blank_ip6_options
 from pqm.packets.reference.transport import Transport
@@ -47,11 +47,12 @@ class ReferenceParser:
         for offset, time, captured, length, link, segment, offload, _, _ in frames.index.tolist():
             yield from self.expire(time)
             view = View(data[offset : offset + captured], max(captured, min(length, _MAX_FRAME)))
-            broadcast, ethernet = links.is_broadcast(link, view), link == LinkType.ETHERNET
-            group = bool(view.number(0) & 1) if ethernet else broadcast
+            ethernet = link == LinkType.ETHERNET
             on_wire = ethernet and any(view.held[:6])
-            origin = _Origin(time, offload, segment, broadcast, group, on_wire)
-            yield from self._ip(origin, *links.open_link(link, view))
+            for found in links.open_link(link, view, self.rules.all_kinds):
+                group = bool(view.number(0) & 1) if ethernet else found.broadcast
+                origin = _Origin(time, offload, segment, found.broadcast, group, on_wire)
+                yield from self._ip(origin, found.kind, found.view)
 
     def expire(self, time: int | None = None) -> Iterator[Identity]:
         for datagram in list(self._waiting):
@@ -68,9 +69,9 @@ class ReferenceParser:
     def _ip(
         self, origin: _Origin, kind: int, view: View, rebuilt: bool = False
     ) -> Iterator[Identity]:
-        if kind == links.IP4:
+        if kind == tags.IP4:
             yield from self._ip4(origin, view, rebuilt)
-        elif kind == links.IP6:
+        elif kind == tags.IP6:
             yield from self._ip6(origin, view, rebuilt)
 
     def _checks(self, origin: _Origin) -> bool:
@@ -184,7 +185,7 @@ class ReferenceParser:
         udp = packet.proto == UDP and rest.length >= 8
         port = seen.number(2, 2) if udp else 0
         opens = rules.tunnels and origin.depth < _MAX_TUNNELS
-        if opens and (inner := tunnels.open_tunnel(packet.proto, port, rest)):
+        if opens and (inner := tunnels.open_tunnel(packet.proto, port, rest, rules.all_kinds)):
             if self._is_short_lived(origin):
                 return iter(())
             return self._ip(replace(origin, depth=origin.depth + 1, tunnelled=True), *inner)
@@ -206,7 +207,9 @@ class ReferenceParser:
         self, origin: _Origin, packet: Identity, fragment: Fragment
     ) -> Iterator[Identity]:
         selected = self._selects(origin, packet)
-        may_be_tunnel = self.rules.tunnels and tunnels.may_carry_tunnel(packet.proto)
+        may_be_tunnel = self.rules.tunnels and tunnels.may_carry_tunnel(
+            packet.proto, self.rules.all_kinds
+        )
         if self._is_short_lived(origin):
             return
         if not may_be_tunnel and (origin.ttl < self.rules.min_ttl or not selected):
@@ -231,7 +234,7 @@ class ReferenceParser:
         datagram.fragments.append(fragment)
         if (whole := datagram.whole()) and not (self._live and datagram.is_spoilt()):
             self._waiting.remove(datagram)
-            kind = links.IP4 if packet.version == 4 else links.IP6
+            kind = tags.IP4 if packet.version == 4 else tags.IP6
             yield from self._ip(replace(origin, depth=origin.depth + 1), kind, whole, rebuilt=True)
 
     def _malformed(self, packet: Identity, view: View) -> Iterator[Identity]:

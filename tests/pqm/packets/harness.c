@@ -36,7 +36,7 @@ static void run(Parser *p, const uint8_t *key, const uint8_t *data, size_t size,
     do {
         if ((next = parse_batch(p, data, size, frames, count, next)) < 0) abort();
         digest_batch(p, key, data + size, print);
-    } while (p->cutter.active || (size_t)next < count);
+    } while (is_unfinished(p) || (size_t)next < count);
 }
 
 /* Each frame has a buffer of exactly its size, so that any read past it is caught. */
@@ -61,7 +61,7 @@ int main(int argc, char **argv) {
     Frame *frames = slurp(argv[2], &index_size);
     size_t count = index_size / sizeof(Frame);
     Parser *p = calloc(1, sizeof *p);
-    p->rules = (Rules){.tcp_payload = 1, .tunnels = 1};
+    p->rules = (Rules){.tcp_payload = 1, .tunnels = 1, .all_kinds = 1};
     settle_rules(&p->rules);
     if (argc == 5) {
         run(p, key, data, size, frames, count, true);
@@ -73,8 +73,9 @@ int main(int argc, char **argv) {
                                    .control_port = 7946, .nat = chance(2), .tunnels = chance(2),
                                    .keep_local = chance(2), .tcp_payload = !!chance(5), .check_header = !chance(5),
                                    .marker_prefix = "pqm", .marker_prefix_length = 3,
-                                   .min_ttl = chance(2), .ignore = steps, .ignore_count = chance(2) * COUNT(steps)};
+                                   .all_kinds = !!chance(4), .min_ttl = chance(2), .ignore = steps, .ignore_count = chance(2) * COUNT(steps)};
                 settle_rules(&p->rules);
+                if (!chance(4)) p->rules.uncut_udp = 0;
             }
             at = chance(20) ? (at + 1) % count : chance(count);
             fuzz(p, key, data, frames[at], round * 20000);

@@ -5,7 +5,10 @@ import os
 import random
 import struct
 import subprocess
+import sys
+from importlib import import_module
 
+import lz4.frame
 import pytest
 from scapy.utils import RawPcapWriter
 
@@ -14,6 +17,8 @@ from pqm.packets.files.reader import CaptureFile
 from pqm.packets.files.stream import FrameStream
 from pqm.packets.files.writer import CaptureWriter
 from tests.support import needs, pcapng
+
+zstd = import_module("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
 
 FRAMES = [b"first", b"", bytes(range(200))]
 START = pcapng.section() + pcapng.interface()
@@ -128,23 +133,24 @@ def test_a_file_that_shrinks_under_the_reader_is_an_error(capture):
             listed([frames])
 
 
-@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+@pytest.mark.parametrize("module", [gzip, bz2, lzma, zstd, lz4.frame])
 def test_compressed_files(capture, module):
     data = pcap(FRAMES)
     assert len(listed(capture(module.compress(data[:50]) + module.compress(data[50:])))) == 3
     damaged = bytearray(module.compress(data))
-    damaged[40:60] = bytes(20)
+    damaged[6:26] = b"\xff" * 20
     with pytest.raises(InputError, match=r"some\.pcap: damaged"):
         listed(capture(damaged))
 
 
-def test_a_gzip_file_cut_short_keeps_what_came_before(capture):
-    frames = [random.Random(number).randbytes(100) for number in range(1000)]
-    packed = gzip.compress(pcap(frames))
+@pytest.mark.parametrize("module", [gzip, zstd, lz4.frame])
+def test_a_compressed_file_cut_short_keeps_what_came_before(capture, module):
+    frames = [random.Random(number).randbytes(100) for number in range(10_000)]
+    packed = module.compress(pcap(frames))
     file = capture(packed[: len(packed) * 9 // 10])
     found = [frame for (frame,) in listed(file)]
     assert file.cut_short
-    assert len(found) > 880
+    assert len(found) > 7800
     assert found == frames[: len(found)]
 
 
@@ -154,7 +160,7 @@ def test_a_gzip_file_cut_short_keeps_what_came_before(capture):
         (b"", "the file is empty"),
         (b"\xd4\xc3\xb2\xa1", "too short"),
         (b"12:00:00.000 IP 10.0.0.1 > 10.0.0.2: UDP\n", "looks like text"),
-        (b"\x28\xb5\x2f\xfd" + bytes(30), "zstd -d"),
+        (b"PK\3\4" + bytes(30), "zip archive"),
         (b"\x7fELF" + bytes(30), "starts with 7f 45 4c 46"),
         (pcap([])[:4] + b"\x09" + pcap([])[5:], "pcap version 9.4"),
         (pcap(FRAMES[:1]) + b"\xff" * 40, "after frame 1, at byte 45, has an impossible length"),
@@ -178,10 +184,11 @@ def test_a_bad_file_is_named_with_the_cause(capture, data, cause):
     [
         (pcap([]), "holds no packets"),
         (pcap(FRAMES), "none of its 3 frames carries IPv4 or IPv6"),
-        (pcap(FRAMES, link=127), r"link type 127 \(802.11 radiotap\)"),
+        (pcap(FRAMES, link=127), "If the Wi-Fi network is encrypted"),
+        (pcap(FRAMES, link=10), r"link type 10 \(FDDI\)"),
         (pcap(FRAMES, link=999), "link type 999;"),
     ],
-    ids=["empty", "no IP", "radio", "unnamed"],
+    ids=["empty", "no IP", "radio", "named", "unnamed"],
 )
 def test_a_file_without_ip_says_why(capture, data, cause):
     file = capture(data)
