@@ -99,6 +99,7 @@ class _HistoryCollector(Collector):
         yield GaugeMetricFamily("pqm_webhook_pending", "Notices not yet accepted", value=pending)
         yield from _of_paths(statuses)
         yield from _of_incidents(statuses)
+        yield from _of_gaps(statuses)
         yield from _link_totals(statuses)
         # An old measurement must not pass for a present one.
         current = [path for path in statuses if path.status != STALE]
@@ -135,6 +136,19 @@ def _of_incidents(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
     yield each
     distinct = {incident.id for path in statuses for incident in path.incidents}
     yield GaugeMetricFamily("pqm_incidents_open", "Open incidents", value=len(distinct))
+
+
+def _of_gaps(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
+    missing = _gauge("path_missing_reports", "Reports in its open gaps", ["path"])
+    newest = _gauge("path_last_gap_timestamp_seconds", "When its newest open gap ended", ["path"])
+    meaning = "Reports that a later one overtook, whether or not they have come since"
+    skipped = CounterMetricFamily("pqm_path_skipped_reports", meaning, labels=["path"])
+    for path in statuses:
+        missing.add_metric([path.name], path.state.missing_reports)
+        skipped.add_metric([path.name], path.state.skipped)
+        if path.state.gaps:
+            newest.add_metric([path.name], path.state.gaps[-1].end)
+    yield from (missing, newest, skipped)
 
 
 def _link_totals(statuses: Sequence[PathStatus]) -> Iterator[Metric]:

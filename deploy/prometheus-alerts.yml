@@ -4,9 +4,10 @@
 groups:
   - name: pqm-paths
     rules:
-      # Incidents do not flap, so these two need no "for".
+      # Incidents do not flap, so these three need no "for". An incident on several paths gives an
+      # alert for each: group them by "incident" in Alertmanager.
       - alert: PqmLinkFaulty
-        expr: max by (path, from, to, incident) (pqm_incident_open{kind!="source-silent"}) == 1
+        expr: max by (path, from, to, incident) (pqm_incident_open{kind!~"source-silent|agent-silent"}) == 1
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.from }} → {{ $labels.to }} is faulty on path {{ $labels.path }}"
@@ -19,14 +20,33 @@ groups:
           summary: "{{ $labels.from }} stopped reporting on path {{ $labels.path }}"
           description: "The path is not being measured. Run pqm-agent doctor on {{ $labels.from }}."
 
+      - alert: PqmAgentSilent
+        expr: max by (from, incident) (pqm_incident_open{kind="agent-silent"}) == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The agent on {{ $labels.from }} stopped reporting"
+          description: "No link is blamed. Run pqm-agent doctor on {{ $labels.from }}."
+
+      # The share of scrapes that found the path unjudged, so an ok now and then does not reset it.
       - alert: PqmPathNotJudged
-        expr: max by (path) (pqm_path_status{status=~"inconclusive|waiting|stale"}) == 1
+        expr: sum by (path) (count_over_time(pqm_path_status{status=~"inconclusive|waiting|stale"}[15m]))
+          / sum by (path) (count_over_time(pqm_path_status[15m])) > 0.25
           unless on (path) pqm_incident_open
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "Path {{ $labels.path }} has not been judged for 15 minutes"
+          summary: "Over a quarter of path {{ $labels.path }}'s intervals are not judged"
           description: "Its page on the pqm dashboard gives the reason."
+
+      # Reports that are lost for good never come, so it ends a day after the newest gap.
+      - alert: PqmReportsMissing
+        expr: max by (path) (pqm_path_missing_reports) > 0
+          and on (path) time() - pqm_path_last_gap_timestamp_seconds < 86400
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Reports of path {{ $labels.path }} are missing, though later ones came"
+          description: "The broker withholds them, or the source's spool was full."
 
   - name: pqm-controllers
     rules:

@@ -37,7 +37,7 @@ def list_incidents(
         print("No open incidents." if only_open else "No incidents.")
     else:
         rows = (
-            (str(each.id), _state(each), local_time(each.start), each.path, each.sentence)
+            (str(each.id), _state(each), local_time(each.start), each.where, each.sentence)
             for each in incidents
         )
         show(new_table(("ID", "STATE", "START", "PATH", "WHAT"), rows))
@@ -65,7 +65,7 @@ def show_incident(file: Path, number: int, as_json: bool) -> None:
     if len(flows) > _FLOWS_SHOWN:
         show(f"and {len(flows) - _FLOWS_SHOWN:,} more, which --json lists")
     if alike:
-        rows = ((str(o.id), f"{share:.0%}", o.path, o.sentence) for o, share in alike)
+        rows = ((str(o.id), f"{share:.0%}", o.where, o.sentence) for o, share in alike)
         show("", new_table(("SIMILAR", "LIKENESS", "PATH", "WHAT"), rows))
 
 
@@ -77,6 +77,8 @@ def _state(incident: Incident) -> Text:
 
 def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
     yield "Path", f"{incident.path} ({' → '.join(incident.points)})"
+    if others := incident.paths[1:]:
+        yield "Also on", ", ".join(others)
     yield "Start", local_time(incident.start)
     yield "State", _state(incident)
     if incident.end is not None:
@@ -85,6 +87,9 @@ def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
     if incident.intervals:
         yield "Latest", incident.reason
         yield "Faulty", formatting.count(incident.intervals, "interval")
+    for finding in incident.findings:
+        times = " to ".join(local_time(t) for t in (finding.start, finding.end) if t is not None)
+        yield "Finding", f"{times}: {finding.text}" if times else finding.text
     if incident.suspects:
         yield "Suspect", ", ".join(" → ".join(link) for link in incident.suspects)
     yield "Flows", f"{wording.victims(incident)} {wording.victims_when(incident)}"

@@ -58,11 +58,18 @@ def _view(statuses: Sequence[PathStatus], most: int) -> RenderableType:
     counts = {word: sum(s.status == word for s in statuses) for word in STATUSES}
     summary = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
     rows = (_row(status, time.time()) for status in statuses[:most])
-    unheard = statuses and counts[STALE] + counts[WAITING] == len(statuses)
-    hint = ". No reports come in: check that the controller and the broker run" if unheard else ""
+    hint = _hint(statuses, time.time())
     return Group(
         Text(f"Paths: {summary or 'none'}{hint}"), new_table(("PATH", "STATUS", "LINKS"), rows)
     )
+
+
+def _hint(statuses: Sequence[PathStatus], now: float) -> str:
+    if not statuses or any(status.status not in (STALE, WAITING) for status in statuses):
+        return ""
+    if all(now < status.state.registered + status.state.patience for status in statuses):
+        return ". The controller has just started, and reports come as each interval ends"
+    return ". No reports come in: check that the controller and the broker run"
 
 
 def _row(status: PathStatus, now: float) -> tuple[str, Text, Text]:
@@ -72,6 +79,7 @@ def _row(status: PathStatus, now: float) -> tuple[str, Text, Text]:
     lines = [_chain(status)]
     if status.status != Status.OK:
         lines.append(Text(status.reason))
+    lines += [Text(notice, "yellow") for notice in status.notices]
     lines += [Text(f"incident {each.id}: {each.sentence}") for each in status.incidents]
     return status.name, summary, Text("\n").join(lines)
 
@@ -79,8 +87,10 @@ def _row(status: PathStatus, now: float) -> tuple[str, Text, Text]:
 def _chain(status: PathStatus) -> Text:
     points, latest = status.state.points, status.state.latest
     chain = Text(points[0])
+    links = latest.covering if latest and status.status != STALE else None
     for hop, point in enumerate(points[1:]):
-        current = latest and status.status != STALE
-        link_status = latest.links[hop].status if latest and current else Status.INCONCLUSIVE
-        chain.append(_ARROWS[link_status], _STYLES[link_status]).append(point)
+        link_status = links[hop].status if links else Status.INCONCLUSIVE
+        inside_stretch = links and links[hop].downstream != point
+        chain.append(_ARROWS[link_status], _STYLES[link_status])
+        chain.append(f"({point})" if inside_stretch else point)
     return chain

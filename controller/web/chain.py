@@ -1,8 +1,9 @@
 """A path as a chain of points and links, each with a status and a few words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
-from controller.history.model.incident import SOURCE_SILENT, Incident
+from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incident, Link
 from controller.history.model.path_status import STALE, WAITING, PathStatus
 from controller.web.wording import KINDS, POINT_STATES, STATUS_TERMS, Term
 from pqm.formatting import count, percent
@@ -33,22 +34,37 @@ def present(status: PathStatus) -> Chain:
         points[0] = _point(state.points[0], source)
         unknown = Piece(WAITING, "Unknown", meaning="Without a report, no link can be judged.")
         return Chain(points, [unknown] * len(state.links))
-    points = [_point(point.name, POINT_STATES[point.state]) for point in latest.points]
-    blamed = latest.blamed
-    return Chain(points, [_link(link, link is blamed) for link in latest.links])
+    points = [
+        _point(point.name, KINDS[AGENT_SILENT] if point.trouble else POINT_STATES[point.state])
+        for point in latest.points
+    ]
+    links = [
+        _link(link) if link is own else _in_stretch(_link(link), link.ends, own.upstream)
+        for own, link in zip(latest.links, latest.covering, strict=True)
+    ]
+    return Chain(points, links)
 
 
 def of_incident(incident: Incident) -> Chain:
-    """Only what the incident holds against a link. The others are left blank."""
-    points = [Piece("plain", name) for name in incident.points]
-    if incident.link is None:
-        points[0] = _point(incident.points[0], KINDS[SOURCE_SILENT])
+    """Only what the incident holds against a link or a node. The others are left blank."""
+    term = KINDS[incident.kind]
+    points = [
+        _point(name, term) if name == incident.node else Piece("plain", name)
+        for name in incident.points
+    ]
     marked = dict.fromkeys(incident.suspects, _marked(_SUSPECT))
-    if incident.link:
+    if link := incident.link:
         harm = _harm(incident.kind, incident.sent, incident.missing, incident.unexpected)
-        marked[incident.link] = _marked(KINDS[incident.kind], harm)
-    links = zip(incident.points, incident.points[1:], strict=False)
-    return Chain(points, [marked.get(link, Piece("plain")) for link in links])
+        piece = _marked(term, harm)
+        for ends in pairwise(incident.span):
+            marked[ends] = _in_stretch(piece, link, ends[0]) if incident.via else piece
+    return Chain(points, [marked.get(ends, Piece("plain")) for ends in pairwise(incident.points)])
+
+
+def _in_stretch(piece: Piece, stretch: Link, upstream: str) -> Piece:
+    """A link that was judged only with its neighbours. The first of them shows the figure."""
+    figure = f"{piece.note}, " if piece.note and upstream == stretch[0] else ""
+    return replace(piece, note=f"{figure}judged as {' → '.join(stretch)}")
 
 
 def _point(name: str, term: Term) -> Piece:
@@ -60,14 +76,14 @@ def _marked(term: Term, note: str = "") -> Piece:
     return Piece(term.shade, term.word, note, term.meaning)
 
 
-def _link(link: LinkVerdict, blamed: bool) -> Piece:
+def _link(link: LinkVerdict) -> Piece:
     if link.status is not Status.FAULTY:
         counted = link.status is Status.OK and link.measured
         return _marked(STATUS_TERMS[link.status], count(link.sent, "packet") if counted else "")
     kind = link.kind or Kind.MIXED
     harm = _harm(kind, link.sent if link.measured else 0, link.missing, link.unexpected)
     harm = harm and f"{harm} now"  # as against the incident's figure, which covers all of it
-    return _marked(KINDS[kind] if blamed else _SUSPECT, harm)
+    return _marked(KINDS[kind], harm)
 
 
 def _harm(kind: str, sent: int, missing: int, unexpected: int) -> str:

@@ -46,6 +46,9 @@ def headline(statuses: list[PathStatus]) -> tuple[str, str]:
         shade = Status.INCONCLUSIVE if counts[Status.INCONCLUSIVE] else WAITING
         unknown = len(statuses) - counts[Status.OK]
         return shade, f"No fault found, but {count(unknown, 'path')} cannot be judged"
+    if gaps := sum(status.lacks_recent_reports for status in statuses):
+        where = count(gaps, "path")
+        return Status.INCONCLUSIVE, f"No fault found, but reports are missing on {where}"
     if len(statuses) == 1:
         return Status.OK, "The path is OK"
     return Status.OK, f"All {len(statuses):,} paths are OK"

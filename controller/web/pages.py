@@ -10,10 +10,11 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
+from controller.history.model.incident import Incident
 from controller.history.model.path_status import STATUSES
 from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
-from controller.web import chain, overview, timeline
+from controller.web import chain, overview, slight_loss, timeline
 from controller.web.charts import Plots
 from controller.web.lookup import incident_in, path_named, searched
 from controller.web.parameters import MAX_OFFSET, Parameters
@@ -46,6 +47,12 @@ class Pager:
     @property
     def last(self) -> int:
         return min(self.first + self.rows, self.total)
+
+
+def _first_link(incident: Incident) -> int:
+    """The one to chart: its own, or the one that leads to its node."""
+    hop = incident.points.index(incident.span[0])
+    return hop if incident.link else max(hop - 1, 0)
 
 
 class Pages:
@@ -96,9 +103,11 @@ class Pages:
         else:
             stretch = timeline.live(self._reader, state, now)
         focus = parameters.number("link", stretch.worst_link(), 0, len(state.links) - 1)
+        recent = self._reader.verdicts(state.name, limit=slight_loss.INTERVALS)
         return self._page(
             request,
             "path.html",
+            slight_losses=slight_loss.slight_losses(recent),
             status=status,
             windows=WINDOWS,
             window=window,
@@ -120,14 +129,17 @@ class Pages:
         with_flows, now = incident_in(self._reader, request), time.time()
         incident = with_flows.incident
         status = path_named(self._reader, incident.path, now)
+        holding = [part.path for part in incident.parts if not part.clear]
+        present = path_named(self._reader, holding[0], now) if holding else status
         stretch = timeline.around(self._reader, status.state, incident, now)
         pager = Pager.of(Parameters(request), len(with_flows.flows), FLOW_ROWS)
         return self._page(
             request,
             "incident.html",
             incident=incident,
-            status=status,
-            plots=Plots(stretch, incident.points.index(incident.link[0]) if incident.link else 0),
+            status=present,
+            holding=set(holding),
+            plots=Plots(stretch, _first_link(incident)),
             flows=with_flows.flows[pager.first : pager.last],
             pager=pager,
             similar=self._similar_incidents.like(with_flows),

@@ -10,9 +10,12 @@ import uvicorn
 from controller.history.db.database import Database
 from controller.metrics import ControllerMetrics
 from controller.web.app import Problems, create_app
+from controller.web.connections import MAX_CONNECTIONS, BoundedConnection
 from pqm.errors import InputError
 
-MAX_CONNECTIONS = 256  # past it, a request gets 503 at once
+# Accepted in one go. Too few to push out a newcomer before its request has been read.
+_ACCEPTS = MAX_CONNECTIONS // 4
+_MAX_REQUESTS = 2 * MAX_CONNECTIONS  # at work, also for clients that have gone. Past it: 503
 
 
 class WebServer:
@@ -40,7 +43,9 @@ class WebServer:
             log_level="error",
             access_log=False,
             server_header=False,
-            limit_concurrency=MAX_CONNECTIONS,
+            http=BoundedConnection,
+            backlog=_ACCEPTS,
+            limit_concurrency=_MAX_REQUESTS,
             timeout_graceful_shutdown=2,
         )
         self._server = _Server(config)
@@ -54,6 +59,11 @@ class WebServer:
 
 
 class _Server(uvicorn.Server):
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        await super().startup(sockets)
+        for listener in sockets or ():  # asyncio gave the kernel's queue the size of one go
+            listener.listen(socket.SOMAXCONN)
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
         yield  # they are the controller's

@@ -7,7 +7,7 @@ from typing import Any
 
 from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incident
 from controller.history.model.path_status import STALE, WAITING
-from pqm.formatting import count, endpoint, percent, protocol
+from pqm.formatting import count, endpoint, packets_of, percent, protocol
 from pqm.protocol.verdict import Kind, PointState, Status
 
 _TIME_FORMATS = {
@@ -64,7 +64,7 @@ STATUS_TERMS = _terms(
     (STALE, STALE, "The path's reports have stopped."),
     (WAITING, WAITING, "The path has never reported."),
     ("recovering", "recovering", "The link is OK again, but not yet for long enough to be sure."),
-    ("also suspect", "suspect", "It is faulty too, but downstream of the link that is blamed."),
+    ("also suspect", "suspect", "It was faulty too, further down, and has its own incident."),
 )
 
 
@@ -100,7 +100,7 @@ def sentence(text: str) -> str:
 def victims(incident: Incident) -> str:
     """Who is hurt, in a few words."""
     if incident.link is None:
-        return f"Nobody is known to be: traffic is not being measured at {incident.node}"
+        return f"Unknown: nothing is being measured at {incident.node}"
     if incident.flows_summary:
         return sentence(incident.flows_summary)
     if incident.flow_count:
@@ -123,6 +123,7 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "duration": duration,
     "endpoint": endpoint,
     "kind": KINDS.__getitem__,
+    "packets_of": packets_of,
     "percent": percent,
     "point_state": POINT_STATES.__getitem__,
     "protocol": protocol,

@@ -49,6 +49,33 @@ tests:
           - {labels: '{alertname="PqmSourceSilent",path="west"}', value: 1}
           - {labels: '{alertname="PqmPathNotJudged",path="east"}', value: 1}
 
+  - name: an ok now and then does not reset the alert on unjudged intervals
+    interval: 1m
+    input_series:
+      - {series: 'pqm_path_status{path="west",status="inconclusive"}', values: 1x4 stale 1x4 stale 1x4 stale 1x4}
+      - {series: 'pqm_path_status{path="west",status="ok"}', values: _x5 1 stale _x4 1 stale _x4 1 stale}
+    promql_expr_test:
+      - expr: count by (path) (ALERTS{alertstate="firing",alertname="PqmPathNotJudged"})
+        eval_time: 17m
+        exp_samples: [{labels: '{path="west"}', value: 1}]
+
+  - name: a silent agent is one alert that blames no link, and a gap alerts for a day
+    interval: 1m
+    input_series:
+      - {series: 'pqm_build_info', values: 1x20}
+      - {series: 'pqm_incident_open{path="west",from="b",incident="9",kind="agent-silent"}', values: 1x20}
+      - {series: 'pqm_incident_open{path="east",from="b",incident="9",kind="agent-silent"}', values: 1x20}
+      - {series: 'pqm_path_missing_reports{path="west"}', values: 3x20}
+      - {series: 'pqm_path_last_gap_timestamp_seconds{path="west"}', values: 0x20}
+      - {series: 'pqm_path_missing_reports{path="old"}', values: 3x20}
+      - {series: 'pqm_path_last_gap_timestamp_seconds{path="old"}', values: -90000x20}
+    promql_expr_test:
+      - expr: count by (alertname, path) (ALERTS{alertstate="firing"})
+        eval_time: 12m
+        exp_samples:
+          - {labels: '{alertname="PqmAgentSilent"}', value: 1}
+          - {labels: '{alertname="PqmReportsMissing",path="west"}', value: 1}
+
   - name: each trouble of a controller raises its alert
     interval: 1m
     input_series:

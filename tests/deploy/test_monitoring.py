@@ -32,7 +32,7 @@ def exposition(tmp_path_factory):
     history.register([west, odd, old, spec("new")], now - 9000)
     feed = Feed(west, now - 1800)
     entries = [*feed.entries("... .d."), feed.entry(".d?", like_past=(0.9, 0.8, 0.7, None))]
-    entries += [Feed(odd, now - 600).entry("..."), Feed(old, now - 900).entry("...")]
+    entries += [Feed(odd, now - 600).entry("..."), *Feed(old, now - 930).entries("... " * 4)[::3]]
     metrics.stored(history.store(entries), 0.01)
     history.notice_silence({"old": 0}, now)
     metrics.refused("forged")
@@ -77,6 +77,12 @@ def test_a_stale_path_does_not_pass_for_healthy(exposition):
     assert values(exposition, "pqm_link_faulty", path="old") == []
     assert values(exposition, "pqm_path_status", path="old", status="stale") == [1]
     assert values(exposition, "pqm_incident_open", path="old", kind="source-silent") == [1]
+
+
+def test_metrics_tell_of_missing_reports(exposition):
+    assert values(exposition, "pqm_path_missing_reports", path="old") == [2]
+    assert values(exposition, "pqm_path_skipped_reports_total", path="west") == [0]
+    assert len(values(exposition, "pqm_path_last_gap_timestamp_seconds")) == 1
 
 
 def test_metrics_are_served_without_the_database(tmp_path):

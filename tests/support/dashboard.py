@@ -4,14 +4,16 @@ import asyncio
 import threading
 import time
 from contextlib import contextmanager
+from dataclasses import replace
 
 import httpx
 
 from controller.history.store import History
 from controller.metrics import ControllerMetrics
 from controller.web.server import WebServer
+from pqm.findings.finding import outage
 from tests.support import needs
-from tests.support.histories import Feed, spec
+from tests.support.histories import Feed, amended, flow, spec, stretched, troubled
 
 INTERVAL = 600.0  # so long that no path goes stale while a test runs
 
@@ -63,6 +65,30 @@ class Site:
         for letters in story.split():
             feed.now = time.time() - INTERVAL
             self.history.store([feed.entry(letters)])
+
+
+def eventful(site):
+    """An outage on two paths, a stretch around a silent agent, slight loss, a gap and a notice."""
+    site.add({"one": "... " * 9}, ("lon", "par", "mad", "lis"), age=INTERVAL)
+    site.add({"two": ".. " * 9}, ("bru", "par", "mad"), age=INTERVAL)
+    site.add({"around": "... " * 9}, ("ams", "dus", "fra", "muc"), age=INTERVAL)
+    site.add({"slight": ""}, age=10 * INTERVAL)
+    site.add({"gappy": ""}, age=4 * INTERVAL)
+    feeds, now = site.feeds, time.time()
+    cut = {"findings": (outage(now - 40, now - 22, 300),), "counts_only": True}
+    around = stretched(feeds["around"].entry("??."), ("ams", "fra"), "d")
+    slight = {"missing": 5, "flows": (flow(443, 4), flow(22, 1))}
+    first, _, _, last = feeds["gappy"].entries("... " * 4)
+    site.history.store(
+        [
+            amended(feeds["one"].entry(".d."), 1, **cut),
+            amended(feeds["two"].entry(".d"), 1, **cut),
+            troubled(around, "dus", "dus has a new address"),
+            *(amended(entry, 0, **slight) for entry in feeds["slight"].entries("... " * 10)),
+            first,
+            replace(last, verdict=replace(last.verdict, notice="no traffic, perhaps NAT")),
+        ]
+    )
 
 
 @contextmanager

@@ -192,20 +192,26 @@ def _timed(incident: Incident, interval: float) -> Incident:
 
 
 def with_flows(case: IncidentWithFlows, link: LinkVerdict) -> IncidentWithFlows:
-    by_key = {flow.key: flow for flow in case.flows}
-    for flow in map(stored_flow, link.flows):
-        by_key[flow.key] = _sum(by_key[flow.key], flow) if flow.key in by_key else flow
-    flows = sorted(by_key.values(), key=lambda flow: -flow.missing)[:FLOWS_PER_INCIDENT]
+    every = summed_flows([*case.flows, *map(stored_flow, link.flows)])
+    flows = every[:FLOWS_PER_INCIDENT]
     old = case.incident
     incident = replace(
         old,
         flow_count=len(flows),
-        flows_complete=old.flows_complete and link.flows_complete and len(flows) == len(by_key),
+        flows_complete=old.flows_complete and link.flows_complete and len(flows) == len(every),
         flows_summary=link.flows_summary if link.missing >= old.most_missing else old.flows_summary,
         most_missing=max(link.missing, old.most_missing),
         worst_flow=flows[0] if flows else None,
     )
     return IncidentWithFlows(incident, tuple(flows))
+
+
+def summed_flows(flows: Iterable[FlowLoss]) -> list[FlowLoss]:
+    """Each flow once, the worst first."""
+    by_key: dict[object, FlowLoss] = {}
+    for flow in flows:
+        by_key[flow.key] = _sum(by_key[flow.key], flow) if flow.key in by_key else flow
+    return sorted(by_key.values(), key=lambda flow: -flow.missing)
 
 
 def _sum(a: FlowLoss, b: FlowLoss) -> FlowLoss:

@@ -6,10 +6,12 @@ from controller.history.model.causes import inside
 from controller.history.model.grouping import progress
 from controller.history.model.incident import Incident, Link, Part
 from controller.history.model.path_state import PathState
+from pqm.formatting import count
 from pqm.protocol.verdict import Status
 
 STALE = "stale"  # its reports have stopped
 WAITING = "waiting"  # it has never reported
+RECENT_GAP = 86400.0  # seconds for which a gap keeps the overview from saying that all is well
 STATUSES = (Status.FAULTY.value, STALE, Status.INCONCLUSIVE.value, WAITING, Status.OK.value)
 
 
@@ -75,6 +77,21 @@ class PathStatus:
         if self.status == STALE:
             return f"reports from {source} have stopped"
         return self.state.latest.reason
+
+    @property
+    def lacks_recent_reports(self) -> bool:
+        state = self.state
+        return any(gap.end > (state.received or 0) - RECENT_GAP for gap in state.gaps)
+
+    @property
+    def notices(self) -> list[str]:
+        """What an operator should know of it besides its status."""
+        state = self.state
+        found = [state.latest.notice] if state.latest and self.status != STALE else []
+        if state.gaps:
+            missing = count(state.missing_reports, "report")
+            found.append(f"{missing} missing, in {count(len(state.gaps), 'gap')}")
+        return [notice for notice in found if notice]
 
     @property
     def rank(self) -> tuple[int, bool, float, str]:

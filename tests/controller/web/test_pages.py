@@ -11,7 +11,8 @@ from controller.web import timeline
 from controller.web.charts import Plots
 from controller.web.pages import WINDOWS
 from controller.web.wording import KINDS, POINT_STATES, duration, endpoint, size
-from tests.support.histories import START, Feed, spec
+from tests.support.dashboard import Site, eventful
+from tests.support.histories import START, Feed, amended, spec
 
 
 def words(response):
@@ -51,7 +52,7 @@ def test_a_link_on_many_paths_is_one_alarm(site):
 @pytest.mark.parametrize("window", WINDOWS)
 def test_every_path_is_drawn_in_every_window(network, window):
     for name, said in {
-        "west": "Also suspect",
+        "west": "fra → muc dropped 600",
         "gone": "reports from a have stopped",
         "unsure": "Restarted",
         "new": "no report has come from a yet",
@@ -76,6 +77,49 @@ def test_each_kind_of_incident_has_its_page(site):
     for number, said in enumerate(expected, 1):
         assert said in words(site.get(f"/incidents/{number}"))
     assert "no longer configured" in words(site.get("/path", name="2"))
+
+
+@pytest.fixture(scope="module")
+def busy(tmp_path_factory):
+    with Site(tmp_path_factory.mktemp("busy") / "history.db") as site:
+        eventful(site)
+        yield site
+
+
+@pytest.mark.parametrize(
+    ("url", "said"),
+    [
+        ("/", ["2 links are faulty", "and 1 more path", "2 reports missing", "perhaps NAT"]),
+        ("/path?name=around", ["3% dropped now, judged as ams → fra", "ams → fra stretch"]),
+        ("/path?name=around", ["The agent on dus stopped reporting", "dus has a new address"]),
+        ("/path?name=one", ["nothing passed for 18.0 s", "Only counts were compared"]),
+        ("/path?name=slight", ["Slight loss on a → b", "50 of 100,000 packets (0.05%)", ":443"]),
+        ("/path?name=gappy", ["2 reports have not come (#2 to #3)", "perhaps NAT"]),
+        ("/incidents/1", ["Findings", "From ", "sums over all 2", "only counts were compared"]),
+        ("/incidents/2", ["This is a stretch: dus could not be judged"]),
+        ("/incidents/3", ["Agent-silent", "Reason: dus has a new address"]),
+    ],
+)
+def test_stretches_findings_nodes_gaps_and_slight_loss_are_shown(busy, url, said):
+    text = words(busy.get(url))
+    assert [each for each in said if each not in text] == []
+
+
+def test_the_api_gives_a_paths_stretches_and_notice(busy):
+    paths = {path["name"]: path for path in busy.get("/api/v1/paths").json()}
+    assert [(link["from"], link["to"]) for link in paths["around"]["links"]][-1] == ("ams", "fra")
+    assert (paths["gappy"]["notice"], paths["slight"]["notice"]) == (
+        "no traffic, perhaps NAT",
+        None,
+    )
+    assert (paths["slight"]["status"], paths["slight"]["incidents"]) == ("ok", [])
+
+
+def test_packets_that_were_only_late_are_no_slight_loss(site):
+    site.add({"x": ""})
+    late = [{"missing": 4}, {"unexpected": 4}] * 5
+    site.history.store([amended(site.feeds["x"].entry("..."), 0, **each) for each in late])
+    assert "Slight loss" not in words(site.get("/path", name="x"))
 
 
 def explained(response):
