@@ -121,9 +121,12 @@ class IncidentUpdate:
         ]
 
     def _grown(self, incident: Incident, fault: Fault, late: bool) -> Incident:
-        over = incident.end is not None
-        incident = grouping.grown(incident, fault, present=not (late or over))
-        return replace(incident, end=incident.last_fault) if late and over else incident
+        end = incident.end
+        incident = grouping.grown(incident, fault, present=not late and end is None)
+        if end is None or not late:
+            return incident
+        # A node's incident ends when the node is back, which is after its last silence.
+        return replace(incident, end=max(incident.last_fault, end if incident.node else 0))
 
     def _inserted(self, incident: Incident) -> Incident:
         insert = sa.insert(incidents).returning(incidents.c.id)

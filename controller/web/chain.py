@@ -63,8 +63,8 @@ def of_incident(incident: Incident) -> Chain:
 
 def _in_stretch(piece: Piece, stretch: Link, upstream: str) -> Piece:
     """A link that was judged only with its neighbours. The first of them shows the figure."""
-    figure = f"{piece.note}, " if piece.note and upstream == stretch[0] else ""
-    return replace(piece, note=f"{figure}judged as {' → '.join(stretch)}")
+    words = f"{piece.note} on" if piece.note and upstream == stretch[0] else "part of"
+    return replace(piece, note=f"{words} {' → '.join(stretch)}")
 
 
 def _point(name: str, term: Term) -> Piece:

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 from controller.history.model.grouping import summed_flows
-from controller.history.model.incident import Link
+from controller.history.model.incident import MOST_FINDINGS, Link, largest_first
 from controller.history.model.stored_verdict import StoredVerdict
+from pqm.findings.finding import Finding, merged
 from pqm.flows.evidence import FlowLoss
 from pqm.protocol.verdict import LinkVerdict, Status
 
@@ -21,16 +23,17 @@ class SlightLoss:
     sent: int
     missing: int
     flows: list[FlowLoss]  # worst first
+    findings: list[Finding]  # on a path where they raise no alarm
 
 
 def slight_losses(verdicts: Sequence[StoredVerdict]) -> list[SlightLoss]:
     by_link: dict[Link, list[LinkVerdict]] = {}
-    for verdict in verdicts:
+    for verdict in sorted(verdicts, key=lambda verdict: verdict.time):
         for link in verdict.links + verdict.stretches:
             if link.status is Status.OK and link.measured:
                 by_link.setdefault(link.ends, []).append(link)
     found = (_summed(ends, links) for ends, links in by_link.items())
-    return [loss for loss in found if loss.lossy >= _LASTING and loss.missing > 0]
+    return [loss for loss in found if loss.findings or (loss.lossy >= _LASTING and loss.missing)]
 
 
 def _summed(ends: Link, links: Sequence[LinkVerdict]) -> SlightLoss:
@@ -38,4 +41,7 @@ def _summed(ends: Link, links: Sequence[LinkVerdict]) -> SlightLoss:
     net = [link.missing - link.unexpected for link in links]
     flows = summed_flows(flow for link in links for flow in link.flows)
     sent = sum(link.sent for link in links)
-    return SlightLoss(ends, len(links), sum(lost > 0 for lost in net), sent, sum(net), flows)
+    every = (finding for link in links for finding in link.findings)
+    findings = largest_first(reduce(merged, every, list[Finding]()))[:MOST_FINDINGS]
+    lossy = sum(lost > 0 for lost in net)
+    return SlightLoss(ends, len(links), lossy, sent, max(sum(net), 0), flows, findings)

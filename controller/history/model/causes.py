@@ -19,7 +19,7 @@ def inside(inner: Span, outer: Span) -> bool:
 
 
 def cause_of(fault: Fault, incidents: Iterable[Incident]) -> Incident | None:
-    """The one that fits best: one that the path is in already, then one on a link, the oldest."""
+    """The one that fits best: of the same place, of the same sort, with this path, the oldest."""
     fitting = [incident for incident in incidents if _explains(incident, fault)]
     return min(fitting, key=lambda incident: _rank(incident, fault), default=None)
 
@@ -80,7 +80,7 @@ def _narrows_own_part(incident: Incident, fault: Fault) -> bool:
     )
 
 
-def _rank(incident: Incident, fault: Fault) -> tuple[bool, bool, int]:
+def _rank(incident: Incident, fault: Fault) -> tuple[bool, bool, bool, int]:
     member = any(part.path == fault.path and not part.clear for part in incident.parts)
     other_sort = (incident.link is None) != (len(fault.span) == 1)
-    return other_sort, not member, incident.id
+    return incident.span != fault.span, other_sort, not member, incident.id

@@ -223,3 +223,38 @@ def test_a_node_that_a_cut_link_silenced_is_that_links_incident(network):
     assert (net.only().kind, net.only().node) == ("source-silent", "b")
     assert net.tell(ba=".", ab="d . . .") == [("updated", 1), ("closed", 1)]
     assert (net.only().kind, net.only().link, net.only().node) == ("drop", ("a", "b"), None)
+
+
+def any_entry(feed, dice):
+    points = feed.path.points
+    entry = feed.entry("".join(dice.choices(".?ds", (8, 3, 1, 1), k=len(points) - 1)))
+    if len(points) > 2 and dice.random() < 0.2:
+        first = dice.randrange(len(points) - 2)
+        entry = stretched(entry, (points[first], dice.choice(points[first + 2 :])), "d")
+    return troubled(entry, dice.choice(points)) if dice.random() < 0.1 else entry
+
+
+@pytest.mark.parametrize("seed", [0, 10, 23, 25])
+def test_whatever_comes_no_fault_lacks_an_incident_and_all_close_in_the_end(network, seed):
+    net, dice, held = network("abcd xbc ac cba bcd ayc"), random.Random(seed), []
+    for _ in range(100):
+        name = dice.choice(list(net.feeds))
+        entry = any_entry(net[name], dice)
+        if dice.random() < 0.1:
+            held.append(entry)
+            continue
+        for feed in net.feeds.values():
+            feed.now = entry.received
+        net.store(entry)
+        if entry.verdict.blamed:
+            assert net.reader.path(name, START).incidents
+        if dice.random() < 0.1:
+            net.history.notice_silence({name: 0}, entry.received + 99)
+        places = [incident.span for incident in net.reader.incidents(open=True)]
+        assert len(places) == len(set(places))
+    net.tell(**{name: f"{'.' * (len(name) - 1)} " * 31 for name in net.feeds})
+    net.store(*(replace(entry, received=START + 9999) for entry in held))
+    for incident in net.reader.incidents():
+        assert incident.start <= incident.end
+        assert set(incident.span) <= set(incident.points)
+        assert incident.subject in incident_document(incident)["summary"]

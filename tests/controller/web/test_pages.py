@@ -3,6 +3,7 @@
 import html
 import re
 import time
+from dataclasses import replace
 
 import pytest
 
@@ -11,6 +12,7 @@ from controller.web import timeline
 from controller.web.charts import Plots
 from controller.web.pages import WINDOWS
 from controller.web.wording import KINDS, POINT_STATES, duration, endpoint, size
+from pqm.findings.finding import black_hole
 from tests.support.dashboard import Site, eventful
 from tests.support.histories import START, Feed, amended, spec
 
@@ -90,7 +92,7 @@ def busy(tmp_path_factory):
     ("url", "said"),
     [
         ("/", ["2 links are faulty", "and 1 more path", "2 reports missing", "perhaps NAT"]),
-        ("/path?name=around", ["3% dropped now, judged as ams → fra", "ams → fra stretch"]),
+        ("/path?name=around", ["3% dropped now on ams → fra", "ams → fra stretch"]),
         ("/path?name=around", ["The agent on dus stopped reporting", "dus has a new address"]),
         ("/path?name=one", ["nothing passed for 18.0 s", "Only counts were compared"]),
         ("/path?name=slight", ["Slight loss on a → b", "50 of 100,000 packets (0.05%)", ":443"]),
@@ -113,6 +115,24 @@ def test_the_api_gives_a_paths_stretches_and_notice(busy):
         None,
     )
     assert (paths["slight"]["status"], paths["slight"]["incidents"]) == ("ok", [])
+
+
+def test_a_finding_on_an_ok_link_stays_on_the_page(site):
+    site.add({"x": ""})
+    feed, found = site.feeds["x"], (black_hole("TCP to port 22", 9),)
+    site.history.store(
+        [amended(feed.entry("..."), 0, missing=9, findings=found), feed.entry("...")]
+    )
+    assert "TCP to port 22 lost all 9 packets" in words(site.get("/path", name="x"))
+
+
+def test_a_gap_or_a_notice_keeps_the_overview_from_saying_that_all_is_well(site):
+    site.add({"x": ""}, age=1800)
+    first, second, third = site.feeds["x"].entries("... ... ...")
+    site.history.store([first, replace(third, verdict=replace(third.verdict, notice="idle"))])
+    assert "but reports are missing on 1 path" in words(site.get("/"))
+    site.history.store([second])
+    assert "but see the notice on 1 path" in words(site.get("/"))
 
 
 def test_packets_that_were_only_late_are_no_slight_loss(site):
