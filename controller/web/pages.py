@@ -99,10 +99,10 @@ class Pages:
         status = path_named(self._reader, parameters.required("name"), now)
         state, window = status.state, parameters.choice("window", WINDOWS) or "live"
         if seconds := WINDOWS[window]:
-            stretch = timeline.between(self._reader, state, state.points, now - seconds, now)
+            shown = timeline.between(self._reader, state, state.points, now - seconds, now)
         else:
-            stretch = timeline.live(self._reader, state, now)
-        focus = parameters.number("link", stretch.worst_link(), 0, len(state.links) - 1)
+            shown = timeline.live(self._reader, state, now)
+        focus = parameters.number("link", shown.worst_link(), 0, len(state.links) - 1)
         recent = self._reader.verdicts(state.name, limit=slight_loss.INTERVALS)
         return self._page(
             request,
@@ -111,7 +111,7 @@ class Pages:
             status=status,
             windows=WINDOWS,
             window=window,
-            plots=Plots(stretch, focus),
+            plots=Plots(shown, focus),
             events=self._reader.events(path=state.name, limit=EVENT_MARKS),
             past=self._reader.incidents(path=state.name, limit=LATEST_ROWS),
         )
@@ -131,7 +131,7 @@ class Pages:
         status = path_named(self._reader, incident.path, now)
         holding = [part.path for part in incident.parts if not part.clear]
         present = path_named(self._reader, holding[0], now) if holding else status
-        stretch = timeline.around(self._reader, status.state, incident, now)
+        shown = timeline.around(self._reader, status.state, incident, now)
         pager = Pager.of(Parameters(request), len(with_flows.flows), FLOW_ROWS)
         return self._page(
             request,
@@ -139,7 +139,7 @@ class Pages:
             incident=incident,
             status=present,
             holding=set(holding),
-            plots=Plots(stretch, _first_link(incident)),
+            plots=Plots(shown, _first_link(incident)),
             flows=with_flows.flows[pager.first : pager.last],
             pager=pager,
             similar=self._similar_incidents.like(with_flows),

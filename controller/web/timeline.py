@@ -1,4 +1,4 @@
-"""A stretch of a path's history as a bounded number of columns, whatever its length."""
+"""Some time of a path's history as a bounded number of columns, whatever its length."""
 
 import math
 from collections.abc import Iterable, Iterator
