@@ -133,7 +133,7 @@ def test_it_says_when_it_has_lost_the_controller_and_recovers(tmp_path, visit):
 
 def test_a_path_page_charts_the_link_and_the_time_that_are_chosen(network, visit):
     page = visit(network, "/path?name=west")
-    expect(page.locator("#present .link.faulty")).to_contain_text("3% dropped")
+    expect(page.locator("#present .link.faulty")).to_contain_text(["3% dropped"] * 2)
     page.locator("#heat .heat-row .faulty").first.hover()
     expect(page.locator("#tip")).to_contain_text("faulty: 3% differ, threshold 0.2%")
     page.locator("#heat").get_by_role("link", name="ams → dus").click()
