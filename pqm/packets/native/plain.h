@@ -12,8 +12,12 @@ HOT void put(void *at, uint64_t low, uint64_t high) {
 
 HOT void put_transport(Parser *p, Record *r, Span *span, const uint8_t *transport, uint32_t options) {
     put(r->head.transport, word(transport + 4), word(transport + 12) & 0xffff0000ffffffff);
-    if (options == 12) put(draft_options(p), word(transport + 20), word(transport + 24) >> 32); /* timestamps */
-    else if (options) memcpy(draft_options(p), transport + 20, options);
+    if (options == 12) { /* timestamps: with the size known, there is no call and no rounding */
+        put(draft_options(p), word(transport + 20), word(transport + 24) >> 32);
+        span->options_at = keep_options(p, 12);
+        return;
+    }
+    if (options) memcpy(draft_options(p), transport + 20, options);
     span->options_at = keep_options(p, options);
 }
 

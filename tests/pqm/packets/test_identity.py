@@ -235,6 +235,40 @@ def test_a_spoilt_header_checksum_is_not_counted_where_checked():
     assert len(digests(frames, Rules(check_header=True))) == 1
 
 
+def test_a_flaw_in_or_around_a_tunnel_is_left_out_at_every_live_point():
+    leaving = Rules(tunnels=True, min_ttl=2)
+    for outer, inner in ((ip(), ip(chksum=1)), (ip(), ip(len=0)), (ip(ttl=1), ip())):
+        frames = [ether() / outer / GRE() / inner / UDP()]
+        assert (len(digests(frames, Rules(tunnels=True))), digests(frames, leaving)) == (1, [])
+    assert digests([ether() / ip() / GRE() / ip() / UDP()], leaving)
+
+
+def test_live_a_datagram_that_linux_would_not_reassemble_is_incomplete():
+    def completes(parts):
+        frames = Frames.of([bytes(ether() / part) for part in parts])
+        return any(
+            Form.PARSED in batch.records["form"] for batch in Parser(Rules(min_ttl=1)).parse(frames)
+        )
+
+    packet = ip() / UDP() / bytes(100)
+    a, b = split(packet, 64)
+    assert completes([a, b]) and completes([a, a, b])
+    assert not completes([a, split(packet, 48)[1], b])
+    b.tos = 3
+    assert not completes([a, b])
+
+
+def test_an_arriving_length_of_zero_counts_with_offload():
+    frames = Frames.of([bytes(ether() / ip(len=0) / TCP()) + bytes(70_000)])
+    frames.index["offload"], frames.index["segment"] = 1, 1400
+    assert len(digests(frames, Rules(check_header=True))) == 50
+    jumbo = b"\6\0\xc2\4" + (70_028).to_bytes(4) + bytes(TCP())
+    for headers in (ip(6, plen=0) / TCP(), ip(6, plen=0, nh=0) / jumbo):
+        frames = Frames.of([bytes(ether() / headers) + bytes(70_000)])
+        frames.index["offload"], frames.index["segment"] = 1, 1400
+        assert len(digests(frames, Rules(check_header=True))) == 50
+
+
 def test_a_frame_outside_its_buffer_is_refused():
     frames = Frames.of([bytes(ether() / ip() / UDP())])
     frames.index["captured"] += 1

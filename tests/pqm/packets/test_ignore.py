@@ -7,6 +7,7 @@ import subprocess
 
 import pytest
 
+from pqm.config.common import SPEC_SETTINGS
 from pqm.errors import InputError
 from pqm.packets.frames import Frames
 from pqm.packets.identity import Parser, Rules
@@ -104,6 +105,8 @@ def test_it_leaves_out_what_tcpdump_matches(tmp_path):
     ids=lambda value: value[:20],
 )
 def test_anything_else_is_an_error_that_names_the_word(text, word):
+    with pytest.raises(InputError, match=word):
+        SPEC_SETTINGS["ignore"](text)
     with pytest.raises(InputError, match=word):
         Parser(Rules(ignore=text))
 

@@ -4,13 +4,16 @@ import os
 import random
 import struct
 import subprocess
+import sys
 import time
+from importlib import import_module
 from itertools import count
 from pathlib import Path
 
 import pytest
 
 from pqm.errors import InputError
+from pqm.packets.files.reader import CaptureFile
 from pqm.packets.files.stream import FrameStream
 from tests.support import needs, pcapng
 
@@ -70,6 +73,26 @@ def test_the_whole_decoder():
             try:
                 for frames in FrameStream("mutant").feed(bytes(data)):
                     assert max(frames.index["offset"] + frames.index["captured"]) <= len(data)
+                outcomes.add("read")
+            except InputError as error:
+                outcomes.add(str(error).partition(":")[0])
+        assert outcomes == {"read", "mutant"}
+
+
+@pytest.mark.timeout(SECONDS + 170)
+def test_damaged_zstd_and_lz4(tmp_path):
+    zstd = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
+    packed = [import_module(name).compress(PCAPNG) for name in (zstd, "lz4.frame")]
+    for seed in seeds():
+        dice, outcomes = random.Random(seed), set()
+        for _ in range(300):
+            data = bytearray(dice.choice(packed))
+            data[dice.randrange(len(data))] = dice.randrange(256)
+            (tmp_path / "f").write_bytes(
+                data[: dice.choice([len(data), dice.randrange(len(data))])]
+            )
+            try:
+                list(CaptureFile(tmp_path / "f", "mutant"))
                 outcomes.add("read")
             except InputError as error:
                 outcomes.add(str(error).partition(":")[0])
