@@ -13,7 +13,7 @@ AGENT_SILENT = "agent-silent"
 
 MOST_FINDINGS = 20  # that an incident keeps of each path, and lists
 _FINDINGS_TOLD = 2  # in its sentence
-_UNMEASURED = (Kind.SILENT, Kind.EVASIVE, Kind.FORGED, AGENT_SILENT)
+_SILENCES = (Kind.SILENT, AGENT_SILENT)
 
 Link = tuple[str, str]
 Span = tuple[str, ...]  # nodes in a row: one for a node, two for a link, more for a stretch
@@ -76,12 +76,12 @@ class Incident(Record, frozen=True, kw_only=True):
 
     @property
     def kind(self) -> str:
-        """What was measured says more than what was not, however few its intervals."""
+        """The commonest, but anything says more than silence, however few its intervals."""
         names = [name for name, _ in self.kinds]
         if self.link is None:
             return AGENT_SILENT if AGENT_SILENT in names else SOURCE_SILENT
-        measured = (name for name in names if name not in _UNMEASURED)
-        return next(measured, Kind.DROP.value if self.missing else names[0])
+        telling = (name for name in names if name not in _SILENCES)
+        return next(telling, Kind.DROP.value if self.missing else names[0])
 
     @property
     def only_silent(self) -> bool:

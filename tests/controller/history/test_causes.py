@@ -142,6 +142,13 @@ def test_a_silent_link_in_a_faulty_stretch_is_one_interval(network):
     assert (net.only().intervals, net.only().kind, net.only().missing) == (1, "drop", 300)
 
 
+@pytest.mark.parametrize(("story", "kind"), [("s s d", "drop"), ("f f d", "forged")])
+def test_only_silence_gives_way_to_a_rarer_kind(network, story, kind):
+    net = network("ab")
+    net.tell(ab=story)
+    assert net.only().kind == kind
+
+
 def test_an_outage_is_a_drop_with_its_own_times(network):
     net = network("abc xbc")
     assert net.tell(abc=".s .s .s", xbc=".s .s .s") == [("opened", 1)]
