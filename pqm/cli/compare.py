@@ -1,4 +1,4 @@
-"""`pqm compare`: which link between captures drops, alters or injects packets."""
+"""`pqm compare`: which link between captures drops, modifies or injects packets."""
 
 import argparse
 import gc
@@ -16,7 +16,7 @@ def register(commands: shell.Commands) -> None:
     parser = shell.add_command(
         commands,
         "compare",
-        "Name the link between captures that drops, alters or injects packets.\n"
+        "Name the link between captures that drops, modifies or injects packets.\n"
         "Exit status: 0 ok, 1 faulty, 2 wrong usage or unreadable input, 3 inconclusive.",
         "pqm compare client.pcap router.pcap server.pcap\n"
         "pqm compare --nat --dst 203.0.113.0/24 --save-diff lost lan.pcapng wan.pcapng",
@@ -29,8 +29,12 @@ def register(commands: shell.Commands) -> None:
     for option, word in (("--src", "from"), ("--dst", "to")):
         words = f"judge only traffic {word} this prefix or host, and its replies; may be repeated"
         add(option, action="append", default=[], metavar="PREFIX", help=words)
+    add(
+        "--ignore", default="", metavar="FILTER", help="leave out these packets, in tcpdump's words"
+    )
     add("--alpha", default="0.5%", metavar="A", help="loss to tolerate on the path (%(default)s)")
     add("--beta", default="1%", metavar="B", help="loss that must be reported (%(default)s)")
+    add("--no-findings", action="store_true", help="judge by the thresholds alone")
     add("--save-diff", metavar="DIR", help="write each link's missing and unexpected packets there")
     parser.set_defaults(run=run)
 
@@ -55,6 +59,8 @@ def run(arguments: argparse.Namespace) -> int:
         src=shell.read_option("--src", arguments.src, prefixes),
         dst=shell.read_option("--dst", arguments.dst, prefixes),
         save_diff=None if arguments.save_diff is None else Path(arguments.save_diff),
+        ignore=shell.read_option("--ignore", arguments.ignore, _checked_filter),
+        findings=not arguments.no_findings,
     )
     with ProgressLine(sys.stderr) as progress:
         comparison = compare(arguments.files, options, progress.show)
@@ -65,6 +71,13 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         print(render(comparison, colour=sys.stdout.isatty() and not os.environ.get("NO_COLOR")))
     return _EXIT_STATUS[comparison.status]
+
+
+def _checked_filter(words: str) -> str:
+    from pqm.packets.ignore import compile_ignore
+
+    compile_ignore(words)
+    return words
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 #include <Python.h>
 
 #include "native/classify.h"
+#include "native/headers.h"
 #include "native/scan.h"
 
 static void close_scan(Scan *s) {
@@ -121,8 +122,8 @@ static PyObject *classify(PyObject *module, PyObject *arguments) {
     if (!PyArg_ParseTuple(arguments, "Oy*nOw*", &capsule, &records, &start, &token_object, &masks)) return NULL;
     Classifier *classifier = PyCapsule_GetPointer(capsule, "classifier");
     size_t count = records.len / sizeof(Record), done;
-    if (classifier && (start < 0 || (size_t)masks.len != 2 * count)) {
-        PyErr_SetString(PyExc_ValueError, "each record needs a place in both masks");
+    if (classifier && (start < 0 || (size_t)masks.len != 3 * count)) {
+        PyErr_SetString(PyExc_ValueError, "each record needs a place in both masks and a label");
     } else if (classifier && (token_object == Py_None || borrow_tokens(token_object, count, &tokens))) {
         Tokens given = {tokens.buf, tokens.buf ? tokens.strides[0] : 0};
         Py_BEGIN_ALLOW_THREADS
@@ -141,6 +142,32 @@ static PyObject *rule_counts(PyObject *module, PyObject *capsule) {
     return classifier ? rows_of(&classifier->rules) : NULL;
 }
 
+static FrameBatch frame_batch(const Py_buffer *index, const Py_buffer *data) {
+    return (FrameBatch){index->buf, data->buf, index->len / sizeof(Frame), data->len};
+}
+
+static PyObject *checksums(PyObject *module, PyObject *arguments) {
+    Py_buffer records, index, data;
+    if (!PyArg_ParseTuple(arguments, "y*y*y*", &records, &index, &data)) return NULL;
+    size_t count = records.len / sizeof(Record);
+    PyObject *result = PyBytes_FromStringAndSize(NULL, count);
+    char *states = result ? PyBytes_AsString(result) : NULL;
+    for (size_t at = 0; states && at < count; at++)
+        states[at] = checksum_state(frame_batch(&index, &data), (const Record *)records.buf + at);
+    PyBuffer_Release(&records), PyBuffer_Release(&index), PyBuffer_Release(&data);
+    return result;
+}
+
+static PyObject *blank_rewrites(PyObject *module, PyObject *arguments) {
+    Py_buffer records, index, data;
+    int sack;
+    if (!PyArg_ParseTuple(arguments, "w*y*y*p", &records, &index, &data, &sack)) return NULL;
+    for (size_t at = 0; at < records.len / sizeof(Record); at++)
+        blank_rewritten(frame_batch(&index, &data), (Record *)records.buf + at, sack);
+    PyBuffer_Release(&records), PyBuffer_Release(&index), PyBuffer_Release(&data);
+    Py_RETURN_NONE;
+}
+
 static PyMethodDef methods[] = {
     {"open_scan", open_scan, METH_VARARGS, NULL},
     {"scan_records", scan_records, METH_VARARGS, NULL},
@@ -148,6 +175,8 @@ static PyMethodDef methods[] = {
     {"open_classifier", open_classifier, METH_VARARGS, NULL},
     {"classify", classify, METH_VARARGS, NULL},
     {"rule_counts", rule_counts, METH_O, NULL},
+    {"checksums", checksums, METH_VARARGS, NULL},
+    {"blank_rewrites", blank_rewrites, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_passes", .m_methods = methods};

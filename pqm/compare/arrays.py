@@ -1,5 +1,6 @@
 """Joins and sums over NumPy arrays of keys."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -50,10 +51,52 @@ def highest(groups: Numbers, values: NDArray[Any], count: int) -> Numbers:
 
 def connect(count: int, left: Numbers, right: Numbers) -> Numbers:
     """For each of `count` things, the lowest one that a chain of (left, right) pairs leads to."""
-    lowest = np.arange(count)
-    while np.any(lowest[left] != lowest[right]):
-        ends = lowest[left], lowest[right]
-        np.minimum.at(lowest, np.maximum(*ends), np.minimum(*ends))
-        while np.any(lowest[lowest] != lowest):
-            lowest = lowest[lowest]
-    return lowest
+    root = np.arange(count)
+    while np.any(root[left] != root[right]):
+        ends = root[left], root[right]
+        np.minimum.at(root, np.maximum(*ends), np.minimum(*ends))
+        while np.any(root[root] != root):
+            root = root[root]
+    return root
+
+
+def lowest(groups: Numbers, values: NDArray[Any], count: int) -> Numbers:
+    """The largest 64-bit number for an empty group."""
+    result = np.full(count, np.iinfo(np.int64).max)
+    np.minimum.at(result, groups, values.astype(np.int64))
+    return result
+
+
+def numbered(keys: NDArray[Any]) -> tuple[Numbers, int]:
+    """A number from 0 up for each distinct key, and how many there are."""
+    distinct, numbers = np.unique(keys, return_inverse=True)
+    return numbers, len(distinct)
+
+
+def key_of(*columns: NDArray[Any]) -> Keys:
+    """One key for each row of whole numbers."""
+    keys = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        keys = combine(keys ^ keys >> np.uint64(32), column.astype(np.uint64))
+    return keys
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    """As `np.concatenate`, which copies field by field and is many times slower."""
+    whole = np.concatenate([part.view(f"V{part.itemsize}") for part in parts])
+    return whole.view(parts[0].dtype)
+
+
+def nearest_across(groups: NDArray[Any], times: Numbers, sides: Mask) -> Numbers:
+    """For each row, the one of its group on the other side that is nearest in time, or -1."""
+    order = np.lexsort((times, groups))
+    groups, times, sides = groups[order], times[order], sides[order]
+    starts = np.flatnonzero(np.diff(sides, prepend=~sides[:1], append=~sides[-1:]))
+    lengths = np.diff(starts)
+    best, least = np.full(len(order), -1), np.full(len(order), np.iinfo(np.int64).max)
+    for neighbours in (starts[:-1] - 1, starts[1:]):
+        other = np.repeat(neighbours, lengths).clip(0, len(order) - 1)
+        gaps = np.abs(times[other] - times)
+        better = (groups[other] == groups) & (sides[other] != sides) & (gaps < least)
+        best[order[better]], least[better] = order[other[better]], gaps[better]
+    return best

@@ -15,6 +15,9 @@ class Options:
     src: tuple[Network, ...] = ()
     dst: tuple[Network, ...] = ()
     save_diff: Path | None = None
+    ignore: str = ""  # packets to leave out, in tcpdump's words
+    findings: bool = True  # a finding makes its link faulty under the threshold too
+    thorough: bool = False  # examine each packet wherever any differ, however large the files
 
     @property
     def selects(self) -> bool:

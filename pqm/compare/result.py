@@ -11,6 +11,7 @@ from enum import StrEnum
 from msgspec.structs import replace
 
 from pqm.compare.options import Options
+from pqm.findings.finding import Finding
 from pqm.protocol.verdict import LinkVerdict, Status, conclude
 
 # A healthy verdict mentions packets left out once they pass this share of those judged. Nearly
@@ -25,9 +26,13 @@ class Reason(StrEnum):
     ONE_END = "one-end"
     LOCAL = "local"
     UNSELECTED = "unselected"
+    IGNORED = "ignored"
     COPY = "copy"
     EXPIRING = "expiring"
     INCOMPLETE = "incomplete"
+    ELSEWHERE = "elsewhere"
+    MISSED = "capture-missed"
+    NOT_JOINED = "not-joined"
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,11 +70,55 @@ class SavedFile:
 
 
 @dataclass(frozen=True, slots=True)
+class Step:
+    """One packet of a conversation. Tuples are by the link's upstream end, then its downstream."""
+
+    time: float  # in seconds, as `Timeline.start` is
+    back: bool  # it ran against the link's direction
+    label: str
+    frames: tuple[int | None, int | None]  # Wireshark's numbers; None where that end lacks it
+    fate: str  # "delivered", "lost", "modified", "unexpected" or "not judged"
+
+
+@dataclass(frozen=True, slots=True)
+class Ladder:
+    """The conversation that lost most, around its first loss."""
+
+    flow: str
+    steps: tuple[Step, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Timeline:
+    """One direction of a link in equal slices of time."""
+
+    clock: str  # the point by whose clock the link's times go
+    origin: float  # the Unix time of that point's first frame
+    start: float  # in seconds from there
+    step: float
+    sent: tuple[int, ...]
+    missing: tuple[int, ...]
+    rise_ms: tuple[float | None, ...]  # the median delay over the baseline
+    estimated: bool  # the counts are scaled up from a sample
+
+
+@dataclass(frozen=True, slots=True)
+class Story:
+    """What one direction of a link has to tell besides its verdict."""
+
+    observations: tuple[Finding, ...] = ()  # worth knowing, and no fault by themselves
+    caveats: tuple[str, ...] = ()  # why an OK is not the whole truth
+    timeline: Timeline | None = None
+    ladder: Ladder | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Comparison:
     status: Status
     reason: str  # one plain sentence
     points: tuple[PointCounts, ...]  # in path order
     links: tuple[LinkVerdict, ...]  # along the path, then back
+    stories: tuple[Story, ...]  # one for each of those
     left_out: tuple[LeftOut, ...]
     one_sided: tuple[OneSided, ...]  # the largest of each link
     notes: tuple[str, ...]  # how the files were read
@@ -92,7 +141,7 @@ def describe(links: Sequence[LinkVerdict], options: Options) -> tuple[LinkVerdic
 
 
 def conclude_comparison(
-    links: Sequence[LinkVerdict], left_out: Sequence[LeftOut]
+    links: Sequence[LinkVerdict], stories: Sequence[Story], left_out: Sequence[LeftOut]
 ) -> tuple[Status, str]:
     """No point of a comparison can lie, so the faulty link to name first is the worst one."""
     faulty = [link for link in links if link.status is Status.FAULTY]
@@ -102,10 +151,21 @@ def conclude_comparison(
     status, reason = conclude(faulty or links, judged)
     if faulty[1:]:
         reason += f"; also faulty: {', '.join(link.name for link in faulty[1:])}"
-    unjudged = (Reason.OUTSIDE_OVERLAP, Reason.ONE_END)
+    unjudged = (Reason.OUTSIDE_OVERLAP, Reason.ONE_END, Reason.ELSEWHERE, Reason.MISSED)
     packets = sum(each.packets for each in left_out if each.reason in unjudged)
     if status is Status.OK and packets > _WORTH_SAYING * judged:
         reason += "; others were left out"
+    if status is not Status.FAULTY:
+        caveats = [caveat for story in stories for caveat in story.caveats]
+        if status is Status.OK:
+            caveats += [f"on {link.name}, {f.text}" for link in links for f in link.findings]
+            caveats += [
+                f"on {link.name}, {each.text}"
+                for link, story in zip(links, stories, strict=True)
+                for each in story.observations
+                if each.kind == "delay"
+            ]
+        reason += f"; but {caveats[0]}" if caveats else ""
     return status, reason
 
 

@@ -9,7 +9,9 @@ be larger than memory, so it is worked out from a first pass and applied in a se
    when both captures ran. The result is the link's plan.
 3. Read the files again, and put the packets that the plan admits through the same sketches and
    judge as the agents' (sketching.py).
-4. Make a verdict inconclusive if the captures themselves can account for it (checks/).
+4. Where that leaves something to explain, pair the very packets and ask the traffic what became of
+   them (examine/). Its exact counts replace the sketches', and story/ puts its patterns in words.
+5. Make a verdict inconclusive if the captures themselves can account for it (checks/).
 
 Every file is parsed with the same options, so a packet has the same token everywhere. Each link is
 judged by its own two captures. Memory is bounded: if the host pairs do not fit in one scan, steps 1
@@ -22,29 +24,45 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
+
+from pqm.compare.align.duplicates import translates
 from pqm.compare.align.file_order import true_order, turning_host_pairs
 from pqm.compare.align.plan import Classifier, Plan, plan_link
-from pqm.compare.arrays import Rows
+from pqm.compare.arrays import Keys, Rows
 from pqm.compare.checks.capture_problems import CaptureProblems, downgrade, find_problems
 from pqm.compare.checks.left_out import LeftOutCounts
 from pqm.compare.checks.mismatch import find_mismatch
+from pqm.compare.checks.rewrites import may_hold_nat, unmatched_flows
 from pqm.compare.diff.save import DiffSaver
+from pqm.compare.examine.link import Examination
+from pqm.compare.examine.triage import can_examine, needs_examining
+from pqm.compare.examine.window import host_keys
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import FilePass, ParseOptions, Progress, read_each
 from pqm.compare.read.inputs import CaptureInput, open_points
 from pqm.compare.read.parse_options import (
     common_parse_options,
+    copy_notes,
     file_warnings,
     parse_notes,
     plain_parse_options,
 )
 from pqm.compare.read.scan import LAST_RANK, MAX_IFACE_PAIRS, FileScan, scan_files
-from pqm.compare.result import Comparison, PointCounts, SavedFile, conclude_comparison, describe
+from pqm.compare.result import (
+    Comparison,
+    PointCounts,
+    Reason,
+    SavedFile,
+    Story,
+    conclude_comparison,
+    describe,
+)
 from pqm.compare.sketching import LinkSketcher, threshold_share
+from pqm.compare.story.tell import Teller, Told
 from pqm.errors import InputError
 from pqm.protocol.recording import Recording
 from pqm.protocol.spec import MAX_POINTS
-from pqm.protocol.verdict import LinkVerdict
 
 _LinkEnd = tuple[int, int]  # a link's number, and a side of it
 
@@ -68,7 +86,9 @@ class _Comparer:
         self.options, self.share, self.progress = options, share, progress
         self.scans = scan_files(points, plain_parse_options(options), progress)
         for scan in self.scans:
-            scan.capture.require_ip(scan.ip_frames)
+            # Beside a capture with traffic, an empty one is a finding and no mistake.
+            if scan.capture.unknown_links or not any(each.ip_frames for each in self.scans):
+                scan.capture.require_ip(scan.ip_frames)
         self.warnings = file_warnings(self.scans)
         self.parse_options = common_parse_options(options, self.scans)
         self.notes = parse_notes(self.parse_options, self.scans)
@@ -83,7 +103,10 @@ class _Comparer:
                 f"--nat follows up to {MAX_IFACE_PAIRS:,} pairs of hosts, and these files hold "
                 "more; narrow them first with tcpdump -r FILE -w SMALLER FILTER"
             )
+        self._follow_nat()
+        self._follow_rewrites()
         self.disorder = self._put_in_order()
+        self.notes += copy_notes(self.points, [plan.mirrored for plan in self.plans])
 
     def result(self, scratch: Path) -> Comparison:
         options = self.options
@@ -97,12 +120,21 @@ class _Comparer:
         packets = max(scan.packets for scan in self.scans)
         sketchers = [LinkSketcher(names, options, len(self.points), packets) for names in ends]
         left_out_counts = [LeftOutCounts(names) for names in ends]
+        for left_out, scans in zip(left_out_counts, pairwise(self.scans), strict=True):
+            for side, scan in enumerate(scans):
+                left_out.leave_out(side, Reason.IGNORED, scan.ignored)
         self._sketch(sketchers, left_out_counts, saver)
+        whole = self.scans[0].last_rank == LAST_RANK
         while (last := self.scans[0].last_rank) < LAST_RANK:
             self._scan(first_rank=last + 1)
             self._sketch(sketchers, left_out_counts, saver)
+        told = [
+            self._tell(link, sketchers[link], problems[link], left_out_counts[link], whole)
+            for link in range(len(ends))
+        ]
         self.scans, self.plans = [], []
-        links = _verdicts(sketchers, problems, left_out_counts)
+        in_order = [both[0] for both in told] + [both[1] for both in reversed(told)]
+        links, stories = tuple(link for link, _ in in_order), tuple(story for _, story in in_order)
         saved: list[SavedFile] = []
         if saver:
             comparable = [link for link, found in enumerate(problems) if not found.mismatch]
@@ -110,9 +142,10 @@ class _Comparer:
         links = describe(links, options)
         entries = tuple(entry for left_out in left_out_counts for entry in left_out.entries())
         return Comparison(
-            *conclude_comparison(links, entries),
+            *conclude_comparison(links, stories, entries),
             points=tuple(counts),
             links=links,
+            stories=stories,
             left_out=entries,
             one_sided=tuple(entry for left_out in left_out_counts for entry in left_out.one_sided),
             notes=tuple(self.notes),
@@ -127,7 +160,62 @@ class _Comparer:
 
     def _plan(self) -> None:
         timed = not self.parse_options.numbered
-        self.plans = [plan_link(*ends, self.options, timed) for ends in pairwise(self.scans)]
+        links = list(pairwise(self.scans))
+        plans = [plan_link(*ends, self.options, timed) for ends in links]
+        mirrors = [(0, 0), *(plan.mirrored for plan in plans), (0, 0)]
+        for link, ends in enumerate(links):
+            if any(known := (bool(mirrors[link][1]), bool(mirrors[link + 2][0]))):
+                plans[link] = plan_link(*ends, self.options, timed, known)
+        self.plans = plans
+
+    def _follow_nat(self) -> None:
+        """A capture from inside a NAT router is proof of the translation."""
+        if self.options.nat or self.scans[0].last_rank < LAST_RANK or not may_hold_nat(self.scans):
+            return
+        trial = replace(self.parse_options, rules=replace(self.parse_options.rules, nat=True))
+        scans = scan_files(self.points, trial, self.progress)
+        if routers := [scan.point.name for scan in scans[1:-1] if translates(scan)]:
+            self.options = replace(self.options, nat=True)
+            self.parse_options, self.scans = trial, scans
+            self._plan()
+            self.notes.append(
+                f"{routers[0]} holds packets from before and after NAT, so --nat was assumed."
+            )
+
+    def _follow_rewrites(self) -> None:
+        if not (before := sum(unmatched_flows(plan, self.options.nat) for plan in self.plans)):
+            return
+        kept = self.parse_options, self.scans, self.plans
+        self.parse_options = replace(self.parse_options, rewritten=True)
+        self._scan(first_rank=0)
+        if sum(unmatched_flows(plan, self.options.nat) for plan in self.plans) >= before:
+            self.parse_options, self.scans, self.plans = kept
+
+    def _tell(
+        self,
+        link: int,
+        sketcher: LinkSketcher,
+        problems: CaptureProblems,
+        left_out: LeftOutCounts,
+        whole: bool,
+    ) -> list[Told]:
+        """Forward, then in reverse. `whole`: the plans cover every conversation."""
+        plan, links = self.plans[link], [sketcher.judge(reverse) for reverse in range(2)]
+        told = [(each, Story()) for each in links]
+        if whole and not problems.mismatch:
+            teller = Teller(plan, self.options, self.parse_options, self.share)
+            if can_examine(plan) and (
+                self.parse_options.rewritten
+                or needs_examining(plan, links, left_out, self.options.thorough)
+            ):
+                further = self.scans[link + 2 :], self.scans[:link]
+                beyond = [_host_pairs(scans) for scans in further]
+                found = Examination(plan, self.options, self.parse_options, beyond)
+                found.run(lambda done: self.progress("Examining", done))
+                told = teller.from_examination(links, found, left_out)
+            else:
+                told = teller.from_sketches(links)
+        return [downgrade(*told[reverse], reverse, problems, left_out) for reverse in range(2)]
 
     def _put_in_order(self) -> str | None:
         """Gives a reason not to judge, where the order is wrong and the right one unclear."""
@@ -151,12 +239,12 @@ class _Comparer:
         def rescan(options: Options) -> list[FileScan]:
             points = self.points[link : link + 2]
             rules = replace(self.parse_options.rules, nat=options.nat, tunnels=options.tunnels)
-            parse_options: ParseOptions = replace(self.parse_options, rules=rules)
+            parse_options: ParseOptions = replace(self.parse_options, rules=rules, rewritten=True)
             scans = scan_files(points, parse_options, self.progress)
             if (needed := common_parse_options(options, scans)).rules.snap != rules.snap or (
                 needed.segments and not parse_options.segments
             ):
-                scans = scan_files(points, needed, self.progress)
+                scans = scan_files(points, replace(needed, rewritten=True), self.progress)
             return scans
 
         mismatch = self.disorder or find_mismatch(plan, self.options, self.share, rescan)
@@ -199,15 +287,5 @@ class _Comparer:
                 left_out_counts[link].add(self.plans[link], side, counts)
 
 
-def _verdicts(
-    sketchers: list[LinkSketcher],
-    problems: list[CaptureProblems],
-    left_out_counts: list[LeftOutCounts],
-) -> tuple[LinkVerdict, ...]:
-    """Along the path, then back."""
-    links = list(zip(sketchers, problems, left_out_counts, strict=True))
-    return tuple(
-        downgrade(sketcher.judge(reverse), reverse, found, left_out)
-        for reverse, in_order in enumerate((links, links[::-1]))
-        for sketcher, found, left_out in in_order
-    )
+def _host_pairs(scans: Sequence[FileScan]) -> Keys:
+    return np.concatenate([np.empty(0, np.uint64), *(host_keys(s.iface_pairs) for s in scans)])

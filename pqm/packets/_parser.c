@@ -187,7 +187,7 @@ static PyObject *cparser_counts(CParser *self, PyObject *unused) {
 }
 
 static int cparser_records(CParser *self, Py_buffer *view, int flags) {
-    return PyBuffer_FillInfo(view, (PyObject *)self, self->parser->records, sizeof self->parser->records, 1, flags);
+    return PyBuffer_FillInfo(view, (PyObject *)self, self->parser->records, sizeof self->parser->records, 0, flags);
 }
 
 static PyMethodDef methods[] = {

@@ -9,6 +9,7 @@ every packet:
     duplicates   which interface's copy of a packet counts
     matching     which host pairs and sampled packets the two files share
     direction    which way each host pair crosses the link
+    mirrors      whether a capture holds its packets several times with nothing to tell them apart
     selection    which host pairs are judged, above all those that only one end saw
     overlap      when both captures were running
     plan         all of that, as rules for the classifier in C

@@ -103,8 +103,13 @@ def _by_packet_type(matching: Matching) -> Numbers:
 
 def _lags(matching: Matching) -> tuple[Numbers, Numbers, Numbers]:
     """Each unambiguous match's host pair, its time on side 0, and how much later side 1 saw it."""
-    first, second = (side.matches["first"][matching.unambiguous] for side in matching.sampled)
-    return matching.match_host_pairs[matching.unambiguous], first, second - first
+    rows = [side.matches for side in matching.sampled]
+    # Failing those, the last of a packet's repeats, where both sides have as many.
+    known, end = matching.unambiguous, "first"
+    if not known.any():
+        known, end = rows[0]["count"] == rows[1]["count"], "last"
+    first, second = (each[end][known] for each in rows)
+    return matching.match_host_pairs[known], first, second - first
 
 
 def _by_round_trip(matching: Matching) -> Numbers:

@@ -8,6 +8,7 @@ samples how many times each packet appears, and the classifier drops the extra o
 A packet counts where it arrives, so a router's own fault shows on the link that leaves it.
 Interfaces that share the traffic, as a bond's ports do, all count. Repeats are put down to the
 capture only if it shows a cause for them, so that a link which duplicates packets is still found.
+mirrors.py finds the cause that only the link's other end can show.
 """
 
 import numpy as np
@@ -19,9 +20,12 @@ from pqm.packets.frames import OUTGOING, LinkType
 # Copies of a packet lie within 100 ms: time enough for a router's queue, and less than the 200 ms
 # that Linux's TCP waits before it sends again. native/classify.h has the same value.
 DUPLICATE_TIME = 100_000_000
-# In and out of a router, each on a port and on the bridge, bond or VLAN above it. More sightings
+# Windows' pktmon records a packet at each layer of its stack, which can be a dozen. More sightings
 # are taken for a stream of identical packets.
-MOST_COPIES = 4
+MOST_COPIES = 12
+# Where the number of copies varies, all that have one IP id and lie within 2 ms are one packet.
+# native/classify.h has the same value.
+ANY_COPIES = 255
 
 # With fewer samples, one odd packet would reach the shares below.
 _ENOUGH_SAMPLES = 5
@@ -46,9 +50,7 @@ def counted_iface_pairs(scan: FileScan, nat: bool) -> Mask:
     """By interface pair: true unless it repeats the packets of another."""
     iface_pairs = scan.iface_pairs
     outgoing = iface_pairs["packet_type"] == OUTGOING
-    counted: Mask = (
-        ~outgoing if nat and _translates(scan, outgoing) else np.ones(len(iface_pairs), bool)
-    )
+    counted: Mask = ~outgoing if nat and translates(scan) else np.ones(len(iface_pairs), bool)
     if not np.any(iface_pairs["packet_type"] != iface_pairs["packet_type"][:1]) and not np.any(
         iface_pairs["interface"] != iface_pairs["interface"][:1]
     ):
@@ -88,6 +90,16 @@ def repeats(scan: FileScan) -> tuple[Numbers, Mask]:
     return times, rule_counts | (LinkType.SLL in scan.capture.description.links)
 
 
+def may_translate(scan: FileScan) -> bool:
+    """Whether one host pair only arrives, and another with an address of it only leaves."""
+    outgoing = scan.iface_pairs["packet_type"] == OUTGOING
+    keys = scan.host_pair_keys
+    came = ~outgoing & ~scan.local & ~np.isin(keys, keys[outgoing])
+    went = outgoing & ~scan.local & ~np.isin(keys, keys[~outgoing])
+    ends = (scan.iface_pairs[end] for end in ("src_id", "dst_id"))
+    return any(np.isin(hosts[came], hosts[went]).any() for hosts in ends)
+
+
 def _in_series(scan: FileScan, host_pairs: Numbers, counted: Mask) -> Mask:
     """By host pair: whether its interfaces see the same packets, unlike a bond's ports."""
     count = int(host_pairs.max()) + 1
@@ -99,8 +111,12 @@ def _in_series(scan: FileScan, host_pairs: Numbers, counted: Mask) -> Mask:
     return _mostly(host_pairs[iface_pairs], sightings[which] > 1, count, _IN_SERIES_SHARE)
 
 
-def _translates(scan: FileScan, outgoing: Mask) -> bool:
-    """Whether packets arrive in this file, and leave it again under another address."""
+def translates(scan: FileScan) -> bool:
+    """Whether packets arrive in this file, and leave it again under another address.
+
+    The scan must leave addresses out of its tokens.
+    """
+    outgoing = scan.iface_pairs["packet_type"] == OUTGOING
     rows = scan.sample_iface_pairs >= 0
     tokens, iface_pairs = scan.samples["token"][rows], scan.sample_iface_pairs[rows]
     came, went = np.flatnonzero(~outgoing[iface_pairs]), np.flatnonzero(outgoing[iface_pairs])

@@ -8,13 +8,16 @@ counts its packets as inside the overlap, outside it or expiring; the rest were 
 """
 
 from dataclasses import dataclass
+from enum import IntFlag
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pqm.compare import _passes
 from pqm.compare.align.direction import router_hops
 from pqm.compare.align.duplicates import repeats
 from pqm.compare.align.matching import SIDES, Matching, match_scans
+from pqm.compare.align.mirrors import mirror_copies
 from pqm.compare.align.overlap import Overlap, find_overlap
 from pqm.compare.align.selection import Selection, Treatment, select_host_pairs
 from pqm.compare.arrays import Mask, Numbers, Rows
@@ -33,10 +36,23 @@ RULE = np.dtype(
         ("judged", "?"),
         ("min_ttl", "u1"),
         ("copies", "u1"),
-        ("unused", "V4"),
+        ("label", "u1"),
+        ("unused", "V3"),
         *((name, "<u8") for name in ("inside", "payload", "outside", "expiring")),
+        ("silence", "<i8"),
     ]
 )
+
+
+class Label(IntFlag):
+    """What the classifier tells of a packet. A copy, or one whose TTL cannot cross, has none."""
+
+    INSIDE = 1  # the overlap
+    OUTSIDE = 2
+    REVERSE = 4
+    JUDGED = 8  # its host pair is
+    UNANSWERED = 16  # its host pair is not judged: one end saw it, and neither saw a reply
+    BOUND_ACROSS = 32  # and it is for a host or subnet that the link leads to
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,9 +60,8 @@ class Plan:
     matching: Matching
     selection: Selection
     overlaps: tuple[Overlap, ...]  # by side
-    copies: tuple[
-        Numbers, ...
-    ]  # by side and interface pair: how often the capture holds each packet
+    copies: tuple[Numbers, ...]  # by side and interface pair: how often it holds each packet
+    mirrored: tuple[int, ...]  # by side: the copies that a mirror port or the like made, or 0
 
     def place_samples(self, side: int) -> tuple[Numbers, Numbers]:
         """For each sample: its direction, or 0 unless judged; and whether it lies before (-1),
@@ -62,11 +77,19 @@ class Plan:
         return ways * judged, (times > end).astype(np.int64) - (times < start)
 
 
-def plan_link(first: FileScan, second: FileScan, options: Options, timed: bool) -> Plan:
+def plan_link(
+    first: FileScan,
+    second: FileScan,
+    options: Options,
+    timed: bool,
+    mirror: tuple[bool, bool] = (False, False),
+) -> Plan:
+    """`mirror` tells the ends that their other link shows to hold copies."""
     matching = match_scans(first, second, options.nat)
     selection = select_host_pairs(matching, options, timed)
     overlaps = tuple(find_overlap(matching, selection.directions, side) for side in SIDES)
-    return Plan(matching, selection, overlaps, _copies(matching))
+    copies, mirrored = mirror_copies(matching, selection.directions, _copies(matching), mirror)
+    return Plan(matching, selection, overlaps, copies, mirrored)
 
 
 def _copies(matching: Matching) -> tuple[Numbers, ...]:
@@ -96,6 +119,13 @@ class Classifier:
             "incomplete"
         ][counted]
         rules["copies"] = plan.copies[side][counted]
+        one_end = np.isin(selection.treatments, (Treatment.ELSEWHERE, Treatment.SUSPECT))
+        rules["label"] = (
+            rules["reverse"] * Label.REVERSE
+            + rules["judged"] * Label.JUDGED
+            + (one_end & selection.unanswered)[host_pairs] * Label.UNANSWERED
+            + (one_end & selection.bound_across)[host_pairs] * Label.BOUND_ACROSS
+        )
         # Traceroute's probes die on the way by design.
         hops = router_hops(matching, selection.directions)[host_pairs]
         may_expire = (rules["reverse"] == side) & (hops > 0) & rules["judged"]
@@ -104,7 +134,14 @@ class Classifier:
 
     def classify(self, batch: Batch, hasher: PacketHasher) -> Mask:
         """Which packets are judged forward, and which in reverse."""
-        masks = np.zeros((2, len(batch)), bool)
+        return self._run(batch, hasher)[:2].view(bool)
+
+    def labels(self, batch: Batch, hasher: PacketHasher) -> NDArray[np.uint8]:
+        labels: NDArray[np.uint8] = self._run(batch, hasher)[2]
+        return labels
+
+    def _run(self, batch: Batch, hasher: PacketHasher) -> NDArray[np.uint8]:
+        masks = np.zeros((3, len(batch)), np.uint8)
         done = _passes.classify(self._state, batch.records, 0, None, masks)
         if done < len(batch):
             _passes.classify(self._state, batch.records, done, hasher.tokens(batch), masks)

@@ -8,11 +8,12 @@ should cross. With weaker evidence it is suspect, which can make a link inconclu
 
 Every host pair gets exactly one treatment and a direction of +1 or -1. The user's choice overrules
 the traffic. Local traffic (broadcast, multicast, link-local) is judged only if --dst names a
-multicast group or the files hold nothing else.
+multicast group, if it is a routable group that both ends saw, or if the files hold nothing else.
 """
 
 from dataclasses import dataclass
 from enum import IntEnum
+from ipaddress import ip_network
 
 import numpy as np
 
@@ -28,6 +29,8 @@ _FEW_PACKETS = 3
 # rest probably should have too. Among fewer, a majority may be a handful of unrelated hosts.
 _MANY_SMALL_HOST_PAIRS = 100
 _MAJORITY = 0.5  # what "most" means there
+# Multicast that no router forwards, and that switches may flood or filter as they please.
+_ON_LINK_GROUPS = ("224.0.0.0/24", "239.255.255.250", "ff01::/16", "ff02::/16", "ff12::/16")
 # Leaves the /24 of an IPv4 address that starts a 64-bit word. For IPv6 the word is the /64.
 _IPV4_SUBNET_SHIFT = 64 - 24
 
@@ -48,6 +51,8 @@ class Selection:
     directions: Numbers  # +1 or -1
     evidence: Numbers  # the same, with 0 where the order of the files had to decide
     only_local: bool  # neither end saw anything else, so local traffic is judged after all
+    unanswered: Mask  # one end saw it, and neither saw a reply
+    bound_across: Mask  # of those, it is for a host or subnet that the link leads to
 
 
 def select_host_pairs(matching: Matching, options: Options, timed: bool) -> Selection:
@@ -55,16 +60,31 @@ def select_host_pairs(matching: Matching, options: Options, timed: bool) -> Sele
     directions = np.where(matching.shared, evidence + (evidence == 0), _away(matching))
     treatments = np.where(matching.shared, Treatment.JUDGED, Treatment.ELSEWHERE)
     asked, answering = _asked_for(matching, options)
-    if not np.all(matching.shared | matching.local):
+    groups_asked = any(prefix.is_multicast for prefix in options.dst)
+    unanswered = ~matching.shared & ~matching.local & (matching.opposite < 0)
+    # A capture that holds nothing at all was made for whatever the other one holds.
+    bound_across = unanswered & any(not scan.packets for scan in matching.scans)
+    if not np.all(matching.shared | (matching.local & (not groups_asked))):
         sides = host_sides(matching, directions * matching.shared)
-        _settle_by_traffic(matching, treatments, directions, evidence, sides)
+        bound_across |= _settle_by_traffic(matching, treatments, directions, evidence, sides)
         if options.selects:
             _settle_by_choice(matching, treatments, directions, sides, asked, bool(options.dst))
     only_local = bool(matching.local.all())
-    if not (only_local or any(prefix.is_multicast for prefix in options.dst)):
-        treatments[matching.local] = Treatment.LOCAL
+    if not (only_local or groups_asked) and matching.local.any():
+        treatments[matching.local & ~(matching.shared & _routable_groups(matching))] = (
+            Treatment.LOCAL
+        )
     treatments[~(asked | answering)] = Treatment.UNSELECTED
-    return Selection(treatments, directions, evidence, only_local)
+    return Selection(treatments, directions, evidence, only_local, unanswered, bound_across)
+
+
+def _routable_groups(matching: Matching) -> Mask:
+    groups = tuple(map(ip_network, ("224.0.0.0/4", "ff00::/8")))
+    on_link = tuple(map(ip_network, _ON_LINK_GROUPS))
+    pairs = (scan.iface_pairs for scan in matching.scans)
+    return matching.anywhere(
+        *(_within(each, "dst", groups) & ~_within(each, "dst", on_link) for each in pairs)
+    )
 
 
 def _away(matching: Matching) -> Numbers:
@@ -81,17 +101,19 @@ def _answered(matching: Matching) -> Mask:
 
 def _settle_by_traffic(
     matching: Matching, treatments: Numbers, away: Numbers, evidence: Numbers, sides: Numbers
-) -> None:
+) -> Mask:
+    """Gives the unanswered host pairs that are for a host or subnet across the link."""
     alone = ~matching.shared & ~matching.local
     few = matching.packets.sum(axis=0) <= _FEW_PACKETS
     one_way = alone & (matching.opposite < 0)
     # Routing goes by destination: the link is the way to any host that it leads to.
     bound_across = (sides[1] == -away) & (sides[0] != -away)
     treatments[one_way & bound_across] = Treatment.SUSPECT
-    if np.any(one_way & few):
+    if np.any(one_way):
         subnets = sides_of(_subnets(matching), away * matching.shared * ~matching.local)
         same_subnet = (sides[1] == 0) & (subnets[1] == -away) & (subnets[0] == away)
-        treatments[one_way & few & (bound_across | same_subnet)] = Treatment.JUDGED
+        bound_across |= same_subnet
+        treatments[one_way & few & bound_across] = Treatment.JUDGED
         small = np.sum(few & ~matching.local)
         if small > _MANY_SMALL_HOST_PAIRS and np.sum(few & matching.shared) > _MAJORITY * small:
             treatments[one_way & few & (treatments == Treatment.ELSEWHERE)] = Treatment.SUSPECT
@@ -101,6 +123,8 @@ def _settle_by_traffic(
     established = matching.anywhere(*(scan.iface_pairs["established"] for scan in matching.scans))
     treatments[half & (few | ~matching.of_opposite(established))] = Treatment.JUDGED
     treatments[half & (matching.of_opposite(evidence) == away)] = Treatment.ELSEWHERE
+    found: Mask = one_way & bound_across
+    return found
 
 
 def _settle_by_choice(

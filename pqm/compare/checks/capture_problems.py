@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from dataclasses import replace as amend
 
 import numpy as np
 from msgspec.structs import replace
@@ -12,6 +13,8 @@ from pqm.compare.align.plan import Plan
 from pqm.compare.checks.left_out import LeftOutCounts
 from pqm.compare.read.file_pass import ParseOptions
 from pqm.compare.read.scan import FileScan
+from pqm.compare.result import Story
+from pqm.findings.finding import OUTAGE
 from pqm.protocol.judging.low_traffic import FEWEST_TO_BLAME
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
@@ -73,12 +76,16 @@ def find_problems(
 
 
 def downgrade(
-    link: LinkVerdict, reverse: int, problems: CaptureProblems, left_out: LeftOutCounts
-) -> LinkVerdict:
+    link: LinkVerdict,
+    story: Story,
+    reverse: int,
+    problems: CaptureProblems,
+    left_out: LeftOutCounts,
+) -> tuple[LinkVerdict, Story]:
     if problems.mismatch:
         return LinkVerdict(
             link.upstream, link.downstream, Status.INCONCLUSIVE, reason=problems.mismatch
-        )
+        ), Story()
     reason = None
     if link.status is Status.FAULTY:
         reason = (
@@ -89,9 +96,13 @@ def downgrade(
         )
     elif link.status is Status.OK:
         reason = problems.stalls[reverse] or _blackhole(link, reverse, left_out)
-    if not reason:
-        return link
-    return replace(link.without_flows(), status=Status.INCONCLUSIVE, kind=None, reason=reason)
+        if not reason and (packets := int(left_out.suspect[:, reverse].sum())) >= FEWEST_TO_BLAME:
+            caveat = f"{link.downstream} saw nothing of {packets:,} packets sent its way"
+            story = amend(story, caveats=(*story.caveats, caveat))
+    if reason:
+        link = replace(link.without_flows(), status=Status.INCONCLUSIVE, kind=None, reason=reason)
+        link = replace(link, findings=())
+    return link, story
 
 
 def _stall(plan: Plan, side: int, share: float) -> str | None:
@@ -143,16 +154,19 @@ def _overlooked(plan: Plan, side: int, further: FileScan | None) -> float:
 
 def _capture_loss(link: LinkVerdict, reverse: int, problems: CaptureProblems) -> str | None:
     differing = link.missing + link.unexpected
+    if any(finding.kind != OUTAGE for finding in link.findings):
+        return None  # a capture drops packets whatever their flow or size
+    in_a_row = max((finding.packets or 0 for finding in link.findings), default=0)
     ends = (reverse, link.upstream, link.unexpected), (1 - reverse, link.downstream, link.missing)
     for side, name, lacking in ends:
         overlooked = min(round(problems.overlooked[side] * differing), lacking)
-        if differing - overlooked < link.threshold and overlooked:
+        if differing - overlooked < link.threshold and overlooked >= max(in_a_row / 2, 1):
             return (
                 f"{name} lacks about {overlooked:,} packets that the points on both sides of it "
                 "saw: its capture missed them, or they went round it"
             )
     admitted = [min(problems.capture_drops[side], lacking) for side, _, lacking in ends]
-    if any(admitted) and differing - sum(admitted) < link.threshold:
+    if sum(admitted) >= max(in_a_row, 1) and differing - sum(admitted) < link.threshold:
         side, name, _ = ends[admitted[1] > admitted[0]]
         return (
             f"{differing:,} packets differ, but {name}'s capture says that it missed "
@@ -165,7 +179,7 @@ def _uncertain_ends(
     link: LinkVerdict, reverse: int, problems: CaptureProblems, left_out: LeftOutCounts
 ) -> str | None:
     certain = link.missing + link.unexpected - problems.unsure[reverse]
-    if certain >= link.threshold or not left_out.outside[reverse]:
+    if certain >= min(link.threshold, link.differing) or not left_out.outside[reverse]:
         return None
     return (
         f"{link.upstream} and {link.downstream} start or stop amid identical packets, which may "

@@ -21,6 +21,7 @@ class LeftOutCounts:
         self.suspect = np.zeros((2, 2), np.int64)  # packets that may be blackholed
         self.payload = np.zeros((2, 2), np.int64)  # judged bytes
         self.longest = np.zeros((2, 2), np.int64)  # judged packet
+        self.silence = np.zeros((2, 2), np.int64)  # the longest time without a judged packet
         self.outside = np.zeros(2, np.int64)  # by direction: packets outside the overlap
         self._left_out: Counter[tuple[int, Reason]] = Counter()
 
@@ -53,10 +54,15 @@ class LeftOutCounts:
             ].sum()
             self.payload[side, reverse] += rules["payload"][way & rules["judged"]].sum()
             self.outside[reverse] += rules["outside"][way & rules["judged"]].sum()
+            self.silence[side, reverse] = rules["silence"][way].max(initial=0)
             longest = iface_pairs["longest"][counted][way & rules["judged"]].max(initial=0)
             self.longest[side, reverse] = max(self.longest[side, reverse], longest)
         if listed.any():
             self._list(plan, side, total(host_pairs, seen * listed, matching.count))
+
+    def leave_out(self, side: int, reason: Reason, packets: int) -> None:
+        """A negative number is of packets that were judged after all."""
+        self._left_out[side, reason] = max(self._left_out[side, reason] + packets, 0)
 
     def entries(self) -> list[LeftOut]:
         return [

@@ -32,6 +32,13 @@ def find_mismatch(plan: Plan, options: Options, share: float, rescan: Rescan) ->
     """`share` is the part of a link's traffic that matters."""
     matching = plan.matching
     first, second = (scan.point.name for scan in matching.scans)
+    if empty := [scan.point.name for scan in matching.scans if not scan.packets]:
+        if plan.selection.bound_across.any() or options.selects:
+            return None  # the examination tells whether the senders waited in vain
+        return (
+            f"{empty[0]}'s capture holds no IP packets to compare: check its interface and filter"
+            + ("" if empty[1:] else ", since the other one shows conversations that work")
+        )
     if hint := _undeclared(matching, options, share, rescan):
         return f"packets change between {first} and {second}: {hint}"
     judged = plan.selection.treatments == Treatment.JUDGED

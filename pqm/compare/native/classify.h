@@ -3,11 +3,14 @@
 #include "iface_pair.h"
 
 enum { DUPLICATE_BUCKETS = 1 << 14, DUPLICATE_WAYS = 4, DUPLICATE_NS = 100000000 };
+enum { ANY_COPIES = 255, ANY_COPIES_NS = 2000000 }; /* as in align/duplicates.py */
+enum { INSIDE = 1, OUTSIDE = 2 };                   /* the low bits of a packet's label */
 
 typedef struct {
     uint64_t key;
-    uint8_t reverse, judged, min_ttl, copies, unused[4];
+    uint8_t reverse, judged, min_ttl, copies, label, unused[3];
     uint64_t inside, payload, outside, expiring; /* counted here; `payload` is of those inside */
+    int64_t silence; /* the longest time without a judged packet in its direction that it ended */
 } Rule;
 
 /* A packet near an end of the other capture, and how far out in this one it can lie. */
@@ -24,14 +27,16 @@ typedef struct {
 typedef struct {
     Table rules, edge_packets;
     int64_t windows[2][2]; /* by direction, the times at which the other capture surely ran */
+    int64_t latest[2];     /* by direction, the time of the last judged packet, or 0 */
     Duplicate (*duplicates)[DUPLICATE_WAYS];
 } Classifier;
 
 /* Of each `copies` sightings of one packet, all but the first are duplicates. */
 RARE bool is_duplicate(Classifier *classifier, uint64_t token, int64_t time, int copies) {
     Duplicate *bucket = classifier->duplicates[token % DUPLICATE_BUCKETS], *spare = bucket;
+    const int64_t span = copies == ANY_COPIES ? ANY_COPIES_NS : DUPLICATE_NS;
     for (Duplicate *duplicate = bucket; duplicate < bucket + DUPLICATE_WAYS; duplicate++) {
-        if (duplicate->awaited && duplicate->token == token && time - duplicate->time <= DUPLICATE_NS) {
+        if (duplicate->awaited && duplicate->token == token && time - duplicate->time <= span) {
             duplicate->awaited--;
             return true;
         }
@@ -48,8 +53,8 @@ RARE bool is_in_overlap(const Classifier *classifier, uint64_t token, int revers
            (time <= classifier->windows[reverse][1] || (late && time <= late->bound));
 }
 
-/* Sets both masks, which lie end to end and start as zeros. Without tokens, it stops at the first
- * packet that needs one. */
+/* Sets both masks and the labels, which lie end to end and start as zeros. Without tokens, it stops
+ * at the first packet that needs one. */
 static size_t classify_batch(Classifier *classifier, const Record *records, size_t start, size_t count,
                           Tokens tokens, uint8_t *restrict masks) {
     const Table rules = classifier->rules;
@@ -65,10 +70,11 @@ static size_t classify_batch(Classifier *classifier, const Record *records, size
         if (!sure || rule->copies > 1) {
             if (!tokens.at) return at;
             uint64_t token = token_at(tokens, at);
-            if (rule->copies > 1 && is_duplicate(classifier, token ^ rule->key, r->time, rule->copies))
-                continue;
+            uint64_t name = token ^ rule->key ^ (rule->copies == ANY_COPIES ? r->ip_id : 0);
+            if (rule->copies > 1 && is_duplicate(classifier, name, r->time, rule->copies)) continue;
             if (!sure && !is_in_overlap(classifier, token, reverse, r->time)) {
                 rule->outside++;
+                masks[2 * count + at] = r->ttl < rule->min_ttl ? 0 : rule->label | OUTSIDE;
                 continue;
             }
         }
@@ -79,6 +85,11 @@ static size_t classify_batch(Classifier *classifier, const Record *records, size
         rule->inside++;
         rule->payload += r->head.payload;
         masks[reverse * count + at] = rule->judged;
+        masks[2 * count + at] = rule->label | INSIDE;
+        if (!rule->judged) continue;
+        int64_t silence = r->time - classifier->latest[reverse];
+        if (silence > rule->silence && classifier->latest[reverse]) rule->silence = silence;
+        classifier->latest[reverse] = r->time;
     }
     return count;
 }

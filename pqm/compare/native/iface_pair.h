@@ -5,7 +5,8 @@
 
 #define RARE static __attribute__((noinline)) /* keeps the loops around it in registers */
 
-enum { TCP = 6, CHUNK = 64, CACHED_ROWS = 1024 };
+enum { TCP = 6, SYN = 2, RST = 4, ACK = 16, TCP_FLAGS_AT = 9 };
+enum { CHUNK = 64, CACHED_ROWS = 1024 };
 
 static inline uint64_t fold(uint64_t a, uint64_t b) {
     unsigned __int128 product = (unsigned __int128)(a ^ 0xa0761d6478bd642f) * (b ^ 0xe7037ed1a0b428db);

@@ -2,7 +2,7 @@
 #pragma once
 #include "iface_pair.h"
 
-enum { SYN = 2, RST = 4, ACK = 16, TCP_FLAGS_AT = 9, SMALL_SEGMENT = 536, SIZES = 8 };
+enum { SMALL_SEGMENT = 536, SIZES = 8 };
 
 typedef struct {
     Row row; /* ranked by conversation, so both directions are kept or given up together */

@@ -1,24 +1,32 @@
 """A comparison for a terminal. The verdict comes last, where the eye lands."""
 
+import math
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from pqm.compare.result import Comparison, LeftOut, OneSided, Reason
-from pqm.formatting import count, protocol
+from pqm.compare.result import Comparison, LeftOut, OneSided, Reason, Story, Timeline
+from pqm.delay import Delay
+from pqm.formatting import count, percent, protocol
 from pqm.protocol.verdict import LinkVerdict, Status
 
+DELAY_HEADINGS = ("Median rise", "95% rise", "Jitter", "Round trip")
 _FLOWS = 5
 _CONVERSATIONS = 8
 _WIDTH = 100
 _COLOURS = {Status.OK: "32", Status.FAULTY: "1;31", Status.INCONCLUSIVE: "33"}
-_REASONS = {
+_BARS = "▁▂▃▄▅▆▇█"
+REASONS = {
     Reason.OUTSIDE_OVERLAP: "Outside the time that both ends captured",
     Reason.ONE_END: "In conversations that only one end saw",
     Reason.LOCAL: "Broadcast, multicast or link-local",
     Reason.UNSELECTED: "Not selected by --src and --dst",
-    Reason.COPY: "Captured again on another interface",
+    Reason.IGNORED: "Ignored by --ignore",
+    Reason.COPY: "Copies that the capture made",
     Reason.EXPIRING: "With too small a TTL to cross",
     Reason.INCOMPLETE: "Datagrams that lack a fragment",
+    Reason.ELSEWHERE: "In connections that the other end did not see",
+    Reason.MISSED: "Missed by the other end's capture",
+    Reason.NOT_JOINED: "Multicast that the other end had not joined",
 }
 
 
@@ -34,7 +42,9 @@ def render(comparison: Comparison, colour: bool) -> str:
     half = len(rows) // 2
     sections = [
         [header, *rows[:half], *([""] if half > 1 else []), *rows[half:]],
+        *map(_story, comparison.links, comparison.stories),
         *(list(_trouble(link)) for link in comparison.links if link.status is Status.FAULTY),
+        _delays(comparison.links),
         _other_inconclusive(comparison),
         _left_out(comparison.left_out),
         _one_sided(comparison.one_sided),
@@ -58,6 +68,51 @@ def _link_table(links: Sequence[LinkVerdict]) -> list[str]:
         likeness = _percent(link.same_flows), _percent(link.same_bytes)
         rows.append((name, status, sent, missing, unexpected, *likeness))
     return _table(rows, "<<>>>>>")
+
+
+def _story(link: LinkVerdict, story: Story) -> list[str]:
+    texts = [each.text for each in (*link.findings, *story.observations)] + list(story.caveats)
+    lines = [line for text in texts for line in _wrapped(f"- {text}", "  ")]
+    if link.missing and story.timeline and any(story.timeline.missing):
+        lines.append(f"  {_loss_line(story.timeline)}")
+    return [f"On {link.name}", *lines] if lines else []
+
+
+def _loss_line(timeline: Timeline) -> str:
+    """A dot is a slice of time without loss, and a space one without traffic."""
+    shares = [
+        lost / max(sent, lost, 1)
+        for sent, lost in zip(timeline.sent, timeline.missing, strict=True)
+    ]
+    worst = max(shares)
+    bars = "".join(
+        _BARS[math.ceil(share / worst * len(_BARS)) - 1] if share else "·" if sent else " "
+        for share, sent in zip(shares, timeline.sent, strict=True)
+    )
+    start, end = timeline.start, timeline.start + timeline.step * len(shares)
+    peak = f"{'about ' if timeline.estimated else ''}{percent(worst)}"
+    return f"Missing {start:,.1f} s {bars} {end:,.1f} s, peak {peak}"
+
+
+def _delays(links: Sequence[LinkVerdict]) -> list[str]:
+    width = max(len(link.upstream) for link in links)
+    rows = [
+        (
+            f"{link.upstream:{width}} → {link.downstream}",
+            *map(milliseconds, delay_figures(link.delay)),
+        )
+        for link in links
+        if link.delay
+    ]
+    return _table([("Delay", *DELAY_HEADINGS), *rows], "<>>>>") if rows else []
+
+
+def delay_figures(delay: Delay) -> tuple[float | None, ...]:
+    return delay.rise_ms, delay.p95_rise_ms, delay.jitter_ms, delay.round_trip_ms
+
+
+def milliseconds(figure: float | None) -> str:
+    return "-" if figure is None else f"{figure:,.{2 if figure < 1 else 1}f} ms"
 
 
 def _trouble(link: LinkVerdict) -> Iterator[str]:
@@ -87,7 +142,7 @@ def _other_inconclusive(comparison: Comparison) -> list[str]:
 def _left_out(entries: Sequence[LeftOut]) -> list[str]:
     """A point has a count for each of its links; mostly they are the same."""
     rows = []
-    for reason, words in _REASONS.items():
+    for reason, words in REASONS.items():
         counts: dict[str, int] = {}
         for entry in entries:
             if entry.reason is reason:
@@ -124,9 +179,14 @@ def _table(rows: Sequence[Sequence[str]], alignment: str, indent: str = "") -> l
     ]
 
 
-def _wrapped(text: str) -> list[str]:
+def _wrapped(text: str, indent: str = "") -> list[str]:
     return textwrap.wrap(
-        text, _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+        text,
+        _WIDTH,
+        initial_indent=indent,
+        subsequent_indent=indent + "  ",
+        break_long_words=False,
+        break_on_hyphens=False,
     )
 
 

@@ -3,16 +3,19 @@
 import mmap
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import partial
 from typing import TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
+from pqm.compare import _passes
 from pqm.compare.read.inputs import CaptureInput
 from pqm.compare.read.workers import run_forked
 from pqm.errors import InputError
 from pqm.packets.files.reader import CaptureFile
-from pqm.packets.frames import Frames
+from pqm.packets.frames import Buffer, Frames
 from pqm.packets.identity import Batch, Parser
 from pqm.packets.rules import Rules
 from pqm.sketch.hashing import PacketHasher
@@ -25,6 +28,7 @@ TICKS = 5
 
 _WORTH_FORKING = 16 << 20  # bytes in all; less is read too quickly to repay the workers
 _FRAME_TIME = 1_000_000  # ns between the frames of a file without timestamps
+_NO_FRAMES = Frames.of([])
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +38,13 @@ class ParseOptions:
     rules: Rules
     segments: tuple[tuple[int, int], ...] = ()  # (flow id, wire segment size)
     numbered: bool = False  # a frame's number stands for its time, which some file lacks
+    rewritten: bool = False  # a gateway rewrites the DF bit or sequence numbers, so leave them out
+
+
+class Checksum(IntEnum):
+    UNKNOWN = 0  # cut by a snap length, absent, or left unfinished for the card
+    RIGHT = 1
+    WRONG = 2
 
 
 class FilePass:
@@ -52,6 +63,8 @@ class FilePass:
         self.hasher = PacketHasher(b"pqm compare hash", b"pqm compare prf.")
         self.time_range: tuple[int, int] | None = None  # first and last time, of frames of any kind
         self.packets = 0  # before the current batch
+        self.current = _NO_FRAMES  # the frames that the current batch came of
+        self.frames_before = 0  # those
 
     def __iter__(self) -> Iterator[Batch]:
         for frames in self.frames():
@@ -77,9 +90,24 @@ class FilePass:
         times = frames.index["time"]
         ends = (int(times[0]), int(times[-1]), *(self.time_range or ()))
         self.time_range = min(ends), max(ends)
+        self.current, self.frames_before = frames, self.parser.frames
         for batch in self.parser.parse(frames):
+            if self.parse_options.rewritten:
+                self.blank_rewrites(batch, sack=True)
             yield batch
             self.packets += len(batch)
+        self.current = _NO_FRAMES  # the reader takes their memory back
+
+    def checksums(self, batch: Batch) -> NDArray[np.uint8]:
+        """The `Checksum` of each packet of the current batch."""
+        return np.frombuffer(_passes.checksums(batch.records, *self._bytes()), np.uint8)
+
+    def blank_rewrites(self, batch: Batch, sack: bool) -> None:
+        """Leave the DF bit and sequence numbers out of the current batch's tokens."""
+        _passes.blank_rewrites(batch.records, *self._bytes(), sack)
+
+    def _bytes(self) -> tuple[NDArray[np.void], Buffer]:
+        return np.ascontiguousarray(self.current.index), self.current.data
 
 
 def read_each(

@@ -15,6 +15,7 @@ import numpy as np
 from pqm.compare.arrays import Rows, highest
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import ParseOptions
+from pqm.compare.read.inputs import CaptureInput
 from pqm.compare.read.scan import MAX_STREAMS, FileScan
 from pqm.packets.rules import Rules
 
@@ -29,7 +30,9 @@ _OPTIONS_RANGE = 256  # native/scan.h packs a frame's size as payload << 8 | opt
 
 
 def plain_parse_options(options: Options) -> ParseOptions:
-    return ParseOptions(Rules(nat=options.nat, tunnels=options.tunnels, keep_local=True))
+    return ParseOptions(
+        Rules(nat=options.nat, tunnels=options.tunnels, keep_local=True, ignore=options.ignore)
+    )
 
 
 def common_parse_options(options: Options, scans: Sequence[FileScan]) -> ParseOptions:
@@ -123,6 +126,21 @@ def parse_notes(parse_options: ParseOptions, scans: Sequence[FileScan]) -> list[
     if parse_options.numbered:
         notes.append("A file has no timestamps, so the order of packets stood in for their times.")
     return notes
+
+
+def copy_notes(points: Sequence[CaptureInput], mirrored: Sequence[Sequence[int]]) -> list[str]:
+    """`mirrored` has, by link and side, how many copies of each packet a capture holds, or 0."""
+    copies = {
+        points[link + side].name: number
+        for link, ends in enumerate(mirrored)
+        for side, number in enumerate(ends)
+        if number
+    }
+    return [
+        f"{name} holds its packets {'twice' if number == 2 else 'several times'}, as a mirror "
+        "port or pktmon does. The copies were left out."
+        for name, number in copies.items()
+    ]
 
 
 def file_warnings(scans: Sequence[FileScan]) -> list[str]:

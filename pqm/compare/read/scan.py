@@ -11,7 +11,7 @@ import numpy as np
 
 from pqm.compare import _passes
 from pqm.compare.arrays import Keys, Mask, Numbers, Rows, combine, find
-from pqm.compare.read.file_pass import FilePass, ParseOptions, Progress, read_each
+from pqm.compare.read.file_pass import Checksum, FilePass, ParseOptions, Progress, read_each
 from pqm.compare.read.inputs import CaptureInput
 from pqm.packets.files.reader import CaptureFile
 from pqm.packets.records import Note
@@ -23,6 +23,7 @@ EDGE_PACKETS = 1 << 15  # packets remembered at each end of a file
 LAST_RANK = (1 << 64) - 1
 
 _MOST_SIMULTANEOUS = 2  # frames that may share one time in a file that does have timestamps
+_CHECKSUM_STRIDE = 32  # one batch in so many has its checksums added up, which costs under 1%
 
 
 def _dtype(fields: str) -> np.dtype[np.void]:
@@ -49,6 +50,7 @@ class FileScan:
     point: CaptureInput
     capture: CaptureFile
     ip_frames: int
+    ignored: int
     packets: int
     first: int  # the times of its first and last frames
     last: int
@@ -61,6 +63,7 @@ class FileScan:
     streams: Rows
     head: Rows
     tail: Rows
+    wrong_checksums: float  # the share of its packets, from some of them
 
     @cached_property
     def local(self) -> Mask:
@@ -120,7 +123,10 @@ def scan_files(
 
 def _scan_file(packets: FilePass, first_rank: int) -> FileScan:
     state = _passes.open_scan(first_rank, MAX_IFACE_PAIRS, MAX_SAMPLES, MAX_STREAMS, EDGE_PACKETS)
-    for batch in packets:
+    checksums = np.zeros(len(Checksum), np.int64)
+    for number, batch in enumerate(packets):
+        if number % _CHECKSUM_STRIDE == 0:
+            checksums += np.bincount(packets.checksums(batch), minlength=len(Checksum))
         _passes.scan_records(state, batch.records, packets.hasher.tokens(batch))
     (iface_pairs, samples, streams, head, tail), figures = _passes.scan_results(state)
     last_rank, last_token, count, first, last, step_back, snap = figures
@@ -130,6 +136,7 @@ def _scan_file(packets: FilePass, first_rank: int) -> FileScan:
         point=replace(packets.point, frames=packets.parser.frames),
         capture=packets.capture,
         ip_frames=packets.parser.ip_frames,
+        ignored=packets.parser.ignored,
         packets=count,
         first=min(first, start),
         last=max(last, end),
@@ -142,4 +149,5 @@ def _scan_file(packets: FilePass, first_rank: int) -> FileScan:
         streams=np.frombuffer(streams, STREAM),
         head=np.frombuffer(head, SIGHTING),
         tail=np.frombuffer(tail, SIGHTING),
+        wrong_checksums=checksums[Checksum.WRONG] / max(checksums.sum(), 1),
     )

@@ -132,7 +132,10 @@ def test_snap_lengths_that_differ(bench):
 @pytest.mark.parametrize("snaps", [(), (96, None, 300)])
 @pytest.mark.parametrize(("mss", "handshake"), [(1460, True), (1460, False), (1240, False)])
 def test_offloaded_frames_count_as_wire_segments(bench, mss, handshake, snaps):
-    frames, wire = transfer(BURSTS, mss, handshake)
+    frames, wire = (
+        [p for p in packets if p.forward or p.time < 0.01]  # what is lost is not acknowledged
+        for packets in transfer(BURSTS, mss, handshake)
+    )
     lost = some(wire, 5)
     captures = [seen_at(frames, 0, 2), *path(wire, 3, lost, link=1)[1:]]
     result = bench.compare(captures, snaps=snaps)
@@ -197,7 +200,11 @@ def test_packets_that_only_a_middle_capture_lacks_blame_no_link(bench):
     first, second, third = path(talk(), 3)
     missed = {*some(second, 30), *some(second, 30, False)}
     result = bench.compare([first, [p for p in second if p not in missed], third])
-    assert {link.status for link in result.links} == {"inconclusive"}
+    assert_agree(result)
+    assert left_out(result, "capture-missed") == {"hop0": 60, "hop2": 60}
+    missed = set(some(second, 30))
+    result = bench.compare([first, [p for p in second if p not in missed], third])
+    assert [link.status for link in result.links[:2]] == ["inconclusive"] * 2
     assert "hop1 lacks about 30 packets" in result.reason
 
 

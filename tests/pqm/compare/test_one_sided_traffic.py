@@ -157,11 +157,21 @@ def test_a_selection_of_nothing_is_not_ok(bench):
     assert "--src and --dst" in result.reason
 
 
-def test_multicast_is_judged_when_it_is_selected(bench):
+def test_multicast_is_judged_where_both_ends_saw_it_or_it_is_selected(bench):
     stream = datagrams(CLIENT, "239.1.1.1", 300)
     captures = path(in_order(talk(), stream), lost=some(stream, 10))
-    assert_agree(bench.compare(captures))
+    assert_dropped(bench.compare(captures), 10)
     assert_dropped(bench.compare(captures, dst=nets("239.0.0.0/8")), 10)
+    captures = path(in_order(talk(), stream[20:]), lost=stream)
+    assert_agree(bench.compare(captures))
+    assert_dropped(bench.compare(captures, dst=nets("239.1.1.1")), 280)
+
+
+def test_a_receiver_that_joins_a_group_late_has_lost_nothing(bench):
+    stream = datagrams(CLIENT, "239.1.1.1", 280, start=0.2)
+    result = bench.compare(path(in_order(talk(), stream), lost=stream[:100]))
+    assert_agree(result)
+    assert left_out(result, "not-joined") == {"hop0": 100}
 
 
 def test_files_of_nothing_but_broadcasts_can_agree_but_not_accuse(bench):

@@ -1,0 +1,162 @@
+"""A row for each packet of a link's two files, in windows that cover the same time in both.
+
+The files are read side by side and cut into blocks by a common clock, which the scans' matches
+give. A window is a few blocks, its *core*, with one more on either side. Every row is in the core
+of exactly one window, where it is judged; the margins hold the partners and answers of the rows
+near the core's ends. Small files are one window.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pqm.compare.align.matching import SIDES
+from pqm.compare.align.plan import Classifier, Plan
+from pqm.compare.arrays import Mask, Numbers, Rows, joined
+from pqm.compare.read.file_pass import FilePass, ParseOptions
+from pqm.packets.frames import Frames
+from pqm.packets.records import RECORD, Form
+
+BLOCK_ROWS = 1 << 15  # of both files together. A margin then holds 16 ms at a million packets/s
+_CORE_BLOCKS = 6
+_CLOCK_MATCHES = 9  # whose median lag is a point of the common clock, so that no mismatch bends it
+
+ICMP, TCP, UDP, ICMP6 = 1, 6, 17, 58
+_QUOTES = 256  # ICMP errors of one batch whose quote is read
+
+# A record with its transport header named as TCP's, and `time` counted from the file's start.
+# Of ICMP, `seq` holds the type and code, and `ack` the MTU or an echo's sequence number.
+_TRANSPORT = [("seq", ">u4"), ("ack", ">u4"), ("offset", "u1"), ("flags", "u1"), ("rest", "V6")]
+ROW = np.dtype(
+    [
+        *(
+            field
+            for name in RECORD.names or ()
+            for field in (_TRANSPORT if name == "transport" else [(name, RECORD[name])])
+        ),
+        ("token", "<u8"),  # without the DF bit and sequence numbers
+        ("number", "<i8"),  # of its frame in the file, from 1
+        ("clock", "<i8"),  # its time by side 0's clock, give or take the delay
+        ("quoted", "<u4"),  # the last four bytes of the destination that an ICMP error quotes
+        ("label", "u1"),
+        ("checksum", "u1"),
+        ("spare", "V2"),
+    ]
+)
+
+
+def icmp_types(rows: Rows) -> Numbers:
+    """-1 for other packets."""
+    icmp = rows["proto"] == np.where(rows["version"] == 4, ICMP, ICMP6)
+    return np.where(icmp & (rows["form"] == Form.PARSED), rows["seq"].astype(np.int64) >> 24, -1)
+
+
+def icmp_errors(rows: Rows) -> Mask:
+    types = icmp_types(rows)
+    return np.where(rows["version"] == 4, np.isin(types, (3, 11, 12)), (types >= 1) & (types <= 4))
+
+
+def address_ends(rows: Rows, end: str) -> Numbers:
+    """The last four bytes of each source or destination, as `quoted` has them."""
+    words = np.ascontiguousarray(rows[end]).view(">u4").reshape(-1, 4)
+    return np.where(rows["version"] == 4, words[:, 0], words[:, 3]).astype(np.int64)
+
+
+def common_clock(plan: Plan) -> Callable[[Numbers], Numbers]:
+    """From side 1's time to side 0's, both counted from their file's start."""
+    matching = plan.matching
+    first, second = (
+        (side.matches["first"] - scan.first)[matching.unambiguous]
+        for side, scan in zip(matching.sampled, matching.scans, strict=True)
+    )
+    if not len(first):
+        offset = matching.scans[1].first - matching.scans[0].first
+        return lambda times: times + offset * all(scan.packets for scan in matching.scans)
+    size = min(_CLOCK_MATCHES, len(first))
+    order = np.argsort(second)[: len(first) // size * size].reshape(-1, size)
+    at, lags = np.median(second[order], axis=1), np.median((second - first)[order], axis=1)
+    return lambda times: times - np.interp(times, at, lags).astype(np.int64)
+
+
+def read_windows(
+    plan: Plan, parse_options: ParseOptions, progress: Callable[[float], None]
+) -> Iterator[tuple[Rows, int, Mask]]:
+    """Each window's rows, how many of them are side 0's, which come first, and which are core."""
+    blocks: list[list[Rows]] = []
+    margin = 0
+    for block in _blocks(plan, parse_options, progress):
+        if len(blocks) > margin + _CORE_BLOCKS:
+            yield _window(blocks, margin, len(blocks) - 1)
+            blocks, margin = blocks[-2:], 1
+        blocks.append(block)
+    yield _window(blocks, margin, len(blocks))
+
+
+def _window(blocks: list[list[Rows]], start: int, stop: int) -> tuple[Rows, int, Mask]:
+    parts = [block[side] for side in SIDES for block in blocks]
+    sizes = [len(part) for part in parts]
+    core = np.repeat([start <= number < stop for number in range(len(blocks))] * 2, sizes)
+    return joined(parts), sum(sizes[: len(blocks)]), core
+
+
+def _blocks(
+    plan: Plan, parse_options: ParseOptions, progress: Callable[[float], None]
+) -> Iterator[list[Rows]]:
+    """Always reads from the file that is behind."""
+    readers = {side: _read(plan, side, parse_options) for side in SIDES}
+    held = [[np.empty(0, ROW)], [np.empty(0, ROW)]]
+    reached, fresh, done = [-(1 << 62)] * 2, 0, 0
+    packets = sum(scan.packets for scan in plan.matching.scans)
+    while readers:
+        side = min(readers, key=reached.__getitem__)
+        if (rows := next(readers[side], None)) is None:
+            del readers[side]
+            continue
+        held[side].append(rows)
+        reached[side], fresh = int(rows["clock"][-1]), fresh + len(rows)
+        if fresh >= BLOCK_ROWS:
+            horizon = min(reached[each] for each in readers)
+            whole = [joined(parts) for parts in held]
+            cuts = [int(np.searchsorted(rows["clock"], horizon, "right")) for rows in whole]
+            yield [rows[:cut] for rows, cut in zip(whole, cuts, strict=True)]
+            held = [[rows[cut:].copy()] for rows, cut in zip(whole, cuts, strict=True)]
+            done, fresh = done + fresh, 0
+            progress(min(done / packets, 1))
+    yield [joined(parts) for parts in held]
+
+
+def _read(plan: Plan, side: int, parse_options: ParseOptions) -> Iterator[Rows]:
+    scan, classifier = plan.matching.scans[side], Classifier(plan, side)
+    clock = common_clock(plan) if side else None
+    position = memoryview(bytearray(8)).cast("q")
+    packets = FilePass(scan.point, replace(parse_options, rewritten=False), position)
+    for batch in packets:
+        if not len(batch):
+            continue
+        rows = np.zeros(len(batch), ROW)
+        octets = rows.view(np.uint8).reshape(len(rows), -1)
+        octets[:, : RECORD.itemsize] = batch.records.view(np.uint8).reshape(len(rows), -1)
+        rows["checksum"] = packets.checksums(batch)
+        # The plan knows packets by the tokens that the scans gave them.
+        if parse_options.rewritten:
+            packets.blank_rewrites(batch, sack=True)
+        rows["label"] = classifier.labels(batch, packets.hasher)
+        packets.blank_rewrites(batch, sack=False)
+        rows["token"] = packets.hasher.tokens(batch)
+        rows["number"] = rows["frame"] + np.int64(packets.frames_before + 1)
+        rows["time"] -= scan.first
+        rows["clock"] = clock(rows["time"]) if clock else rows["time"]
+        if np.any((rows["proto"] == ICMP) | (rows["proto"] == ICMP6)):
+            _read_quotes(rows, packets.current)
+        yield rows
+
+
+def _read_quotes(rows: Rows, frames: Frames) -> None:
+    for at in np.flatnonzero(icmp_errors(rows))[:_QUOTES]:
+        row, frame = rows[at], frames.index[rows["frame"][at]]
+        quote = int(row["length"]) - int(row["payload"]) - int(row["tcp_options"])
+        end = int(row["ip_offset"]) + quote + (20 if row["version"] == 4 else 40)
+        if end <= frame["captured"]:
+            end += int(frame["offset"])
+            rows["quoted"][at] = int.from_bytes(bytes(frames.data[end - 4 : end]))

@@ -1,0 +1,1 @@
+"""From what was counted and examined to findings, observations and each link's verdict."""

@@ -1,0 +1,140 @@
+"""Puts together all that is known of one link, for both of its directions."""
+
+from collections.abc import Sequence
+from dataclasses import replace as amend
+
+from msgspec.structs import replace
+
+from pqm.compare.align.matching import SIDES
+from pqm.compare.align.plan import Plan
+from pqm.compare.checks.left_out import LeftOutCounts
+from pqm.compare.examine.artefacts import Excuse
+from pqm.compare.examine.link import Examination, slice_edges
+from pqm.compare.examine.tally import Tally
+from pqm.compare.options import Options
+from pqm.compare.read.file_pass import ParseOptions
+from pqm.compare.result import Reason, Story
+from pqm.compare.story import remarks
+from pqm.compare.story.changes import OPTION, describe_changes
+from pqm.compare.story.clock import Clock
+from pqm.compare.story.patterns import Patterns
+from pqm.compare.story.timing import measure_delay, sampled_slices, timeline
+from pqm.compare.story.verdicts import judge_tally
+from pqm.flows.key import address_text, keys_of
+from pqm.protocol.verdict import LinkVerdict, Status
+
+Told = tuple[LinkVerdict, Story]
+
+_REASONS = {
+    Excuse.PAUSED: Reason.MISSED,
+    Excuse.MISSED: Reason.MISSED,
+    Excuse.ELSEWHERE: Reason.ELSEWHERE,
+    Excuse.NOT_JOINED: Reason.NOT_JOINED,
+}
+_ALL_COPIED = 0.98  # of the packets; a mirror port drops few of its copies
+
+
+class Teller:
+    """Lists are forward, then in reverse: by the side that is upstream."""
+
+    def __init__(
+        self, plan: Plan, options: Options, parse_options: ParseOptions, share: float
+    ) -> None:
+        self._plan, self._options, self._parse_options = plan, options, parse_options
+        self._share, self._edges = share, slice_edges(plan)
+        self._points = [scan.point for scan in plan.matching.scans]
+        first = next((s for s in plan.matching.scans if s.packets), plan.matching.scans[0])
+        self._clock = Clock(first.point.name, first.first, not parse_options.numbered)
+        self._timings = measure_delay(plan, self._clock, self._edges)
+
+    def from_sketches(self, links: Sequence[LinkVerdict]) -> list[Told]:
+        told = []
+        for side, (link, timing) in enumerate(zip(links, self._timings, strict=True)):
+            slices = sampled_slices(self._plan, side, link, self._edges)
+            over_time = timeline(self._clock, self._edges, slices, timing, estimated=True)
+            story = Story(tuple(timing.remarks), timeline=over_time)
+            told.append((replace(link, delay=timing.delay), story))
+        return told
+
+    def from_examination(
+        self, links: Sequence[LinkVerdict], found: Examination, left_out: LeftOutCounts
+    ) -> list[Told]:
+        for side in SIDES:
+            _recount(found, side, left_out)
+        return [self._tell(links[side], found, side) for side in SIDES]
+
+    def _tell(self, link: LinkVerdict, found: Examination, side: int) -> Told:
+        tally, timing, clock = found.tallies[side], self._timings[side], self._clock
+        errors, refused = remarks.icmp_remarks(found.errors[side].rows, tally.lost.rows, clock)
+        patterns = Patterns(tally, clock, refused)
+        points = self._points[:: 1 - 2 * side]
+        changes = describe_changes(tally, points, self._parse_options)
+        findings = [
+            *sorted(patterns.findings, key=lambda finding: -(finding.packets or 0)),
+            *remarks.forged_resets(tally, link.ends, clock),
+            *(change for change in changes if change.kind == OPTION),
+        ]
+        artefacts = [
+            remarks.artefact_remark(excuse, examples, link.downstream, clock)
+            for excuse, examples in found.excused[side].items()
+            if examples.count
+        ]
+        observations = (
+            *errors,
+            *(change for change in changes if change.kind != OPTION),
+            *patterns.bursts,
+            *remarks.tally_remarks(tally, link.ends),
+            *artefacts,
+            *timing.remarks,
+        )
+        sketched = link.sent, link.missing, link.unexpected
+        link = judge_tally(link, tally, findings, self._share, self._options.findings)
+        link = _doubted(replace(link, delay=timing.delay), found, side)
+        if link.status is Status.FAULTY and (causes := findings or errors or changes):
+            link = replace(link, reason=f"{link.reason}: {causes[0].text}")
+        if sketched != (link.sent, link.missing, link.unexpected) or self._options.nat:
+            link = replace(link, same_flows=None, same_bytes=None)  # they are of other packets
+        story = Story(
+            observations, timeline=timeline(clock, self._edges, tally.slices, timing, False)
+        )
+        if found.unplaced[side].count:
+            story = amend(
+                story, caveats=(remarks.unanswered_text(found.unplaced[side], *link.ends),)
+            )
+        if tally.ladders and link.status is Status.FAULTY:
+            story = amend(story, ladder=max(tally.ladders.values(), key=lambda each: each[0])[1])
+        return link, story
+
+
+def _recount(found: Examination, side: int, left_out: LeftOutCounts) -> None:
+    for excuse, examples in found.excused[side].items():
+        left_out.leave_out(side, _REASONS[excuse], examples.count)
+    left_out.leave_out(side, Reason.OUTSIDE_OVERLAP, -found.tallies[side].outside)
+    blocked = found.blocked[side]
+    left_out.leave_out(side, Reason.ONE_END, -len(blocked))
+    left_out.suspect[side, side] = max(left_out.suspect[side, side] - len(blocked), 0)
+    hosts = {(address_text(key.src), address_text(key.dst)) for key in keys_of(blocked)}
+    left_out.one_sided = [each for each in left_out.one_sided if (each.src, each.dst) not in hosts]
+
+
+def _doubted(link: LinkVerdict, found: Examination, side: int) -> LinkVerdict:
+    if link.status is Status.OK and found.doubts[side].count:
+        reason = (
+            f"{remarks.unanswered_text(found.doubts[side], *link.ends)}; but its capture lacks "
+            "other connections too, so capture there again without a filter, on every route"
+        )
+    elif link.status is Status.FAULTY and _only_copies(
+        found.tallies[side], found.tallies[1 - side]
+    ):
+        reason = (
+            f"{link.downstream} holds every packet twice or more: either a mirror port made the "
+            "copies, or the link duplicates everything. Traffic in both directions would tell"
+        )
+    else:
+        return link
+    return replace(link.without_flows(), status=Status.INCONCLUSIVE, kind=None, reason=reason)
+
+
+def _only_copies(tally: Tally, back: Tally) -> bool:
+    copied = tally.prompt_duplicates >= _ALL_COPIED * max(tally.arrived, tally.unexpected, 1)
+    return copied and not back.sent

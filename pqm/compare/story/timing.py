@@ -1,0 +1,88 @@
+"""A link's delay, and its loss over time, from the samples that the scans hold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pqm import delay
+from pqm.compare.align.matching import SECOND, SIDES
+from pqm.compare.align.plan import Plan
+from pqm.compare.arrays import Numbers
+from pqm.compare.examine.rows import common_clock
+from pqm.compare.examine.tally import SLICES
+from pqm.compare.result import Timeline
+from pqm.compare.story.clock import Clock
+from pqm.findings.finding import Finding
+from pqm.formatting import percent
+from pqm.protocol.verdict import LinkVerdict
+
+_MOST_TOLD = 5  # rises; the highest are kept
+
+
+@dataclass(frozen=True, slots=True)
+class Timing:
+    """One direction of a link."""
+
+    delay: delay.Delay | None
+    remarks: list[Finding]
+    rise_ms: tuple[float | None, ...]  # by slice
+
+
+def measure_delay(plan: Plan, clock: Clock, edges: Numbers) -> list[Timing]:
+    """Forward, then in reverse."""
+    matching, (ways, _) = plan.matching, plan.place_samples(0)
+    ways = ways[matching.sampled[0].matched] * matching.unambiguous * clock.timed
+    first, second = (side.matches["first"] - clock.origin for side in matching.sampled)
+    times = [(first[ways > 0], second[ways > 0]), (second[ways < 0], first[ways < 0])]
+    lags = [delay.Lags.of(*times[reverse], by_arrival=bool(reverse)) for reverse in SIDES]
+    round_trip, timings = delay.round_trip(*lags), []
+    for reverse in SIDES:
+        at, rises = delay.over_baseline(lags[reverse], lags[1 - reverse])
+        figures = delay.summarise(rises, round_trip, delay.reordered(*times[reverse]))
+        highest = sorted(delay.find_rises(at, rises), key=lambda rise: -rise.rise_ms)[:_MOST_TOLD]
+        alone = not len(lags[1 - reverse])
+        remarks = [
+            _rise_remark(rise, clock, alone and (rise.start == at[0] or rise.end == at[-1]))
+            for rise in sorted(highest, key=lambda rise: rise.start)
+        ]
+        if figures and figures.reordered:
+            text = f"{percent(figures.reordered)} of the packets were overtaken (reordering)"
+            remarks.append(Finding("reordering", text))
+        parts = np.split(rises / delay.MILLISECOND, np.searchsorted(at, edges[1:-1]))
+        slices = tuple(round(float(np.median(part)), 3) if len(part) else None for part in parts)
+        timings.append(Timing(figures, remarks, slices))
+    for start, end in delay.clock_steps(*lags):
+        text = f"one of the clocks stepped between {clock.at(start)} and {clock.at(end)}"
+        timings[0].remarks.append(Finding("clock", text, clock.unix(start), clock.unix(end)))
+    return timings
+
+
+def _rise_remark(rise: delay.Rise, clock: Clock, may_be_step: bool) -> Finding:
+    text = (
+        f"delay rose by {rise.rise_ms:,.0f} ms from {clock.at(rise.start)} to {clock.at(rise.end)}"
+    )
+    text += ", unless a clock stepped" if may_be_step else ""
+    return Finding("delay", text, clock.unix(rise.start), clock.unix(rise.end))
+
+
+def sampled_slices(plan: Plan, side: int, link: LinkVerdict, edges: Numbers) -> Numbers:
+    """Sent and missing packets in each slice: the link's totals, shared out as the samples are."""
+    (ways, places), sampled = plan.place_samples(side), plan.matching.sampled[side]
+    times = sampled.rows["first"] - plan.matching.scans[side].first
+    slices = np.searchsorted(edges[1:-1], common_clock(plan)(times) if side else times, "right")
+    sent = (ways == 1 - 2 * side) & (places == 0)
+    counts = [np.bincount(slices[each], None, SLICES) for each in (sent, sent & sampled.unmatched)]
+    totals = zip(counts, (link.sent, link.missing), strict=True)
+    return np.array([np.rint(each * packets / max(each.sum(), 1)) for each, packets in totals], int)
+
+
+def timeline(
+    clock: Clock, edges: Numbers, slices: Numbers, timing: Timing, estimated: bool
+) -> Timeline | None:
+    if not (clock.timed and slices[0].any()):
+        return None
+    sent, missing = (tuple(counts) for counts in slices.tolist())
+    start, step = float(edges[0] / SECOND), float(np.ptp(edges) / SLICES / SECOND)
+    return Timeline(
+        clock.point, clock.unix(0), start, step, sent, missing, timing.rise_ms, estimated
+    )

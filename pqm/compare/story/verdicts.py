@@ -1,0 +1,63 @@
+"""A link's verdict from exact counts and findings, where an examination replaces the sketches."""
+
+import numpy as np
+from msgspec.structs import replace
+
+from pqm.compare.examine.tally import Tally
+from pqm.findings.finding import Finding
+from pqm.flows.evidence import FlowEvidence, FlowLoss
+from pqm.flows.key import address_text, keys_of
+from pqm.flows.loss.describe import Profile, Victim, describe
+from pqm.protocol.judging import messages
+from pqm.protocol.judging.low_traffic import FEWEST_TO_BLAME
+from pqm.protocol.verdict import Kind, LinkVerdict, Status
+
+_MINOR = 0.1  # a share of the differences that does not change their kind, as for the agents
+_MOST_FLOWS = 5000
+
+
+def judge_tally(
+    link: LinkVerdict, tally: Tally, findings: list[Finding], share: float, decisive: bool
+) -> LinkVerdict:
+    """`share` is the threshold. With `decisive`, a finding makes the link faulty under it too."""
+    link = replace(
+        link.without_flows(),
+        status=Status.OK,
+        kind=None,
+        reason="",
+        measured=True,
+        sent=tally.sent,
+        missing=tally.missing,
+        unexpected=tally.unexpected + tally.modified.count,
+        threshold=max(tally.sent * share, FEWEST_TO_BLAME),
+        findings=tuple(findings),
+    )
+    if link.differing >= link.threshold or (findings and decisive):
+        link = replace(link, status=Status.FAULTY, kind=_kind(link.missing, link.unexpected))
+        return replace(link, reason=messages.fault(link)).with_flows(_flows(tally))
+    if link.differing and link.differing >= link.sent * share:
+        return replace(link, status=Status.INCONCLUSIVE, reason=messages.too_few(link))
+    return link
+
+
+def _kind(missing: int, unexpected: int) -> Kind:
+    minor = _MINOR * (missing + unexpected)
+    if min(missing, unexpected) <= minor / 2:
+        return Kind.DROP if missing > unexpected else Kind.INJECT
+    return Kind.MODIFY if abs(missing - unexpected) <= minor else Kind.MIXED
+
+
+def _flows(tally: Tally) -> FlowEvidence:
+    missing = tally.flows["lost"] + tally.flows["modified"]
+    order = np.lexsort((tally.flows["packets"], -missing))[: np.count_nonzero(missing)]
+    if not len(order):
+        return FlowEvidence((), True, "no flow lost packets")
+    flows, missing = tally.flows[order[:_MOST_FLOWS]], missing[order[:_MOST_FLOWS]]
+    victims = list(map(Victim, keys_of(flows), missing.tolist(), flows["packets"].tolist()))
+    listed = tuple(
+        FlowLoss(address_text(k.src), k.sport, address_text(k.dst), k.dport, k.proto, n, sent, size)
+        for (k, n, sent), size in zip(victims, flows["bytes"].tolist(), strict=True)
+    )
+    if tally.all_flows and len(order) == len(flows):
+        return FlowEvidence(listed, True, describe(victims, Profile.of(tally.flows)))
+    return FlowEvidence(listed, False, f"more than {len(flows):,} flows; the worst are listed")
