@@ -27,7 +27,7 @@ class KeyedPath:
 class ControllerSettings:
     config: ControllerConfig
     keys: KeyFile
-    paths: Mapping[str, KeyedPath]  # by report topic
+    paths: Mapping[str, KeyedPath]  # by the topics of their reports and statuses
     token: str | None
     login: Login | None  # for a broker that is not the embedded one
     tls: ssl.SSLContext | None  # the embedded broker's
@@ -37,7 +37,11 @@ class ControllerSettings:
 def load_settings(file: Path) -> ControllerSettings:
     config = load_controller(file)
     keys, token = load_keys(config), load_token(config)
-    paths = {mqtt.report_topic(spec): KeyedPath(spec, keys.keyring(spec)) for spec in config.paths}
+    paths = {
+        mqtt.report_topic(spec, hop): KeyedPath(spec, keys.keyring(spec))
+        for spec in config.paths
+        for hop in range(len(spec.points))
+    }
     warnings = (keys.warning, exposure_warning(config.token_file) if config.token_file else None)
     broker = config.broker
     if isinstance(broker, Broker):

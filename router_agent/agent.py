@@ -1,10 +1,13 @@
 """The running agent: its captures and paths, and how a reload changes them."""
 
 import asyncio
+import contextlib
 import logging
 import signal
+import socket
 from collections.abc import Callable, Coroutine
 from dataclasses import replace
+from ipaddress import IPv4Address, IPv6Address
 from typing import Any, TypeAlias
 
 from pqm.config.agent import AgentConfig
@@ -19,6 +22,7 @@ from router_agent.metrics import AgentMetrics
 from router_agent.path_agent import PathAgent, Services
 from router_agent.reports.publisher import Publisher
 from router_agent.settings import AgentSettings
+from router_agent.system.netlink import plain_address
 from router_agent.system.state_dir import StateDir
 
 log = logging.getLogger(__name__)
@@ -30,7 +34,19 @@ _SET_AT_START = ("node", "listen", "state_dir", "user", "metrics", "ring", "work
 
 def resolve_peers(config: AgentConfig) -> dict[Address, Peer]:
     named = {peer for p in config.paths for peer in (p.upstream, p.downstream, p.marker_to) if peer}
-    return {address: resolve(address, family_of(config.listen)) for address in named}
+    peers = {address: resolve(address, family_of(config.listen)) for address in named}
+    for address in {*config.agents, *(p.address for p in config.paths if p.address)} - named:
+        with contextlib.suppress(PqmError):  # nothing is sent there
+            peers[address] = resolve(address, socket.AF_INET6)
+    return peers
+
+
+def _agent_hosts(
+    config: AgentConfig, peers: dict[Address, Peer]
+) -> tuple[IPv4Address | IPv6Address, ...]:
+    """Empty for a config that lists none, and then any host may be an agent's."""
+    hosts = {plain_address(peer[0]) for peer in peers.values()} if config.agents else set()
+    return tuple(sorted(hosts, key=str))
 
 
 class Agent:
@@ -133,6 +149,7 @@ class Agent:
         self._metrics.config_ok.set(1)
 
     def _update_paths(self, settings: AgentSettings) -> None:
+        self._services.agents = _agent_hosts(settings.config, self._peers)
         points = {point.spec.name: point for point in settings.config.paths}
         for name, path in list(self._paths.items()):
             if points.get(name) != path.point:
@@ -140,7 +157,7 @@ class Agent:
         for name, point in points.items():
             keyring = settings.keys.keyring(point.spec)
             if name in self._paths:
-                self._paths[name].rekey(keyring)
+                self._paths[name].reload(keyring)
                 self._paths[name].peers = self._peers
             else:
                 workers = self._captures[Place.of(point)].source.workers

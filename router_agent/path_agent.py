@@ -1,55 +1,56 @@
-"""This node's point on one path: its recordings, wrapped around the onion from behind it."""
+"""This node's point on one path: its recordings, wrapped around the onion from downstream."""
 
 import asyncio
 import logging
 import math
-import time
-from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from ipaddress import IPv4Address, IPv6Address
+
+from msgspec import structs
 
 from pqm.config.agent import ARRIVING, AgentPath
 from pqm.config.parse.address import Address
 from pqm.errors import Refused
 from pqm.packets.identity import Rules
 from pqm.protocol.keys import Keyring
-from pqm.protocol.marker import Marker, MarkerGate, marker_prefix, sign_marker
+from pqm.protocol.marker import Marker, marker_prefix
 from pqm.protocol.onion import seal_layer
 from pqm.protocol.recorder import Recorder
-from pqm.protocol.recording import Recording
+from pqm.protocol.recording import Recording, Surroundings
 from pqm.protocol.relay.datagrams import MessageType
 from pqm.protocol.relay.endpoint import Delivery, Relay, in_flight_limit
 from pqm.protocol.relay.pending import PendingOnions
 from pqm.protocol.report import seal_report
-from router_agent import intervals
-from router_agent.capture.path_recorder import Cut, PathRecorder
+from pqm.protocol.status import seal_status
+from router_agent.capture import Place
+from router_agent.capture.path_recorder import PathRecorder
 from router_agent.clock import SECOND, wall_offset
 from router_agent.control_socket import ControlSocket, Peer
+from router_agent.markers import Markers
 from router_agent.metrics import AgentMetrics
 from router_agent.reports.publisher import Publisher
 from router_agent.reports.spool import ReportId
+from router_agent.surroundings import RouterWatch
+from router_agent.system import netlink
 
 log = logging.getLogger(__name__)
 
-# Seconds for which a source waits to see its own marker leave, at least. A marker that is late
-# here is as late at every other point, so the wait must outlast a long queue or a busy machine.
-_MARKER_WAIT = 2.0
-_MARKERS_REMEMBERED = 32  # more than are sent in that time at the shortest interval
 
-
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Services:
     """What the paths of one agent share."""
 
     control: ControlSocket
     publisher: Publisher
     metrics: AgentMetrics
+    agents: tuple[IPv4Address | IPv6Address, ...] = ()  # where pqm's own messages may go
 
 
 class PathAgent:
     """Runs on the event loop, but for the methods of `path_recorder.Owner`.
 
-    `new_recorder`, `seal` and `pass_up` are the steps that a subclass may do differently.
+    `new_recorder`, `seal`, `pass_up` and `tell` are the steps that a subclass may do differently.
     """
 
     def __init__(
@@ -67,13 +68,14 @@ class PathAgent:
         self._loop = asyncio.get_running_loop()
         self._relay = Relay(self.spec, self.hop, keyring, self.discard)
         self._waits = PendingOnions[tuple[Recording, float]](self.spec, self.hop, self.discard)
-        self._gate = MarkerGate(self.spec)
         self._timer: asyncio.TimerHandle | None = None
         self._retire_in = 0
-        self._announced: deque[bytes] = deque(maxlen=_MARKERS_REMEMBERED)
-        self._unseen_markers = math.inf  # sent since the capture last showed one
         self._stopped = False
         self.recorder = PathRecorder(self, self._rules(), workers)
+        self._markers = Markers(point, self.recorder.schedule)
+        self._router = RouterWatch(point, services.control.port)
+        self._seen: dict[int, Surroundings] = {}  # at the source's cuts, by interval
+        self._generation = min(keyring)  # of the latest interval
 
     def new_recorder(self) -> Recorder:
         return Recorder(self.spec, self.hop, self.keyring)
@@ -88,8 +90,20 @@ class PathAgent:
         self._relay.send(MessageType.ONION, *names, onion, self._loop.time())
         self._transmit()
 
-    def rekey(self, keyring: Keyring) -> None:
-        """A key that has left the file serves on for the intervals already announced under it."""
+    def tell(self, recording: Recording) -> None:
+        """Publishes this point's status, where its node reaches the broker."""
+        if self._services.publisher.connected and not self._stopped:
+            keys = self.keyring.get(self._generation) or self.keyring[min(self.keyring)]
+            status = seal_status(self.spec, keys, self.hop, recording)
+            self._services.publisher.tell(self.spec, self.hop, status)
+
+    def reload(self, keyring: Keyring) -> None:
+        """Takes new keys, and the new list of agents.
+
+        A key that has left the file serves on for the intervals already announced under it.
+        """
+        if (rules := self._rules()) != self.recorder.rules:
+            self.recorder.rules = rules
         self._configured = keyring
         self.keyring = self._relay.keyring = {**self.keyring, **keyring}
         self._retire_in = in_flight_limit(self.spec)
@@ -111,61 +125,38 @@ class PathAgent:
 
     def announce(self, marker: Marker) -> None:
         """At the source: ends an interval."""
+        seen = self._router.look(self._peer(self.point.address), self._peer(self.point.marker_to))
+        if not marker.first:
+            self._seen[marker.interval] = seen
         if self.point.cut == "clock":
-            cut_at = time.time_ns() + round(intervals.lead_time(self.spec, 0) * SECOND)
-            marker = replace(marker, cut_at=cut_at)
-            self._plan_clock_cut(marker, sign_marker(self.spec, self.keyring, marker))
-            return
-        signed = sign_marker(self.spec, self.keyring, marker)
-        self._announced.append(signed)
-        wait = max(self.spec.interval / 2, _MARKER_WAIT)
-        in_band = self._unseen_markers * self.spec.interval < wait
-        self._unseen_markers += 1
-        now = time.monotonic_ns()
-        # Frames still in the interface's queue are ahead of the marker, so prefer its place.
-        self.recorder.schedule(
-            Cut(now, marker, signed, round(wait * SECOND)) if in_band else Cut(now, marker)
-        )
-        for _ in range(intervals.COPIES):
-            self._send_marker(signed)
-        for share in intervals.REPEATS:
-            self._loop.call_later(share * self.spec.margin, self._send_marker, signed)
+            self._pass_down(marker, self._markers.announce_time(self.keyring, marker))
+        else:
+            will_pass = self._router.link_is_up and not seen.detour
+            self._markers.announce(self.keyring, marker, self._send_marker, will_pass)
 
-    def admit(self, signed: bytes, now: float) -> Marker | None:
-        if self.point.cut == "clock":
-            return None
-        if self.hop:
-            return self._gate.accept(self.keyring, signed, now)
-        if signed in self._announced:
-            self._unseen_markers = 0
-        return None
+    def admit(self, signed: bytes, to: bytes, now: float) -> Marker | None:
+        return self._markers.admit(self.keyring, signed, to, self._peer(self.point.marker_to), now)
 
-    def _send_marker(self, signed: bytes) -> None:
-        if self.point.marker_to and not self._stopped:
-            self._services.control.send(signed, self.peers[self.point.marker_to])
+    def _peer(self, address: Address | None) -> Peer | None:
+        return self.peers.get(address) if address else None
 
-    def _take_clock_marker(self, signed: bytes) -> None:
-        if self.point.cut != "clock":
-            raise Refused("not-clock-cut")
-        if marker := self._gate.accept(self.keyring, signed, self._loop.time()):
-            notice = (marker.cut_at - time.time_ns()) / SECOND
-            if notice < intervals.lead_time(self.spec, self.hop) - self.spec.margin:
-                raise Refused("late-marker")
-            if notice > intervals.lead_time(self.spec, 0) + self.spec.margin:
-                raise Refused("clock-skew")
-            self._plan_clock_cut(marker, signed)
-
-    def _plan_clock_cut(self, marker: Marker, signed: bytes) -> None:
-        self.recorder.schedule(Cut(marker.cut_at - wall_offset(), marker))
+    def _pass_down(self, marker: Marker, signed: bytes) -> None:
         if self.point.downstream:
             names = (marker.generations[0], marker.run, marker.interval)
             self._relay.send(MessageType.MARKER, *names, signed, self._loop.time())
             self._transmit()
 
+    def _send_marker(self, signed: bytes) -> None:
+        if self.point.marker_to and not self._stopped:
+            self._services.control.send(signed, self.peers[self.point.marker_to])
+
     # Onions
 
     def recorded(self, recording: Recording, cut: float) -> None:
         self._loop.call_soon_threadsafe(self._take_recording, recording, cut)
+
+    def overdue(self, recording: Recording) -> None:
+        self._loop.call_soon_threadsafe(lambda: self.tell(self._with_surroundings(recording)))
 
     def receive(self, datagram: bytes, sender: Peer) -> None:
         try:
@@ -183,7 +174,10 @@ class PathAgent:
             self._waits.offer(transfer.run, transfer.interval, delivery.message, self._loop.time())
             self._loop.call_soon(self._settle)
         elif transfer.message_type is MessageType.MARKER:
-            self._take_clock_marker(delivery.message)
+            if marker := self._markers.admit_time(
+                self.keyring, delivery.message, self._loop.time()
+            ):
+                self._pass_down(marker, delivery.message)
         else:
             self._services.control.send(delivery.message, sender)
 
@@ -196,11 +190,24 @@ class PathAgent:
         self._retire_in -= 1
         if self._retire_in == 0:
             self.keyring = self._relay.keyring = self._configured
+        recording, self._generation = self._with_surroundings(recording), recording.generation
+        if self.hop:
+            self.tell(recording)
         if self.point.downstream:
             self._waits.expect(recording.run, recording.interval, (recording, cut), cut)
             self._settle()
         else:
             self._finish(recording, cut, b"")
+
+    def _with_surroundings(self, recording: Recording) -> Recording:
+        seen = self._seen.pop(recording.interval, None)
+        seen = seen or self._router.look(self._peer(self.point.address), None)
+        sampled = recording.surroundings
+        own = (
+            sampled.masquerade if sampled.masquerade and netlink.is_own(sampled.masquerade) else ""
+        )
+        seen = structs.replace(seen, unselected=sampled.unselected, masquerade=own)
+        return replace(recording, surroundings=seen)
 
     def _settle(self) -> None:
         if self._stopped:
@@ -216,8 +223,10 @@ class PathAgent:
     def _finish(self, recording: Recording, cut: float, inner: bytes | None) -> None:
         if inner is None:
             self._services.metrics.timeouts.labels(self.spec.name).inc()
-            behind = self.spec.points[self.hop + 1]
-            self._services.metrics.complain(self.spec.name, "no report came from %s", behind)
+            downstream = self.spec.points[self.hop + 1]
+            self._services.metrics.complain(self.spec.name, "no report came from %s", downstream)
+        elif self.hop == 0:
+            self._router.got_through(recording.surroundings)
         if recording.generation not in self.keyring:
             self.discard("unknown-key")
         elif self.hop:
@@ -243,6 +252,7 @@ class PathAgent:
 
     def _rules(self) -> Rules:
         point = self.point
+        translated = self.spec.nat or Place.of(point).socket  # so the addresses are not the agents'
         return Rules(
             src=point.src,
             dst=point.dst,
@@ -250,6 +260,8 @@ class PathAgent:
             tunnels=point.tunnels,
             control_port=self._services.control.port,
             marker_prefix=marker_prefix(self.spec),
+            control_hosts=() if translated else self._services.agents,
+            ignore=self.spec.ignore,
             min_ttl=self.spec.min_ttl(self.hop),
             check_header=point.direction == ARRIVING,
         )

@@ -39,6 +39,9 @@ class Cheat(PathAgent):
             inner = self._cover_story(recording)
         return super().seal(self._claim(recording), self._spoil(recording, inner))
 
+    def tell(self, recording: Recording) -> None:
+        super().tell(self._claim(recording))
+
     def pass_up(self, recording: Recording, onion: bytes) -> None:
         if not onion:
             return

@@ -30,6 +30,7 @@ from pqm.config.mqtt import CONTROLLER, node_id
 from pqm.config.parse.address import Address
 from pqm.errors import InputError, Refused
 from pqm.protocol.report import report_limit
+from pqm.protocol.status import status_limit
 
 LOGIN_SECONDS = 10.0
 MAX_STRANGERS = 256  # connections that have not logged in yet
@@ -153,13 +154,12 @@ def _trim(connections: _Connections, most: int) -> None:
 
 def _allowances(settings: ControllerSettings) -> dict[str, Allowance]:
     allowances = {CONTROLLER: Allowance(CONTROL_BYTES, math.inf)}
-    for path in settings.paths.values():
-        user = node_id(path.spec.points[0])
-        allowance = allowances.setdefault(user, Allowance(0, SPARE_PER_SECOND))
-        allowance.packet_bytes = max(
-            allowance.packet_bytes, report_limit(path.spec) + CONTROL_BYTES
-        )
-        allowance.per_second += 4 / path.spec.interval
+    for spec in settings.config.paths:
+        for hop, node in enumerate(spec.points):
+            allowance = allowances.setdefault(node_id(node), Allowance(0, SPARE_PER_SECOND))
+            largest = status_limit(spec) if hop else report_limit(spec)
+            allowance.packet_bytes = max(allowance.packet_bytes, largest + CONTROL_BYTES)
+            allowance.per_second += 4 / spec.interval
     return allowances
 
 

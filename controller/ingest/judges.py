@@ -1,9 +1,10 @@
 """From one report's bytes to its verdict, and to what it says about the traffic mix."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from controller.history.model.stored_verdict import StoredVerdict
 from controller.history.model.values import Entry, Event
 from controller.ingest.report_queue import QueuedReport
 from pqm.errors import Refused
@@ -11,6 +12,7 @@ from pqm.flows.changes.shifts import ShiftWatch
 from pqm.protocol.judging.judge import Judge
 from pqm.protocol.report import Report, open_report
 from pqm.protocol.spec import PathSpec
+from pqm.protocol.status import AgentStatus
 
 
 @dataclass(slots=True)
@@ -32,10 +34,11 @@ class _Progress:
 
 
 class PathJudges:
-    """Holds only soft state. After a restart or a takeover it starts afresh."""
+    """After a restart or a takeover, only the running totals carry on, from the history."""
 
     def __init__(self) -> None:
         self._paths: dict[str, _Progress] = {}
+        self._resumed: dict[str, tuple[bytes, StoredVerdict]] = {}
         self._shifts = ShiftWatch()
         self._events: list[Event] = []
 
@@ -46,14 +49,33 @@ class PathJudges:
                 del self._paths[name]
                 self._shifts.forget(name)
 
-    def judge(self, queued: QueuedReport, received: float) -> Entry:
+    def resume(self, path: str, memory: bytes, latest: StoredVerdict) -> None:
+        """The path has become ours, and this is where its last judge left off."""
+        self._resumed[path] = memory, latest
+
+    def judge(
+        self, queued: QueuedReport, statuses: Sequence[AgentStatus], received: float
+    ) -> Entry:
         progress, report = self._open(queued)
+        if resumed := self._resumed.pop(progress.spec.name, None):
+            memory, latest = resumed
+            progress.judge = Judge(progress.spec, memory=memory)
+            progress.run, progress.interval, progress.ended = (
+                latest.run,
+                latest.interval,
+                latest.ended,
+            )
         if progress.advance(report):
             progress.judge = progress.judge or Judge(progress.spec)
-            verdict = progress.judge.judge(report)
-            return Entry(verdict, received, self._watch(progress.spec, report))
+            verdict = progress.judge.judge(report, statuses)
+            if verdict.reroute:
+                self._events.append(
+                    Event("reroute", verdict.path, verdict.reroute, progress.spec.points[0])
+                )
+            like_past = self._watch(progress.spec, report)
+            return Entry(verdict, received, like_past, progress.judge.memory)
         # A judge needs its reports in order, so a straggler gets one of its own.
-        return Entry(Judge(progress.spec).judge(report), received)
+        return Entry(Judge(progress.spec).judge(report, statuses), received)
 
     def follow(self, queued: QueuedReport) -> None:
         """For another controller's path: traffic may move between it and one of ours."""

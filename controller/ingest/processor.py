@@ -13,18 +13,21 @@ from controller.ingest.judges import PathJudges
 from controller.ingest.mqtt_client import MqttClient
 from controller.ingest.ownership import PathOwnership
 from controller.ingest.report_queue import QueuedReport, ReportQueue
+from controller.ingest.statuses import StatusStore
 from controller.ingest.storage import Storage
 from controller.log import Log, Refusals
 from controller.metrics import ControllerMetrics
-from controller.settings import ControllerSettings
+from controller.settings import ControllerSettings, KeyedPath
 from pqm.config.mqtt import receipt_topic
 from pqm.errors import Refused
-from pqm.protocol.report import ReportHeader, receipt
+from pqm.protocol import wire
+from pqm.protocol.report import ReportHeader, peek, receipt, refusal
 from pqm_mqtt import Login
 
 BATCH = 200
 _GATHER_SECONDS = 0.05  # one transaction for many reports costs little more than for one
 _ROUND_SECONDS = 0.5
+_PASSING_REFUSALS = ("busy", "replayed", "version")  # the same bytes may be taken later
 
 
 class ReportProcessor:
@@ -44,6 +47,7 @@ class ReportProcessor:
         self.storage = Storage(history, self.client.uptime, log)
         self._history, self._metrics, self._log = history, metrics, log
         self._queue, self._judges = ReportQueue(), PathJudges()
+        self._statuses = StatusStore()
         self._registered: ControllerSettings | None = None
         self._owned = PathOwnership(self.storage, metrics, log)
         self._wake = asyncio.Event()
@@ -78,17 +82,37 @@ class ReportProcessor:
             self.refusals.add(repr(topic[:120]), Refused("unknown-path", "no path has this topic"))
             return
         with self._refusing(path.spec.name):
-            if self._queue.put(path, data):
-                self._wake.set()
-            else:
-                self._metrics.duplicate()
+            if wire.is_a(wire.Message.STATUS, data):
+                self._statuses.put(path, data, time.monotonic())
+                return
+            with self._answering(path, data):
+                if self._queue.put(path, data):
+                    self._wake.set()
+                else:
+                    self._metrics.duplicate()
+
+    @contextlib.contextmanager
+    def _answering(self, path: KeyedPath, report: bytes) -> Iterator[None]:
+        """Tells the source of a report that will never be stored, so that it may discard it.
+
+        That is only sure once a later one is stored: until then, this end's config may be wrong.
+        """
+        try:
+            yield
+        except Refused as refused:
+            spec = path.spec
+            lasting = refused.reason not in _PASSING_REFUSALS and spec.name in self._owned
+            if lasting and self._queue.is_overtaken(spec.name, peek(report)):
+                for keys in path.keyring.values():
+                    self.client.send(receipt_topic(spec), refusal(spec, keys, report))
+            raise
 
     @contextlib.contextmanager
     def _refusing(self, path: str) -> Iterator[None]:
         try:
             yield
-        except Refused as refusal:
-            self.refusals.add(path, refusal)
+        except Refused as refused:
+            self.refusals.add(path, refused)
         except Exception as error:  # a router's bytes that find a bug must not stop other paths
             where = traceback.extract_tb(error.__traceback__)[-1]
             detail = f"{type(error).__name__} at {where.filename}:{where.lineno}"
@@ -99,24 +123,27 @@ class ReportProcessor:
         entries, settled = [], []
         judged_to: dict[str, ReportHeader] = {}
         for queued in batch:
-            name = queued.path.spec.name
-            with self._refusing(name):
+            spec = queued.path.spec
+            name, interval = spec.name, queued.header.interval
+            with self._refusing(name), self._answering(queued.path, queued.data):
                 if name not in self._owned:
+                    self._statuses.take(spec, interval, time.monotonic())
                     self._judges.follow(queued)
                 elif queued.key in known:
                     self._metrics.duplicate()
                     settled.append(queued)
                 else:
                     self._queue.check_order(queued, judged_to.get(name), time.monotonic())
-                    entries.append(self._judges.judge(queued, time.time()))
+                    statuses = self._statuses.take(spec, interval, time.monotonic())
+                    entries.append(self._judges.judge(queued, statuses, time.time()))
                     judged_to[name] = queued.header
                     settled.append(queued)
             if queued.key in known:
-                self._queue.mark_stored(*queued.key)
+                self._queue.mark_stored(queued.path.spec.name, queued.header.interval)
             await asyncio.sleep(0)
         await self._store(entries)
         for queued in settled:
-            self._queue.mark_stored(*queued.key)
+            self._queue.mark_stored(queued.path.spec.name, queued.header.interval)
             spec, header = queued.path.spec, queued.header
             keys = queued.path.keyring[header.generation]
             self.client.send(receipt_topic(spec), receipt(spec, keys, header.run, header.interval))
@@ -160,4 +187,5 @@ class ReportProcessor:
         reader = HistoryReader(self._history.database)
         for path in await self.storage.call(lambda: reader.paths(time.time())):
             if path.name in names and (latest := path.state.latest):
-                self._queue.mark_stored(path.name, latest.run, latest.interval)
+                self._queue.mark_stored(path.name, latest.interval)
+                self._judges.resume(path.name, path.state.memory, latest)

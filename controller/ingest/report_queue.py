@@ -34,20 +34,14 @@ class QueuedReport:
 
 
 @dataclass(slots=True)
-class _Gap:
-    after: int  # the last interval before it
-    until: float  # how long it is waited for
-    turned_away: set[int] = field(default_factory=set)  # intervals
-
-
-@dataclass(slots=True)
 class _PathQueue:
     """One path's reports, by interval and run. The old ones are no newer than a stored one."""
 
     new: dict[tuple[int, int], QueuedReport] = field(default_factory=dict)
     old: dict[tuple[int, int], QueuedReport] = field(default_factory=dict)
-    stored_to: tuple[int, int] = (-1, -1)
-    gap: _Gap | None = None
+    stored_to: int = -1
+    turned_away: set[int] = field(default_factory=set)  # intervals that skipped an earlier one
+    gap_until: float | None = None  # how long that earlier one is waited for
 
     def __len__(self) -> int:
         return len(self.new) + len(self.old)
@@ -61,7 +55,7 @@ class ReportQueue:
 
     def busy_paths(self, now: float) -> set[str]:
         """Those whose source has been heard, though no verdict shows it yet."""
-        held_up = (name for name, each in self._paths.items() if each.gap and now < each.gap.until)
+        held_up = (name for name, each in self._paths.items() if now < (each.gap_until or now))
         return {*self._turns, *held_up}
 
     def put(self, path: KeyedPath, data: bytes) -> bool:
@@ -73,7 +67,7 @@ class ReportQueue:
         key = header.interval, header.run
         if key in queue.new or key in queue.old:
             return False
-        if header.interval > queue.stored_to[0]:
+        if header.interval > queue.stored_to:
             if len(queue.new) >= PER_PATH or self._new_room <= 0:
                 raise Refused("busy", "too many reports came at once; its source sends it again")
             self._new_room -= len(data)
@@ -110,20 +104,23 @@ class ReportQueue:
         `judged` is the path's latest report that is judged and not yet stored.
         """
         queue, header = self._queue_of(report.path.spec.name), report.header
-        interval, run = max(queue.stored_to, (judged.interval, judged.run) if judged else (-1, -1))
-        if header.interval <= interval:
+        reached = max(queue.stored_to, judged.interval if judged else -1)
+        if header.interval <= reached:
             return
-        if header.run == run and header.interval > interval + 1:
-            if queue.gap is None or queue.gap.after != interval:
-                queue.gap = _Gap(interval, now + GAP_SECONDS)
-            if header.interval not in queue.gap.turned_away and now < queue.gap.until:
-                queue.gap.turned_away.add(header.interval)
+        if header.interval > reached + 1 > 0:
+            queue.gap_until = queue.gap_until or now + GAP_SECONDS
+            if header.interval not in queue.turned_away and now < queue.gap_until:
+                queue.turned_away.add(header.interval)
                 raise Refused("busy", "an earlier report has not come; its source sends it again")
-        queue.gap = None
+        queue.gap_until = None
+        queue.turned_away = {later for later in queue.turned_away if later > header.interval}
 
-    def mark_stored(self, path: str, run: int, interval: int) -> None:
+    def is_overtaken(self, path: str, header: ReportHeader) -> bool:
+        return header.interval < self._queue_of(path).stored_to
+
+    def mark_stored(self, path: str, interval: int) -> None:
         queue = self._queue_of(path)
-        queue.stored_to = max(queue.stored_to, (interval, run))
+        queue.stored_to = max(queue.stored_to, interval)
 
     def _queue_of(self, path: str) -> _PathQueue:
         if path not in self._paths:

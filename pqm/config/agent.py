@@ -32,7 +32,9 @@ POINT_SETTINGS: Readers = {
     "interface": values.text,
     "direction": values.one_of(ARRIVING, LEAVING),
 }
-_PEERS: Readers = dict.fromkeys(("upstream", "downstream", "marker_to"), address(AGENT_PORT))
+_PEERS: Readers = dict.fromkeys(
+    ("upstream", "downstream", "marker_to", "address"), address(AGENT_PORT)
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +52,8 @@ class AgentPath:
     cut: str = "marker"  # or "clock"
     upstream: Address | None = None  # None at the source
     downstream: Address | None = None  # None at the last point
-    marker_to: Address | None = None  # at the source only
+    marker_to: Address | None = None  # the source sends markers there, and the others check that
+    address: Address | None = None  # its own, as its neighbours know it
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,21 +64,24 @@ class AgentConfig:
     keys: Path
     state_dir: Path
     listen: Address
-    broker: Broker | None  # None where the node is the source of no path
+    broker: Broker | None  # only the source of a path needs one
     spool: int = 256 << 20  # bytes, for all paths together
     ring: int = 32 << 20  # bytes, for each capture ring
     workers: int = 1
     user: str | None = None  # whom to become after set-up, when started as root
     metrics: Address | None = None
+    agents: tuple[Address, ...] = ()  # of all nodes: where pqm's own messages go
 
 
 def load_agent(file: Path) -> AgentConfig:
-    top = Table.load(file, "agent", ("node", "listen", "keys", "broker", "paths", *AGENT_SETTINGS))
+    top = Table.load(
+        file, "agent", ("node", "listen", "keys", "broker", "paths", "agents", *AGENT_SETTINGS)
+    )
     node = top.need("node", values.name)
     known = (*common.SPEC_KEYS, *POINT_SETTINGS, *CAPTURE_SETTINGS, *_PEERS)
     paths = tuple(_read_path(table, node) for table in top.tables("paths", known))
     common.check_names(top, (path.spec for path in paths))
-    publishes = any(path.hop == 0 for path in paths)
+    publishes = "broker" in top or any(path.hop == 0 for path in paths)
     settings = top.given(AGENT_SETTINGS)
     settings["state_dir"] = common.state_dir(top, "pqm-agent")
     return AgentConfig(
@@ -85,6 +91,7 @@ def load_agent(file: Path) -> AgentConfig:
         keys=common.key_file(top),
         listen=top.get("listen", address(AGENT_PORT)) or Address("0.0.0.0", AGENT_PORT),
         broker=read_broker(top.table("broker", CLIENT_SETTINGS)) if publishes else None,
+        agents=top.get("agents", values.list_of(address(AGENT_PORT))) or (),
         **settings,
     )
 
@@ -95,6 +102,7 @@ def _read_path(table: Table, node: str) -> AgentPath:
         raise table.error("points", f"this node, {node!r}, is not among them")
     hop = spec.points.index(node)
     needed = {"upstream": hop > 0, "downstream": hop < len(spec.points) - 1, "marker_to": hop == 0}
+    optional = ("marker_to", "address")
     interface = table.need("interface", values.text)
     if (socket := stream_socket(interface)) is not None:
         interface = f"{_UNIX}{table.file.parent / socket}"
@@ -104,7 +112,11 @@ def _read_path(table: Table, node: str) -> AgentPath:
         interface=interface,
         direction=table.get("direction", POINT_SETTINGS["direction"]) or default_direction(hop),
         **table.given(CAPTURE_SETTINGS),
-        **{key: table.need(key, read) for key, read in _PEERS.items() if needed[key]},
+        **{
+            key: table.need(key, read)
+            for key, read in _PEERS.items()
+            if needed.get(key) or (key in table and key in optional)
+        },
     )
 
 

@@ -33,7 +33,9 @@ class PathSecrets:
 @dataclass(frozen=True, slots=True)
 class KeyFile:
     user: str  # the owner, as the broker knows it: a node's id, or "controller"
-    password: str | None = field(repr=False)  # None for a node that publishes nothing
+    password: str | None = field(
+        repr=False
+    )  # the first release gave none to a node that is no source
     paths: Mapping[str, PathSecrets] = field(repr=False)
     logins: Mapping[str, str] = field(default_factory=dict, repr=False)  # hashes, for a broker
     warning: str | None = None  # for the caller to show

@@ -35,8 +35,9 @@ def node_id(name: str) -> str:
     return f"{readable}~{hashlib.sha256(name.encode()).hexdigest()[:12]}"
 
 
-def report_topic(spec: PathSpec) -> str:
-    return f"{REPORTS}/{node_id(spec.points[0])}/{spec.id.hex()}"
+def report_topic(spec: PathSpec, hop: int = 0) -> str:
+    """Where the source publishes its reports, and another point its statuses."""
+    return f"{REPORTS}/{node_id(spec.points[hop])}/{spec.id.hex()}"
 
 
 def receipt_topic(spec: PathSpec) -> str:

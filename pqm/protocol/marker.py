@@ -4,19 +4,21 @@ A signature, where the paper has a MAC for each hop: a router could spoil one ho
 another's, make two honest hops cut in different places, and so frame the link between them.
 """
 
+import hashlib
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from pqm.errors import Refused
 from pqm.protocol import wire
-from pqm.protocol.keys import Keyring, keys_of
+from pqm.protocol.keys import Keyring, PathKeys, keys_of
 from pqm.protocol.spec import PathSpec
 
 _BODY = struct.Struct(">4sQQ3I?Q")
 _SIGNED_BYTES = wire.PREFIX_BYTES + _BODY.size
+TAG_AT = _SIGNED_BYTES - 8
 MARKER_BYTES = _SIGNED_BYTES + 64
 
 # After this many intervals without a marker, a hop follows a new run even to lower numbers. That
@@ -37,16 +39,26 @@ def marker_prefix(spec: PathSpec) -> bytes:
     return wire.prefix(wire.Message.MARKER, spec.id)
 
 
+def marker_tag(keys: PathKeys) -> bytes:
+    """What a marker holds in place of a cut time, where the path is cut by markers.
+
+    Only those who hold the path's keys or have seen its markers know it. So a point can set the
+    forgeries of everyone else aside without checking a signature.
+    """
+    return hashlib.sha256(b"pqm 1 tag" + keys.marker_key).digest()[:8]
+
+
 def sign_marker(spec: PathSpec, keyring: Keyring, marker: Marker) -> bytes:
+    keys = keys_of(keyring, marker.generations[0])
     signed = marker_prefix(spec) + _BODY.pack(
         _settings(spec),
         marker.run,
         marker.interval,
         *marker.generations,
         marker.first,
-        marker.cut_at,
+        marker.cut_at or int.from_bytes(marker_tag(keys)),
     )
-    return signed + keys_of(keyring, marker.generations[0]).signer().sign(signed)
+    return signed + keys.signer().sign(signed)
 
 
 class MarkerGate:
@@ -78,6 +90,8 @@ class MarkerGate:
             raise Refused("forged", "a marker that the source's key did not sign") from None
         if settings != _settings(self._spec):
             raise Refused("settings", "the source has other settings for this path")
+        if data[TAG_AT:_SIGNED_BYTES] == marker_tag(keyring[a]):
+            marker = replace(marker, cut_at=0)
         self._last, self._last_bytes, self._last_time = marker, data, now
         return marker
 

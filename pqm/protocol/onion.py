@@ -3,7 +3,6 @@
 import os
 import struct
 from dataclasses import dataclass, field
-from typing import Annotated, TypeAlias
 
 import msgspec
 from cryptography.exceptions import InvalidTag
@@ -12,31 +11,34 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from pqm.errors import InputError, Refused
 from pqm.flows.summary import FlowSummary
 from pqm.protocol.keys import PathKeys
-from pqm.protocol.recording import Recording, SketchPair, flow_seed
+from pqm.protocol.recording import Recording, SketchPair, Surroundings, flow_seed
 from pqm.protocol.spec import PathSpec
+from pqm.protocol.totals import Count, Totals
 from pqm.protocol.verdict import PointState
 from pqm.sketch.sketch import Sketch
 
 _LENGTH = struct.Struct(">I")
 _NONCE_BYTES = 12
+_SEAL_BYTES = _LENGTH.size + _NONCE_BYTES + 16
+_FIRST_FIELDS = 9  # of a body, which every release writes
 _FRAMING = 160  # more than a layer holds besides its sketches and flows
 _OWN_STATES = (PointState.OK, PointState.RESTARTED, PointState.OVERRUN, PointState.LATE)
 
-_Count: TypeAlias = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
-
 
 class Body(msgspec.Struct, array_like=True, frozen=True):
-    """A recording on the wire."""
+    """A recording on the wire. A reader skips fields that it does not know, so add at the end."""
 
     timed_out: bool
     state: PointState
-    ring_drops: _Count
+    ring_drops: Count
     no_leading_margin: bool
-    packets: _Count
-    size: _Count
-    incomplete: _Count
+    packets: Count
+    size: Count
+    incomplete: Count
     sketches: list[tuple[bytes, bytes]]
     flows: bytes
+    totals: Totals | None = None
+    surroundings: Surroundings = Surroundings()
 
 
 _DECODER = msgspec.msgpack.Decoder(Body)
@@ -56,6 +58,8 @@ class Layer:
         default=(), repr=False
     )  # the source has one for each hop
     flows: FlowSummary | None = field(default=None, repr=False)
+    totals: Totals | None = None
+    surroundings: Surroundings = field(default_factory=Surroundings)
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,8 +108,21 @@ def seal_layer(
 ) -> bytes:
     """`inner` is None where the hop timed out, and empty at the last hop."""
     summary = recording.meter.summary() if recording.meter else None
-    body = msgspec.msgpack.encode(write_body(recording, summary, timed_out=inner is None))
+    body = _fitted(write_body(recording, summary, timed_out=inner is None), spec)
     return Envelope(spec, keys, recording.run, recording.interval).seal(hop, body, inner or b"")
+
+
+def _fitted(body: Body, spec: PathSpec) -> bytes:
+    """Sheds the last fields while the layer is larger than a first-release neighbour accepts.
+
+    That limit allows four bytes for each counter, which leaves room in all but freak intervals.
+    """
+    fields = list(msgspec.structs.astuple(body))
+    while True:
+        data = msgspec.msgpack.encode(fields)
+        if len(data) + _SEAL_BYTES <= layer_limit(spec) or len(fields) == _FIRST_FIELDS:
+            return data
+        fields.pop()
 
 
 def open_onion(envelope: Envelope, onion: bytes | None) -> list[Layer]:
@@ -138,6 +155,8 @@ def write_body(recording: Recording, flows: FlowSummary | None, timed_out: bool)
         recording.incomplete,
         [(pair.within.to_bytes(), pair.margin.to_bytes()) for _, pair in sketches],
         flows.to_bytes() if flows and sketches else b"",
+        recording.totals,
+        recording.surroundings,
     )
 
 
@@ -164,6 +183,8 @@ def read_body(envelope: Envelope, body: Body, pairs: int) -> Layer:
         body.incomplete,
         sketches,
         _read_flows(envelope, body.flows),
+        body.totals,
+        body.surroundings,
     )
 
 

@@ -25,6 +25,7 @@ from pqm.protocol.keys import Keyring
 from pqm.protocol.marker import Marker
 from pqm.protocol.recording import IntervalSketcher, Recording, Where
 from pqm.protocol.spec import PathSpec
+from pqm.protocol.totals import Totals, TotalsCounter
 from pqm.protocol.verdict import PointState
 
 MAX_CLOSING = 8  # intervals in their trailing margin at once; there is normally one
@@ -38,6 +39,7 @@ class _Interval:
     state: PointState = PointState.OK
     ring_drops: int = 0
     until: int = 0  # the end of its trailing margin
+    totals: Totals | None = None
 
     def is_named(self, run: int, interval: int) -> bool:
         return (self.sketcher.run, self.sketcher.interval) == (run, interval)
@@ -49,6 +51,7 @@ class _Interval:
             state=self.state,
             ring_drops=self.ring_drops,
             no_leading_margin=self.no_leading_margin,
+            totals=self.totals,
         )
 
 
@@ -63,11 +66,13 @@ class Recorder:
         self._ready: list[Recording] = []
         self._why_unseen = PointState.RESTARTED
         self._unseen_drops = 0
+        self._counter = TotalsCounter()
 
     def add(self, batch: Batch, where: Where = None) -> None:
         if not len(batch):
             return
         times = batch.records["time"]
+        self._counter.add(times if where is None else times[where])
         if self._current:
             self._current.sketcher.add(batch, where)
         for closing in self._closing:
@@ -76,8 +81,9 @@ class Recorder:
             _add_margin(self._next, batch, where, times >= self._due - self._margin)
 
     def cut(self, marker: Marker, time: int) -> None:
+        totals = self._counter.cut(time)
         if not marker.first:
-            self._close(marker, time)
+            self._close(marker, totals)
         following = self._next
         if not (following and following.is_named(marker.run, marker.interval + 1)):
             following = self._open(marker, 1)
@@ -88,13 +94,22 @@ class Recorder:
     def overrun(self, dropped: int) -> None:
         """The ring dropped packets about here, perhaps just before the last cut."""
         self._spoil(PointState.OVERRUN)
+        self._counter.start_epoch()
+        for closing in self._closing:
+            closing.totals = None
         self._unseen_drops += dropped
         if self._current:
             self._current.ring_drops += dropped
 
-    def interrupted(self) -> None:
-        """The capture stopped for a while."""
+    def interrupted(self, blind: bool = True) -> None:
+        """The capture stopped for a while. Unless it was `blind`, no packet passed meanwhile."""
         self._spoil(PointState.RESTARTED)
+        if blind:
+            self._counter.start_epoch()
+
+    def totals(self, time: int) -> Totals:
+        """Between two cuts, given that the capture has been read up to `time`."""
+        return self._counter.read(time)
 
     def collect(self, time: int) -> list[Recording]:
         """The recordings that are whole, given that the capture has been read up to `time`."""
@@ -114,11 +129,12 @@ class Recorder:
         sketcher = IntervalSketcher(self.spec, keys, self.hop, marker.run, marker.interval + ahead)
         return _Interval(sketcher, no_leading_margin=ahead == 1)
 
-    def _close(self, marker: Marker, time: int) -> None:
-        ended = self._current
+    def _close(self, marker: Marker, totals: Totals) -> None:
+        ended, time = self._current, totals.time
         if ended and ended.is_named(marker.run, marker.interval):
             on_time = self._due + self._margin
             ended.until = min(max(on_time, time + self._margin // 2), time + 2 * self._margin)
+            ended.totals = totals
             self._closing.append(ended)
             return
         self._ready.extend(closing.finish() for closing in self._closing)
@@ -130,6 +146,7 @@ class Recorder:
                 marker.generations[0],
                 self._why_unseen,
                 self._unseen_drops,
+                totals=None if self._unseen_drops else totals,
             )
         )
 

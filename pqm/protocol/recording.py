@@ -4,8 +4,9 @@ import hashlib
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self, TypeAlias
+from typing import Annotated, Self, TypeAlias
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,12 +14,14 @@ from pqm.flows.meter import FlowMeter
 from pqm.packets.identity import Batch
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.spec import PathSpec
+from pqm.protocol.totals import Count, Totals
 from pqm.protocol.verdict import PointState
 from pqm.sketch._counters import totals
 from pqm.sketch.hashing import PacketHasher
 from pqm.sketch.sketch import Sketch
 
 Where: TypeAlias = NDArray[np.bool] | slice | None
+_Name: TypeAlias = Annotated[str, msgspec.Meta(max_length=64)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +36,16 @@ class SketchPair:
 
     def __sub__(self, other: "SketchPair") -> "SketchPair":
         return SketchPair(self.within - other.within, self.margin - other.margin)
+
+
+class Surroundings(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """What an agent knows of its own router. All but the first are told by a source only."""
+
+    address_lost: bool = False  # the address that its neighbours use is no longer its own
+    link_down: bool = False  # its interface was down, and no other route led to the last point
+    detour: _Name = ""  # the interface by which its markers now leave, if not the usual one
+    unselected: Count = 0  # packets on its interface, where the path selected none
+    masquerade: _Name = ""  # its own address, where packets for the path's dst bore that as source
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,6 +65,8 @@ class Recording:
         default_factory=dict
     )  # by the hop whose key made them
     meter: FlowMeter | None = None
+    totals: Totals | None = None  # at the cut that ended it
+    surroundings: Surroundings = field(default_factory=Surroundings)
 
     def __add__(self, other: Self) -> Self:
         """Join the shares of two capture workers. It uses up both flow meters."""
@@ -68,6 +83,7 @@ class Recording:
             incomplete=self.incomplete + other.incomplete,
             sketches={hop: self.sketches[hop] + other.sketches[hop] for hop in shared},
             meter=self.meter or other.meter,
+            totals=self.totals and other.totals and self.totals + other.totals,
         )
 
 

@@ -1,5 +1,6 @@
-"""What the source publishes for each interval, and the controller's receipt for it."""
+"""What the source publishes for each interval, and the controller's receipt or refusal."""
 
+import hashlib
 import hmac
 import struct
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ from pqm.protocol.onion import (
     read_body,
     write_body,
 )
-from pqm.protocol.recording import Recording
+from pqm.protocol.recording import Recording, SketchPair
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import PointState
 from pqm.similarity.mix import FlowMix
@@ -130,6 +131,27 @@ def check_receipt(spec: PathSpec, keyring: Keyring, data: bytes) -> tuple[int, i
     return header.run, header.interval
 
 
+def refusal(spec: PathSpec, keys: PathKeys, report: bytes) -> bytes:
+    """The controller's word that it will never store these very bytes.
+
+    It holds their digest, or a broker could damage a report to have the sound one discarded.
+    """
+    named = peek(report)
+    header = _header(wire.Message.REFUSAL, spec, keys, named.run, named.interval)
+    key = keys.derive("refusal", spec.id, 0, named.run, named.interval)
+    return header + hmac.digest(key, header + hashlib.sha256(report).digest(), "sha256")
+
+
+def peek_refusal(data: bytes) -> ReportHeader:
+    return _read_header(wire.Message.REFUSAL, data)
+
+
+def check_refusal(spec: PathSpec, keyring: Keyring, data: bytes, report: bytes) -> None:
+    keys = keys_of(keyring, peek_refusal(data).generation)
+    if not hmac.compare_digest(data, refusal(spec, keys, report)):
+        raise Refused("forged", "a refusal that is not the controller's, or not of this report")
+
+
 def _unseal(spec: PathSpec, keyring: Keyring, data: bytes) -> tuple[Envelope, bytes, bytes]:
     header = peek(data)
     if header.path_id != spec.id:
@@ -143,10 +165,18 @@ def _unseal(spec: PathSpec, keyring: Keyring, data: bytes) -> tuple[Envelope, by
 def _matched(source: Layer, layers: list[Layer]) -> tuple[Layer, ...]:
     """A sketch under another key than the source's reference is an invalid layer."""
     for hop, (reference, layer) in enumerate(zip(source.sketches, layers, strict=False)):
-        if any(own.within.label != reference.within.label for own in layer.sketches):
+        if not fits(reference, layer):
             behind = [Layer(PointState.UNKNOWN)] * (len(layers) - hop - 1)
             return (source, *layers[:hop], Layer(PointState.FORGED), *behind)
     return (source, *layers)
+
+
+def fits(reference: SketchPair, layer: Layer) -> bool:
+    """Whether the layer's sketch, if any, can be compared with the source's."""
+    theirs = reference.within
+    return all(
+        (p.within.label, p.within.bins) == (theirs.label, theirs.bins) for p in layer.sketches
+    )
 
 
 def _header(

@@ -133,6 +133,7 @@ class Verdict:
     points: tuple[PointVerdict, ...]
     stretches: tuple[LinkVerdict, ...] = ()  # across points that could not be judged
     notice: str = ""  # what an operator should know of a path that may well be ok
+    reroute: str = ""  # a sentence, where the source's traffic has just left the path or come back
 
     @property
     def blamed(self) -> LinkVerdict | None:

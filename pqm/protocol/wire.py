@@ -17,6 +17,8 @@ class Message(IntEnum):
     MARKER = 1
     REPORT = 2
     RECEIPT = 3
+    STATUS = 4
+    REFUSAL = 5
 
 
 def prefix(message: Message, path_id: bytes) -> bytes:
@@ -37,3 +39,8 @@ def read_prefix(message: Message, data: bytes) -> bytes:
 def fingerprint(*settings: object) -> bytes:
     """Four bytes that tell a node with other settings from a forger."""
     return hashlib.sha256(json.dumps(settings).encode()).digest()[:4]
+
+
+def is_a(message: Message, data: bytes) -> bool:
+    """Whether the data claims to be of that type."""
+    return data.startswith(prefix(message, b""))

@@ -14,6 +14,10 @@ class CaptureUnavailable(Exception):
     """There is nothing to capture from, for now. The message says why."""
 
 
+class InterfaceDown(CaptureUnavailable):
+    """So no frame passes unseen."""
+
+
 @dataclass(frozen=True, slots=True)
 class ReadResult:
     """Times are monotonic nanoseconds, and never fall from one frame or reading to the next."""
@@ -23,6 +27,7 @@ class ReadResult:
     dropped: int = 0  # frames lost since the last reading...
     blind_until: int = 0  # ...at any time up to this one, which may lie past the horizon
     down: bool = False  # nothing was being captured
+    blind: bool = True  # if so, whether frames may have passed meanwhile
 
 
 class FrameReader(Protocol):

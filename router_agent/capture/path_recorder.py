@@ -8,7 +8,7 @@ time. An interval's recording is the sum of all workers' parts, and is handed ov
 import operator
 import threading
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Protocol
 
@@ -18,13 +18,19 @@ from pqm.errors import Refused
 from pqm.packets.frames import Frames
 from pqm.packets.identity import Parser, Rules
 from pqm.protocol.keys import Keyring
-from pqm.protocol.marker import Marker
+from pqm.protocol.marker import TAG_AT, Marker, marker_tag
 from pqm.protocol.recorder import Recorder
-from pqm.protocol.recording import Recording
+from pqm.protocol.recording import Recording, Surroundings
+from pqm.protocol.status import NO_MARKER
+from pqm.protocol.verdict import PointState
 from router_agent.capture.base import ReadResult
+from router_agent.capture.unselected import UnselectedTraffic
 from router_agent.clock import SECOND
 
 _CUTS_REMEMBERED = 256
+# Nanoseconds. An interface that is found down or up again later than this may have passed many
+# frames unseen. The few that pass sooner are counted with those that its outage lost.
+_PROMPTLY = 250_000_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,7 +38,7 @@ class Cut:
     """A cut by the clock. With `awaits`, it is made where those bytes show up within `wait`."""
 
     time: int
-    marker: Marker
+    marker: Marker | None  # None only reads the totals, since a marker is overdue
     awaits: bytes | None = None
     wait: int = 0
 
@@ -48,10 +54,13 @@ class Owner(Protocol):
 
     def new_recorder(self) -> Recorder: ...
 
-    def admit(self, signed: bytes, now: float) -> Marker | None:
+    def admit(self, signed: bytes, to: bytes, now: float) -> Marker | None:
         """The marker to cut at, if these captured bytes are one. Raises Refused."""
 
     def recorded(self, recording: Recording, cut: float) -> None: ...
+
+    def overdue(self, recording: Recording) -> None:
+        """No marker has come. The recording holds only the totals."""
 
     def discard(self, reason: str) -> None: ...
 
@@ -62,9 +71,11 @@ class _WorkerState:
     def __init__(self, rules: Rules, recorder: Recorder) -> None:
         self.parser = Parser(rules)
         self.recorder = recorder
+        self.keyring: Keyring | None = None
         self.cuts: deque[Cut] = deque()  # filled by one other thread
         self._drops: deque[tuple[int, int]] = deque()  # not yet passed: latest time, and count
         self._down_until = -1
+        self._horizon = 0
 
     def note_losses(self, result: ReadResult) -> None:
         """The kernel does not say when it dropped frames, so each interval that may be hit is."""
@@ -72,7 +83,7 @@ class _WorkerState:
             self.recorder.overrun(result.dropped)
             self._drops.append((result.blind_until, result.dropped))
         if result.down:
-            self.recorder.interrupted()
+            self.recorder.interrupted(result.blind or result.horizon - self._horizon > _PROMPTLY)
             self._down_until = result.blind_until
 
     def cut(self, marker: Marker, time: int) -> None:
@@ -80,9 +91,15 @@ class _WorkerState:
         if dropped := sum(count for until, count in self._drops if time <= until):
             self.recorder.overrun(dropped)
         if time <= self._down_until:
-            self.recorder.interrupted()
+            self.recorder.interrupted(blind=False)
+
+    @property
+    def has_dropped(self) -> bool:
+        """Whether frames may be missing at the time that has been reached."""
+        return bool(self._drops)
 
     def passed(self, horizon: int) -> None:
+        self._horizon = horizon
         while self._drops and self._drops[0][0] < horizon:
             self._drops.popleft()
         for batch in self.parser.expire(horizon):
@@ -91,10 +108,19 @@ class _WorkerState:
 
 class PathRecorder:
     def __init__(self, owner: Owner, rules: Rules, workers: int) -> None:
+        self.rules = rules  # new ones take effect at the next read
         self._owner = owner
         self._workers = [_WorkerState(rules, owner.new_recorder()) for _ in range(workers)]
         self._lock = threading.Lock()
-        self._last_cut = 0
+        self._last_cut = self._markers_dropped = 0
+        spec, hop = self._workers[0].recorder.spec, self._workers[0].recorder.hop
+        self._length = round(spec.interval * SECOND)
+        # From a cut until the next marker is overdue. The status that says so must reach the
+        # controller before the source's report, which waits `hop_timeout` beyond the margins.
+        self._patience = self._length + round((2 * spec.margin + spec.hop_timeout / 2) * SECOND)
+        self._overdue_at: int | None = None
+        self._unselected = None if hop else UnselectedTraffic(rules)
+        self._idle = True  # the last interval had no packets
         self._unfinished: dict[tuple[int, int], tuple[int, list[Recording]]] = {}
 
     def schedule(self, cut: Cut) -> None:
@@ -102,7 +128,11 @@ class PathRecorder:
 
     def read(self, worker: int, result: ReadResult) -> None:
         state, frames = self._workers[worker], result.frames
-        state.recorder.keyring = self._owner.keyring
+        if state.parser.rules is not self.rules:
+            state.parser, state.keyring = Parser(self.rules), None
+        if state.keyring is not (keyring := self._owner.keyring):
+            state.keyring = state.recorder.keyring = keyring
+            state.parser.favour_markers(TAG_AT, [marker_tag(k) for k in keyring.values()][-8:])
         state.note_losses(result)
         while state.cuts and (due := state.cuts[0]).deadline <= result.horizon:
             before = int(np.searchsorted(frames.index["time"], due.deadline))
@@ -114,10 +144,24 @@ class PathRecorder:
         self._add(worker, frames)
         state.passed(result.horizon)
         self._collect(state, result.horizon)
+        if worker == 0:
+            self._lead(state, result)
+
+    def _lead(self, state: _WorkerState, result: ReadResult) -> None:
+        if state.parser.markers_dropped > self._markers_dropped:
+            self._owner.discard("marker-flood")
+        self._markers_dropped = state.parser.markers_dropped
+        if self._unselected and self._idle and result.frames:
+            self._unselected.note(result.frames)
+        if self._overdue_at is None:
+            self._overdue_at = result.horizon + self._patience
+        elif state.recorder.hop and result.horizon >= self._overdue_at:
+            self._overdue_at = max(self._overdue_at + self._length, result.horizon)
+            self._share_cut(Cut(result.horizon, None), (0, result.horizon), result.horizon)
 
     def _collect(self, state: _WorkerState, time: int) -> None:
         for recording in state.recorder.collect(time):
-            self._join(recording)
+            self._join((recording.run, recording.interval), recording)
 
     def _add(self, worker: int, frames: Frames) -> None:
         if not frames:
@@ -126,12 +170,12 @@ class PathRecorder:
         for batch in state.parser.parse(frames):
             state.recorder.add(batch)
             if batch.marker is not None and worker == 0:
-                self._saw_marker(batch.marker, batch.marker_time)
+                self._saw_marker(batch.marker, batch.marker_to, batch.marker_time)
 
-    def _saw_marker(self, signed: bytes, time: int) -> None:
+    def _saw_marker(self, signed: bytes, to: bytes, time: int) -> None:
         cuts = self._workers[0].cuts
         try:
-            marker = self._owner.admit(signed, time / SECOND)
+            marker = self._owner.admit(signed, to, time / SECOND)
         except Refused as refusal:
             self._owner.discard(f"marker-{refusal.reason}")
             return
@@ -144,31 +188,40 @@ class PathRecorder:
 
     def _cut_on_time(self, worker: int, cut: Cut, time: int) -> None:
         state = self._workers[worker]
-        if worker:
-            state.cut(cut.marker, cut.time)
+        if worker or cut.marker is None:
+            self._make_cut(state, cut)
         elif cut.awaits is None:
             self._lead_cut(cut.marker, time, cut.time)
         else:  # the other points may have cut long ago, so neither side of this cut is sound
             self._owner.discard("marker-unseen")
-            state.recorder.interrupted()
+            state.recorder.interrupted(blind=False)
             self._lead_cut(cut.marker, time, cut.time)
-            state.recorder.interrupted()
+            state.recorder.interrupted(blind=False)
 
     def _lead_cut(self, marker: Marker, time: int, ended: int) -> None:
         """`ended` is when the interval should have ended, which a cut that waited is after."""
         cut = Cut(max(time, self._last_cut), marker)
-        self._last_cut = cut.time
+        self._last_cut, self._overdue_at = cut.time, cut.time + self._patience
+        self._share_cut(cut, (marker.run, marker.interval), ended)
+
+    def _share_cut(self, cut: Cut, key: tuple[int, int], ended: int) -> None:
         with self._lock:
-            self._unfinished[cut.marker.run, cut.marker.interval] = (ended, [])
+            self._unfinished[key] = (ended, [])
             if len(self._unfinished) > _CUTS_REMEMBERED:  # a run's first marker ends nothing
                 del self._unfinished[next(iter(self._unfinished))]
         leader, *followers = self._workers
-        leader.cut(cut.marker, cut.time)
+        self._make_cut(leader, cut)
         for follower in followers:
             follower.cuts.append(cut)
 
-    def _join(self, recording: Recording) -> None:
-        key = (recording.run, recording.interval)
+    def _make_cut(self, state: _WorkerState, cut: Cut) -> None:
+        if cut.marker:
+            state.cut(cut.marker, cut.time)
+        else:
+            totals = None if state.has_dropped else state.recorder.totals(cut.time)
+            self._join((0, cut.time), Recording(0, NO_MARKER, 0, PointState.LATE, totals=totals))
+
+    def _join(self, key: tuple[int, int], recording: Recording) -> None:
         with self._lock:
             if key not in self._unfinished:
                 self._owner.discard("worker-behind")
@@ -177,4 +230,16 @@ class PathRecorder:
             parts.append(recording)
             if len(parts) == len(self._workers):
                 del self._unfinished[key]
-                self._owner.recorded(reduce(operator.add, parts), time / SECOND)
+                self._hand_over(reduce(operator.add, parts), time)
+
+    def _hand_over(self, recording: Recording, time: int) -> None:
+        if recording.interval == NO_MARKER:
+            self._owner.overdue(recording)
+            return
+        self._idle = not recording.packets
+        if self._unselected:
+            packets, source = self._unselected.take(self._length / SECOND)
+            if self._idle:
+                seen = Surroundings(unselected=packets, masquerade=source)
+                recording = replace(recording, surroundings=seen)
+        self._owner.recorded(recording, time / SECOND)

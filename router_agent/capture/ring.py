@@ -1,6 +1,7 @@
 """Capture from a network interface, through AF_PACKET's TPACKET_V3 rings."""
 
 import contextlib
+import errno
 import fcntl
 import mmap
 import os
@@ -16,7 +17,14 @@ import numpy as np
 from pqm.errors import PqmError
 from pqm.packets.frames import FRAME, Frames
 from router_agent.capture import _ring, bpf
-from router_agent.capture.base import LEADER_TICK, TICK, CaptureUnavailable, FrameReader, ReadResult
+from router_agent.capture.base import (
+    LEADER_TICK,
+    TICK,
+    CaptureUnavailable,
+    FrameReader,
+    InterfaceDown,
+    ReadResult,
+)
 from router_agent.capture.encapsulations import ANYTHING, Accepted, Encapsulations
 from router_agent.clock import SECOND, wall_offset
 
@@ -54,7 +62,7 @@ def require_up(interface: str) -> None:
         except OSError:
             raise CaptureUnavailable("there is no such interface") from None
     if not struct.unpack_from("H", answer, 16)[0] & _IFF_UP:
-        raise CaptureUnavailable("the interface is down")
+        raise InterfaceDown("the interface is down")
 
 
 @dataclass
@@ -163,7 +171,8 @@ class Ring:
                 self._encapsulations.reload()
             elif event & select.POLLERR:
                 code = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
-                raise CaptureUnavailable(os.strerror(code).lower())
+                trouble = InterfaceDown if code == errno.ENETDOWN else CaptureUnavailable
+                raise trouble(os.strerror(code).lower())
 
     def _configure(self, interface: Interface, tick: float) -> None:
         option = self.socket.setsockopt

@@ -12,6 +12,7 @@ from router_agent.capture.base import (
     CaptureSource,
     CaptureUnavailable,
     FrameReader,
+    InterfaceDown,
     ReadResult,
 )
 from router_agent.capture.path_recorder import PathRecorder
@@ -42,6 +43,7 @@ class Capture:
         self._stopping = threading.Event()
         self._progress = threading.Condition()
         self._leader_horizon = 0
+        self._blind = True
         self._trouble: CaptureUnavailable | None = None
         self._thread = self._new_thread(self._run)
 
@@ -73,6 +75,7 @@ class Capture:
                 complaint = ""
                 self._read_all(readers)
             except CaptureUnavailable as trouble:
+                self._blind = not isinstance(trouble, InterfaceDown)
                 if complaint != str(trouble):
                     complaint = str(trouble)
                     log.warning("%s: %s; waiting for it", self._name, complaint)
@@ -84,7 +87,9 @@ class Capture:
         """Intervals still end while nothing is captured, and each says that it was interrupted."""
         now = time.monotonic_ns()
         for worker in range(self.source.workers):
-            self._hand_over(worker, ReadResult(NO_FRAMES, now, blind_until=now, down=True))
+            self._hand_over(
+                worker, ReadResult(NO_FRAMES, now, blind_until=now, down=True, blind=self._blind)
+            )
 
     def _read_all(self, readers: list[FrameReader]) -> None:
         self._pass_blind_time()

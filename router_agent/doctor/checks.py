@@ -31,9 +31,11 @@ from router_agent.doctor.sample import LISTEN_FOR
 from router_agent.settings import AgentSettings, load_settings
 from router_agent.startup import STATE_FOLDER
 from router_agent.system import privileges
+from router_agent.system.netlink import is_own
 
 PATIENCE = 3.0  # seconds, for a neighbour or the broker
 _ECHOES = 10
+_IP_RECVERR, _IPV6_RECVERR = 11, 25  # they let an unconnected socket hear of ICMP errors
 _LIBRARY_CODES = re.compile(r"^\[[^]]*\] | \(_ssl\.c:\d+\)")
 
 
@@ -92,7 +94,9 @@ def _checks(settings: AgentSettings) -> Iterator[_Check]:
                 test = partial(_neighbour, config, point, keyring, max(hop, point.hop), address)
                 yield _Check(f"{name}, neighbour {point.spec.points[hop]}", test)
     if settings.login:
-        yield _Check("broker", partial(_broker, settings.login))
+        yield _Check(
+            "broker", partial(_broker, settings.login, any(p.hop == 0 for p in config.paths))
+        )
 
 
 def _keys(settings: AgentSettings) -> str:
@@ -157,7 +161,13 @@ def _interface(point: AgentPath, port: int) -> str:
         if name in present:
             raise PqmError(f"{name} is down. Run: ip link set {name} up") from None
         raise PqmError(f"there is no {name}. Name one of: {', '.join(present)}") from None
-    rules = Rules(src=point.src, dst=point.dst, tunnels=point.tunnels, control_port=port)
+    rules = Rules(
+        src=point.src,
+        dst=point.dst,
+        tunnels=point.tunnels,
+        control_port=port,
+        ignore=point.spec.ignore,
+    )
     try:
         return _traffic(point, rules)
     except CaptureUnavailable as trouble:
@@ -177,7 +187,7 @@ def _traffic(point: AgentPath, rules: Rules) -> str:
             "If the path is not idle, check src and dst"
         )
     passes_on = point.direction == ARRIVING and point.downstream and not point.tap
-    if passes_on and (own := next(filter(sample.is_own, sorted(seen.destinations)), None)):
+    if passes_on and (own := next(filter(is_own, sorted(seen.destinations)), None)):
         raise _Note(
             f"some of its packets are for {own}, which is this machine. They go no further, "
             "and so read as loss. Leave that address out of dst"
@@ -226,7 +236,11 @@ def _neighbour(
     config: AgentConfig, point: AgentPath, keyring: Keyring, link: int, address: Address
 ) -> str:
     listen = config.listen
-    if listen.is_wildcard and address.port == listen.port and sample.is_own(address.host):
+    if (
+        listen.is_wildcard
+        and address.port == listen.port
+        and is_own(control_socket.resolve(address, control_socket.family_of(listen))[0])
+    ):
         raise PqmError(
             f"{address} is this machine, but this is the folder of {config.node}. "
             "Install this machine's own folder, or mend that node's address"
@@ -240,14 +254,18 @@ def _echo(
     family = control_socket.family_of(config.listen)
     generations = sorted(keyring)
     with socket.socket(family, socket.SOCK_DGRAM) as sock:
+        # Not connected, since a router answers from whichever address its route back has.
+        sock.setsockopt(socket.IPPROTO_IP, _IP_RECVERR, 1)
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, _IPV6_RECVERR, 1)
         sock.settimeout(PATIENCE / _ECHOES)
         try:
-            sock.connect(control_socket.resolve(address, family))
+            peer = control_socket.resolve(address, family)
             for attempt in range(_ECHOES):
                 echo = Transfer(
                     MessageType.ECHO, link, generations[attempt % len(generations)], 0, 0
                 )
-                if _answers(sock, point.spec.id, keyring, echo):
+                if _answers(sock, peer, point.spec.id, keyring, echo):
                     return f"{address} answers, and holds the same keys"
         except ConnectionRefusedError:
             raise PqmError(f"nothing listens at {address}. Start the agent there") from None
@@ -259,9 +277,11 @@ def _echo(
     )
 
 
-def _answers(sock: socket.socket, path_id: bytes, keyring: Keyring, echo: Transfer) -> bool:
+def _answers(
+    sock: socket.socket, peer: control_socket.Peer, path_id: bytes, keyring: Keyring, echo: Transfer
+) -> bool:
     key = keyring[echo.generation].relay_keys[echo.link]
-    sock.send(datagrams.encode(path_id, key, echo, Chunk(1, 1, 0, b"?")))
+    sock.sendto(datagrams.encode(path_id, key, echo, Chunk(1, 1, 0, b"?")), peer)
     try:
         transfer, body = datagrams.decode(path_id, keyring, sock.recv(datagrams.MAX_DATAGRAM))
     except (TimeoutError, Refused):
@@ -269,7 +289,7 @@ def _answers(sock: socket.socket, path_id: bytes, keyring: Keyring, echo: Transf
     return transfer.message_type is MessageType.ECHO and not isinstance(body, Chunk)
 
 
-def _broker(login: Login) -> str:
+def _broker(login: Login, needed: bool) -> str:
     async def visit() -> None:
         async with connect(login, lambda topic, payload: None, PATIENCE):
             pass
@@ -278,7 +298,10 @@ def _broker(login: Login) -> str:
         asyncio.run(visit())
     except aiomqtt.MqttError as error:
         cause = _LIBRARY_CODES.sub("", str(error))
-        raise PqmError(f"{login.broker}: {cause}. {_broker_remedy(str(error).lower())}") from None
+        found = f"{login.broker}: {cause}. {_broker_remedy(str(error).lower())}"
+        if needed:
+            raise PqmError(found) from None
+        raise _Note(f"{found}. This node can do without, but outages are then told later") from None
     return f"{login.broker} accepts the login {login.user!r}"
 
 

@@ -103,12 +103,3 @@ def marker_passes(place: Place, family: socket.AddressFamily, peer: control_sock
 
     rules = Rules(control_port=peer[1], marker_prefix=marker[: wire.PREFIX_BYTES])
     return watch([place], rules, send)[place].markers > 0
-
-
-def is_own(host: str) -> bool:
-    """Sends nothing: the kernel reaches its own addresses, and only those, from themselves."""
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    with contextlib.suppress(OSError), socket.socket(family, socket.SOCK_DGRAM) as sock:
-        sock.connect((host, 9))
-        return bool(sock.getsockname()[0] == sock.getpeername()[0])
-    return False

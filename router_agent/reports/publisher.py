@@ -1,20 +1,29 @@
-"""The source's reports, from the spool to the broker, until the controller has stored each."""
+"""An agent's connection to the broker: each report until the controller has it, and statuses."""
 
 import asyncio
 import contextlib
 import logging
 import math
 import time
+from collections import deque
 from dataclasses import dataclass
 
 import aiomqtt
 
 from pqm.config import mqtt
 from pqm.errors import Refused
+from pqm.protocol import wire
 from pqm.protocol.keys import Keyring
-from pqm.protocol.report import check_receipt
+from pqm.protocol.report import check_receipt, check_refusal, peek_refusal
 from pqm.protocol.spec import PathSpec
-from pqm_mqtt import FIRST_PAUSE, LONGEST_PAUSE, Login, connect, until_disconnected
+from pqm_mqtt import (
+    FIRST_PAUSE,
+    LONGEST_PAUSE,
+    Login,
+    connect,
+    raise_if_cancelled,
+    until_disconnected,
+)
 from router_agent.metrics import AgentMetrics
 from router_agent.reports.retry import RetrySchedule
 from router_agent.reports.spool import ReportId, Spool
@@ -24,6 +33,7 @@ log = logging.getLogger(__name__)
 
 _AT_ONCE = 8  # reports that are in memory, awaiting the broker's ack
 _TIMEOUT = 5.0
+_MOST_STATUSES = 1000  # waiting to go out; past it the oldest go
 
 
 @dataclass(slots=True)
@@ -38,8 +48,11 @@ class Publisher:
         self.spool = Spool(folder, spool_bytes, self._discarded)
         self._metrics = metrics
         self._paths: dict[bytes, _PublishedPath] = {}
-        self._wake = asyncio.Event()
+        self.connected = False
+        self._statuses: deque[tuple[str, bytes]] = deque(maxlen=_MOST_STATUSES)
+        self._wake, self._told = asyncio.Event(), asyncio.Event()
         self._pause, self._complaint = FIRST_PAUSE, ""
+        metrics.broker_connected.set_function(lambda: self.connected)
         metrics.spool_reports.set_function(lambda: len(self.spool))
         metrics.spool_bytes.set_function(lambda: self.spool.bytes)
         metrics.spool_in_memory.set_function(lambda: self.spool.in_memory)
@@ -57,6 +70,11 @@ class Publisher:
     def add(self, report_id: ReportId, report: bytes) -> None:
         self.spool.add(report_id, report)
         self._wake.set()
+
+    def tell(self, spec: PathSpec, hop: int, status: bytes) -> None:
+        """It is sent once, if at all."""
+        self._statuses.append((mqtt.report_topic(spec, hop), status))
+        self._told.set()
 
     def forget(self, spec: PathSpec) -> None:
         """Its reports stay in the spool, in case the path comes back."""
@@ -86,19 +104,22 @@ class Publisher:
             while isinstance(cause, BaseExceptionGroup):
                 cause = cause.exceptions[0]
             if self._complaint != str(cause):
-                log.warning("broker %s: %s; reports wait in the spool", login.broker, cause)
+                then = "reports wait in the spool" if self._paths else "no statuses are sent"
+                log.warning("broker %s: %s; %s", login.broker, cause, then)
             self._complaint = str(cause)
 
     async def _exchange(self, client: aiomqtt.Client) -> None:
         for path in self._paths.values():
             path.retries.reconnected()
-        self._metrics.broker_connected.set(1)
+        self.connected = True
         try:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._send(client))
+                tasks.create_task(self._send_statuses(client))
                 await until_disconnected(client)
         finally:
-            self._metrics.broker_connected.set(0)
+            self.connected = False
+            self._statuses.clear()
 
     async def _send(self, client: aiomqtt.Client) -> None:
         while True:
@@ -114,6 +135,13 @@ class Publisher:
                 async with asyncio.timeout_at(None if deadline == math.inf else deadline):
                     await self._wake.wait()
 
+    async def _send_statuses(self, client: aiomqtt.Client) -> None:
+        while await self._told.wait():
+            self._told.clear()
+            while self._statuses:
+                await client.publish(*self._statuses.popleft())
+                raise_if_cancelled()
+
     async def _publish(
         self, client: aiomqtt.Client, path: _PublishedPath, report_id: ReportId
     ) -> None:
@@ -128,12 +156,23 @@ class Publisher:
             self._metrics.discard("", "receipt-unknown-path")
             return
         try:
+            if wire.is_a(wire.Message.REFUSAL, payload):
+                self._take_refusal(path, payload)
+                return
             run, interval = check_receipt(path.spec, path.keyring, payload)
         except Refused as refusal:
             self._metrics.discard(path.spec.name, f"receipt-{refusal.reason}")
             return
         if path.retries.receipt(ReportId(interval, path.spec.id, run)):
             self._metrics.delivered.labels(path.spec.name).inc()
+            self._wake.set()
+
+    def _take_refusal(self, path: _PublishedPath, refusal: bytes) -> None:
+        named = peek_refusal(refusal)
+        report_id = ReportId(named.interval, path.spec.id, named.run)
+        if report_id in self.spool and (report := self.spool.read(report_id)):
+            check_refusal(path.spec, path.keyring, refusal, report)
+            self.spool.drop(report_id, "refused")
             self._wake.set()
 
     def _discarded(self, report_id: ReportId, reason: str) -> None:

@@ -1,23 +1,23 @@
-"""Which of one path's spooled reports to publish, and when. No I/O but the spool's."""
+"""Which of one path's spooled reports to publish, and when. No I/O but the spool's.
+
+A batch goes out only when the last one has its receipts, so reports are stored in order, and an
+absent controller is sent little. But a report that the broker withholds or the controller cannot
+open must not hold up the rest. So a silence is answered with the next report too, and a long one
+with the newest as a probe. Once a later report is stored, the earlier ones are *overtaken*: they go
+on being sent, a few at a time, and hold up nothing. None is ever given up here.
+"""
 
 import math
-from collections import Counter
+from itertools import islice
 
 from router_agent.reports.spool import ReportId, Spool
 
 BATCH = 8
 PROBE_AFTER = 12  # batches without any receipt
-STRIKES = 3
+_WHILE_SILENT = 2  # reports in such a batch
 
 
 class RetrySchedule:
-    """A batch goes out only when the last has its receipts, so reports are stored in order.
-
-    A report that the controller refuses gets no receipt, and must not hold up the rest for ever.
-    After a long silence the newest report is sent as a probe. One that later reports have
-    overtaken three times is discarded.
-    """
-
     def __init__(self, spool: Spool, path_id: bytes, interval: float) -> None:
         self._spool = spool
         self._path_id = path_id
@@ -25,51 +25,59 @@ class RetrySchedule:
         self._batch: list[ReportId] = []
         self._resend_at = 0.0
         self._silences = 0
-        self._last_stored = -1  # the highest interval with a receipt since this batch went out
-        self._strikes: Counter[ReportId] = Counter()
-        self._suspicious = False
+        self._answered = False  # since this batch went out
+        self._stored_to = -1  # the highest interval with a receipt
+        self._overtaken_at = math.inf  # when those are next sent...
+        self._overtaken_to = -1  # ...from this interval on
 
     @property
     def deadline(self) -> float:
-        return self._resend_at if self._batch else math.inf
+        return min(self._resend_at if self._batch else math.inf, self._overtaken_at)
 
     def reconnected(self) -> None:
         self._batch, self._silences = [], 0
 
     def due(self, now: float) -> list[ReportId]:
-        waiting = [report_id for report_id in self._batch if report_id in self._spool]
-        if waiting and now < self._resend_at:
-            return []
-        if self._batch:
-            self._review(waiting)
-        self._batch = self._spool.oldest(self._path_id, 1 if self._silences else BATCH)
-        probe = self._suspicious or self._silences % PROBE_AFTER == PROBE_AFTER - 1
-        if (
-            self._batch
-            and probe
-            and (newest := self._spool.newest(self._path_id)) > self._batch[-1]
-        ):
-            self._batch.append(newest)
-        self._resend_at = now + self._patience
-        return list(self._batch)
+        return self._overtaken(now) + self._next_batch(now)
 
     def receipt(self, report_id: ReportId) -> bool:
         """False for a repeat."""
         if report_id not in self._spool:
             return False
         self._spool.remove(report_id)
-        self._last_stored = max(self._last_stored, report_id.interval)
+        self._stored_to, self._answered = max(self._stored_to, report_id.interval), True
+        if report_id.interval < self._stored_to and report_id.interval == self._overtaken_to:
+            self._overtaken_at = 0.0  # they get through now, so send the next ones at once
         return True
 
-    def _review(self, waiting: list[ReportId]) -> None:
-        stored, self._last_stored = self._last_stored, -1
-        self._silences = 0 if stored >= 0 or not waiting else self._silences + 1
-        overtaken = [report_id for report_id in waiting if report_id.interval < stored]
-        if stored >= 0:
-            self._suspicious = bool(overtaken)
-        self._strikes.update(overtaken)
-        for report_id, strikes in list(self._strikes.items()):
-            if report_id in self._spool and strikes >= STRIKES:
-                self._spool.drop(report_id, "refused")
-            if report_id not in self._spool:
-                del self._strikes[report_id]
+    def _next_batch(self, now: float) -> list[ReportId]:
+        waiting = [r for r in self._batch if r in self._spool and r.interval > self._stored_to]
+        if waiting and now < self._resend_at:
+            return []
+        self._silences = self._silences + 1 if waiting and not self._answered else 0
+        withheld = self._overtaken_at < math.inf
+        size = _WHILE_SILENT if self._silences and not withheld else BATCH
+        newer = (r for r in self._spool.of_path(self._path_id) if r.interval > self._stored_to)
+        self._batch = list(islice(newer, size))
+        probe = self._silences % PROBE_AFTER == PROBE_AFTER - 1
+        if (
+            probe
+            and self._batch
+            and (newest := self._spool.newest(self._path_id)) > self._batch[-1]
+        ):
+            self._batch.append(newest)
+        self._resend_at, self._answered = now + self._patience, False
+        return list(self._batch)
+
+    def _overtaken(self, now: float) -> list[ReportId]:
+        oldest = next(self._spool.of_path(self._path_id), None)
+        if oldest is None or oldest.interval > self._stored_to:
+            self._overtaken_at = math.inf
+        elif self._overtaken_at == math.inf:
+            self._overtaken_at = now + self._patience
+        if now < self._overtaken_at:
+            return []
+        every = [r for r in self._spool.of_path(self._path_id) if r.interval <= self._stored_to]
+        chosen = ([r for r in every if r.interval > self._overtaken_to] or every)[:BATCH]
+        self._overtaken_at, self._overtaken_to = now + self._patience, chosen[-1].interval
+        return chosen

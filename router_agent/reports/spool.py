@@ -4,9 +4,8 @@ import logging
 import re
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 
 from pqm.errors import InputError
 from router_agent.system.state_dir import StateDir
@@ -65,8 +64,9 @@ class Spool:
     def in_memory(self) -> int:
         return len(self._in_memory)
 
-    def oldest(self, path_id: bytes, count: int) -> list[ReportId]:
-        return list(islice(self._by_path.get(path_id, ()), count))
+    def of_path(self, path_id: bytes) -> Iterator[ReportId]:
+        """Oldest first."""
+        return iter(self._by_path.get(path_id, ()))
 
     def newest(self, path_id: bytes) -> ReportId:
         return next(reversed(self._by_path[path_id]))

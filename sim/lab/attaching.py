@@ -53,7 +53,8 @@ def attach(
     )
     with Supervisor() as supervisor:
         broker = Loopback(supervisor).free_tcp_address()
-        open_gateway(supervisor, spaces[0], broker)
+        for space in spaces:
+            open_gateway(supervisor, space, broker)
         monitor = Monitor(supervisor, broker, port)
         monitor.start(layout, {"interval": 1, "port": CONTROL_PORT})
         yield monitor

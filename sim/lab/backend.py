@@ -23,8 +23,8 @@ class LabBackend:
             raise InputError("a capture is never sent to an interface. Use --backend local for it")
         self._scenario = scenario
         self.network = network = Network(supervisor, scenario)
-        for source in {points[0] for points in scenario.paths.values()}:
-            open_gateway(supervisor, network.nodes[source], broker)
+        for node in scenario.nodes:
+            open_gateway(supervisor, network.nodes[node], broker)
         for number, traffic in enumerate(scenario.traffic):
             points = scenario.paths[traffic.path]
             ends = network.nodes[points[0]], network.nodes[points[-1]]

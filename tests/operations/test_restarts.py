@@ -110,4 +110,8 @@ def test_an_interface_may_go_down_or_be_made_again(lab):
             lab.connect(left, right)
         await_traffic(lab)
         lab.assert_resumes()
-    lab.assert_no_alarm()
+    blamed = {(tuple(v["link"]), v["kind"]) for v in lab.verdicts() if v["link"]}
+    assert (("a", "b"), "drop") in blamed and blamed <= {
+        (("a", "b"), "drop"),
+        (("b", "c"), "drop"),
+    }, lab.story()

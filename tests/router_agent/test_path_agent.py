@@ -90,7 +90,7 @@ def test_a_clock_marker_is_passed_on_only_if_the_next_hop_can_have_it_in_time(no
 def test_a_key_that_left_the_file_serves_out_the_intervals_in_flight():
     async def scene():
         hop, _, _ = middle_hop()
-        hop.rekey({2: KEYS[2].for_hop(1)})
+        hop.reload({2: KEYS[2].for_hop(1)})
         assert hop.newest_generation() == 2
         for interval in range(in_flight_limit(SPEC)):
             assert hop.keyring.keys() == {1, 2}

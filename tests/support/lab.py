@@ -1,8 +1,10 @@
 """A whole path with no sockets and no clock: real frames, markers, onions and verdicts."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
+from msgspec import structs
 from scapy.layers.inet import UDP
 
 from pqm.errors import Refused
@@ -13,8 +15,12 @@ from pqm.protocol.keys import PathKeys
 from pqm.protocol.marker import Marker, MarkerGate, marker_prefix, sign_marker
 from pqm.protocol.onion import seal_layer
 from pqm.protocol.recorder import Recorder
+from pqm.protocol.recording import Recording
 from pqm.protocol.report import open_report, seal_report
 from pqm.protocol.spec import PathSpec
+from pqm.protocol.status import NO_MARKER, open_status, seal_status
+from pqm.protocol.totals import TotalsCounter
+from pqm.protocol.verdict import PointState
 from tests.support.packets import ether, ip
 
 SECOND, MILLI, PORT = 10**9, 10**6, 7946
@@ -57,7 +63,8 @@ class Stream:
 
 class Lab:
     """`links[n]` changes the stream after point n. `answers[n](recording, inner)` is what
-    point n passes upstream, or None. `recorders[n]` stands in for that point's Recorder."""
+    point n passes upstream, or None. `recorders[n]` stands in for that point's Recorder. The
+    points in `heard` reach the broker, and `tells[n](recording)` is what n says there, or None."""
 
     def __init__(self, points=5, rate=10_000, seed=1, name="lab", run=7, **settings):
         names = tuple(f"hop{n}" for n in range(points))
@@ -71,6 +78,7 @@ class Lab:
         self.generation = lambda interval: 1
         self.links, self.answers, self.recorders = {}, {}, {}
         self.refusals, self.onions = [], {}
+        self.heard, self.tells, self.statuses = set(), {}, defaultdict(list)
 
     def keyring_of(self, hop):
         return {generation: keys.for_hop(hop) for generation, keys in self.keyring.items()}
@@ -111,6 +119,8 @@ class Lab:
         stream, recorded = stream or self.traffic(intervals), []
         for hop in range(len(self.spec.points)):
             recorded.append(self.record(hop, stream))
+            if hop in self.heard:
+                self._tell(hop, stream, recorded)
             stream = self.links.get(hop, lambda same: same)(stream)
         for key, own in recorded[0].items():
             onion = b""
@@ -122,12 +132,33 @@ class Lab:
                 else:
                     onion = self.seal(hop, recording, onion)
                 self.onions[hop, own.interval] = onion
-            yield seal_report(self.spec, self.keyring[own.generation], own, onion, own.interval)
+            ended = (own.interval + 1) * self.spec.interval
+            yield seal_report(self.spec, self.keyring[own.generation], own, onion, ended)
+
+    def _tell(self, hop, stream, recorded):
+        """A point that got no marker reads its totals a little later, as an agent does."""
+        own = recorded[hop]
+        first = next(iter(own.values()), None)
+        for key, source in recorded[0].items():
+            recording = own.get(key)
+            if recording is None and first and first.totals:
+                time = round((source.interval + 1) * self.spec.interval * SECOND + 900 * MILLI)
+                counter = TotalsCounter()
+                counter.add(np.sort(stream.times[stream.times < first.totals.time]))
+                counter.cut(first.totals.time)
+                later = stream.times[(stream.times >= first.totals.time) & (stream.times < time)]
+                counter.add(np.sort(later))
+                totals = structs.replace(counter.read(time), epoch=first.totals.epoch)
+                recording = Recording(0, NO_MARKER, 1, PointState.LATE, totals=totals)
+            if recording := recording and self.tells.get(hop, lambda same: same)(recording):
+                status = seal_status(self.spec, self.keyring_of(hop)[1], hop, recording)
+                self.statuses[source.interval].append(open_status(self.spec, self.keyring, status))
 
     def verdicts(self, intervals=3, stream=None):
         """Those after the first interval, which has no margin before it."""
         judge, reports = Judge(self.spec), self.reports(intervals + 1, stream)
-        verdicts = [judge.judge(open_report(self.spec, self.keyring, data)) for data in reports]
+        opened = (open_report(self.spec, self.keyring, data) for data in reports)
+        verdicts = [judge.judge(report, self.statuses[report.interval]) for report in opened]
         assert len(verdicts) == intervals + 1
         return verdicts[1:]
 
@@ -157,6 +188,25 @@ class Lab:
 
 def delay_markers(by, which=lambda number: True):
     return lambda stream: stream.with_markers(lambda n, time, data: [(time + by * which(n), data)])
+
+
+def blackout(start, end):
+    """A link that passes nothing between those seconds."""
+
+    def passes(time):
+        return (time < start * SECOND) | (time >= end * SECOND)
+
+    def link(stream):
+        markers = tuple(marker for marker in stream.markers if passes(marker[0]))
+        return replace(stream.only(passes(stream.times)), markers=markers)
+
+    return link
+
+
+def touches(verdict, hops):
+    """Whether one of the hops lies in the blamed stretch, or at an end of it."""
+    near, far = blamed(verdict)
+    return any(near <= hop <= far for hop in hops)
 
 
 def blamed(verdict):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
@@ -16,18 +17,23 @@ from pqm.config.parse.address import AGENT_PORT, Address, address
 from pqm.config.parse.table import Readers, Table
 from pqm.protocol.spec import PathSpec
 
-_NODE_DEFAULTS: Readers = {**AGENT_SETTINGS, "port": values.whole(1, 65535), "broker": url}
+
+def _url_or_off(value: object) -> Broker | None:
+    return None if values.text(value).casefold() == "off" else url(value)
+
+
+_NODE_DEFAULTS: Readers = {**AGENT_SETTINGS, "port": values.whole(1, 65535), "broker": _url_or_off}
 
 
 @dataclass(frozen=True, slots=True)
 class Node:
     listen: Address
     settings: Mapping[str, Any]  # those of AGENT_SETTINGS that the description gives
-    broker: Broker | None  # None where it is the source of no path
+    broker: Broker | None  # None where it cannot reach one
     paths: tuple[AgentPath, ...]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Description:
     file: Path
     paths: tuple[PathSpec, ...]
@@ -35,6 +41,12 @@ class Description:
     controller: Mapping[str, Any]  # those of CONTROLLER_SETTINGS that the description gives
     broker: Mapping[str, Any]  # its [broker] table, with file names as written
     warnings: tuple[str, ...]
+
+    @cached_property
+    def agents(self) -> list[Address]:
+        """Every address that agents send to."""
+        points = [point for node in self.nodes.values() for point in node.paths]
+        return sorted({each for p in points for each in (p.address, p.marker_to) if each})
 
 
 def load_description(file: Path) -> Description:
@@ -104,13 +116,15 @@ def _by_node(directions: list[AgentPaths]) -> dict[str, list[AgentPath]]:
 def _node(
     table: Table, own: Address, settings: Mapping[str, Any], broker: Broker, paths: list[AgentPath]
 ) -> Node:
+    if settings.get("broker", broker) is None and any(path.hop == 0 for path in paths):
+        raise table.error("broker", "cannot be off, since this node is the source of a path")
     peers = [peer for p in paths for peer in (own, p.upstream, p.downstream, p.marker_to) if peer]
     everywhere = "::" if any(":" in peer.host for peer in peers) else "0.0.0.0"
     listen = own if own.is_loopback else Address(everywhere, own.port)
     return Node(
         listen=table.get("listen", address(own.port)) or listen,
         settings={key: value for key, value in settings.items() if key in AGENT_SETTINGS},
-        broker=settings.get("broker", broker) if any(path.hop == 0 for path in paths) else None,
+        broker=settings.get("broker", broker),
         paths=tuple(paths),
     )
 
@@ -155,7 +169,10 @@ def _broker_warnings(nodes: Mapping[str, Node], addresses: Mapping[str, Address]
     remote = [
         repr(name)
         for name, node in nodes.items()
-        if node.broker and node.broker.address.is_loopback and not addresses[name].is_loopback
+        if node.broker
+        and node.broker.address.is_loopback
+        and not addresses[name].is_loopback
+        and any(point.hop == 0 for point in node.paths)
     ]
     if not remote:
         return []

@@ -105,8 +105,7 @@ def _path_secrets(
 def _write_keys(out: Path, master: KeyFile) -> list[str]:
     assert master.password
     shares = _shares(master.paths)
-    sources = dict.fromkeys(node_id(path.points[0]) for path in master.paths.values())
-    kept = {user: _kept_password(out, user) for user in sources}
+    kept = {user: _kept_password(out, user) for user in shares}
     passwords = {user: password or mqtt.new_password() for user, password in kept.items()}
     hashes = {}
     for user, password in {CONTROLLER: master.password, **passwords}.items():

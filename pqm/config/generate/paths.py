@@ -101,7 +101,8 @@ def _direction(
             **point.view,
             upstream=hops[hop - 1].address if hop else None,
             downstream=hops[hop + 1].address if hop + 1 < len(hops) else None,
-            marker_to=None if hop else marker_to,
+            marker_to=marker_to if hop + 1 < len(hops) else None,
+            address=point.address,
         )
         for hop, point in enumerate(hops)
     )

@@ -22,6 +22,7 @@ _COPIES = {"ca": "ca.pem", "certificate": "certificate.pem", "private_key": "pri
 def agent_files(description: Description, name: str) -> dict[str, bytes]:
     node = description.nodes[name]
     document = {"kind": "agent", "node": name, "listen": node.listen, **node.settings}
+    document["agents"] = description.agents
     files: dict[str, bytes] = {}
     if node.broker:
         trust = {k: v for k, v in description.broker.items() if k == "ca" and node.broker.tls}
@@ -60,7 +61,7 @@ def _with_copies(
 
 
 def _point(path: AgentPath) -> dict[str, object]:
-    keys = (*POINT_SETTINGS, *CAPTURE_SETTINGS, "upstream", "downstream", "marker_to")
+    keys = (*POINT_SETTINGS, *CAPTURE_SETTINGS, "upstream", "downstream", "marker_to", "address")
     return spec_document(path.spec) | {k: v for k in keys if (v := getattr(path, k)) is not None}
 
 

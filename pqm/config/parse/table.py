@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from pqm.config.parse.lenient_toml import read_document
 from pqm.errors import InputError
 
-VERSION = 1
+VERSION = 2  # of configs. Version 2 only adds keys, so each reader reads both
 
 T = TypeVar("T")
 Readers = Mapping[str, Callable[[object], Any]]
@@ -46,9 +46,9 @@ class Table:
         """The top of a file. Its version and kind are checked first, as they explain the rest."""
         content = read_document(file)
         version = {fixed_word(key): value for key, value in content.items()}.get("version", VERSION)
-        if str(version).strip() != str(VERSION):
+        if str(version).strip() not in map(str, range(1, VERSION + 1)):
             raise InputError(
-                f"{file}: version {version!r} is unknown. This pqm reads version {VERSION}"
+                f"{file}: version {version!r} is unknown. This pqm reads versions 1 to {VERSION}"
             )
         if (found := kind_of(content)) not in _KINDS:
             raise InputError(f"{file}: kind: {found!r} is unknown. {suggestion(found, _KINDS)}")

@@ -1,78 +1,83 @@
 """From one path's reports to its verdicts.
 
-The problem: say which link failed, from layers that any point between the ends may have made up.
+The problem: say which link failed, from layers that any point between the ends may have made up or
+withheld, and though an outage removes the very markers and reports that would show it.
 
-The method: the source sketches its packets under every hop's key, so each hop's sketch gives that
-hop's distance from the source (measure.py). A link's figure is the distance at its downstream end
-less that at its upstream end, and it is faulty from the threshold Γ on. Quiet intervals are added
-up until they can tell (low_traffic.py), and so are those whose boundaries are skewed (skew.py).
-A point that is too often unmeasured gets its link blamed (evasion.py).
+The method, for each report: fill in the layers that the onion lacks from the agents' own statuses.
+Judge links and stretches by their sketches (sketches.py). Count the loss that no sketch covered
+from the running totals (gaps.py). Give outages their times (outages.py). Then see what a lasting
+silence or unmeasured point means (evasion.py).
 
 What always holds: the figure of a link between two honest points comes from their layers alone, and
-the links' figures add up to the trusted last point's distance. So a liar can move the blame only
-between its own two links.
+whether the path lost more than β comes from the layers of its two ends alone. So a liar can move
+the blame only among the stretches that touch it, and can hide nothing.
 """
 
-import math
+from collections.abc import Sequence
+from dataclasses import replace as changed
 
 from msgspec.structs import replace
 
+from pqm.errors import Refused
 from pqm.flows.loss.explain import explain
 from pqm.protocol.judging import messages
-from pqm.protocol.judging.evasion import EvasionScore
-from pqm.protocol.judging.low_traffic import LowTrafficSum
-from pqm.protocol.judging.measure import HALF_A_PACKET, SIGMAS, LinkMeasure, Measurer
-from pqm.protocol.judging.skew import SkewAverage
-from pqm.protocol.report import Report
+from pqm.protocol.judging.evasion import EvasionWatch
+from pqm.protocol.judging.losses import LossWatch
+from pqm.protocol.judging.measure import LinkMeasure
+from pqm.protocol.judging.sketches import Ends, Judged, SketchJudge
+from pqm.protocol.judging.source import SourceWatch
+from pqm.protocol.report import Report, fits
 from pqm.protocol.spec import PathSpec
-from pqm.protocol.verdict import LinkVerdict, PointState, PointVerdict, Status, Verdict, conclude
+from pqm.protocol.status import NO_MARKER, AgentStatus
+from pqm.protocol.verdict import (
+    Kind,
+    LinkVerdict,
+    PointState,
+    PointVerdict,
+    Status,
+    Verdict,
+    conclude,
+    faults,
+)
 
-_SELF_REPORTED = (PointState.RESTARTED, PointState.OVERRUN, PointState.LATE)
-_FULL_MARGIN = 0.75  # slips that fill this much of a margin may well reach beyond it
-_MAIN_SHARE = 0.25  # of the noise: no link that made less than this is named as its origin
+_NOT_IN_THE_ONION = (PointState.SILENT, PointState.FORGED, PointState.UNKNOWN)
 
 
 class Judge:
-    """Give it each report once, in order. Losing its state only delays an alarm."""
+    """Give it each report once, in order. `memory` lets it carry on from another judge."""
 
-    def __init__(self, spec: PathSpec, live: bool = True) -> None:
+    def __init__(self, spec: PathSpec, live: bool = True, memory: bytes = b"") -> None:
         self.spec = spec
-        self._measurer = Measurer(spec)
-        self._sums = [LowTrafficSum(spec.guarantee, live) for _ in spec.points[1:]]
-        self._averages = [SkewAverage(pool) for pool in self._sums]
-        self._scores = [EvasionScore(spec) for _ in spec.points]
+        self._sketches = SketchJudge(spec, live)
+        self._losses = LossWatch(spec, memory)
+        self._evasion = EvasionWatch(spec)
+        self._source = SourceWatch(spec)
 
-    def judge(self, report: Report) -> Verdict:
-        measures = self._measurer.links(report)
-        points = [
-            PointVerdict(name, layer.state, layer.packets, layer.bytes, layer.ring_drops)
-            for name, layer in zip(self.spec.points, report.layers, strict=True)
+    @property
+    def memory(self) -> bytes:
+        return self._losses.remember()
+
+    def judge(self, onion: Report, statuses: Sequence[AgentStatus] = ()) -> Verdict:
+        """`statuses` are those that came lately, of any interval."""
+        report, heard = self._completed(onion, statuses)
+        judged = self._sketches.judge(report)
+        for ends, measure in judged.measures.items():
+            if ends in judged.verdicts:
+                judged.verdicts[ends] = self._with_flows(
+                    report, ends, judged.verdicts[ends], measure
+                )
+        for ends in self._losses.add_to(judged, report, statuses):
+            self._sketches.clear(ends)
+        points = self._points(onion, report, judged)
+        told = self._source.observe(report, judged, points)
+        alarms = {} if told.excuses_silence else self._evasion.alarms(report, judged, points, heard)
+        links = [self._link(judged, points, hop, alarms) for hop in range(len(points) - 1)]
+        stretches = [
+            link for (near, far), link in sorted(judged.verdicts.items()) if far > near + 1
         ]
-        states = [point.state for point in points]  # but for skewed boundaries that average out
-        links: list[LinkVerdict] = []
-        for hop, measure in enumerate(measures):
-            link = None
-            if measure is None or self._is_obscured(report, measure, links):
-                pass
-            elif (end := self._end_without_margin(report, hop, measure)) is not None:
-                states[end] = PointState.RESTARTED
-                points[end] = replace(points[end], state=PointState.RESTARTED)
-            else:
-                averaged = self._averages[hop].add(report.layers[0].packets, measure)
-                if self._is_clear(report, hop, measure):
-                    link = self._measured(report, hop, measure)
-                elif (end := _skewed_end(measures[: hop + 1], measure)) is not None:
-                    points[end] = replace(points[end], state=PointState.LATE)
-                    if averaged:
-                        link = self._averaged(report, hop, measure)
-                    else:
-                        states[end] = PointState.LATE
-            if link and link.status is Status.FAULTY:
-                self._sums[hop].clear()
-                self._averages[hop].clear()
-            links.append(link or self._unmeasured(points, hop))
-        self._raise_alarms(states, points, links)
-        status, reason = conclude(links, report.layers[0].packets)
+        status, reason = conclude(faults(points, links + stretches) or links, points[0].packets)
+        if status is not Status.FAULTY:
+            reason = told.reason or _unjudged(reason, points, stretches)
         return Verdict(
             self.spec.name,
             report.run,
@@ -82,82 +87,48 @@ class Judge:
             reason,
             tuple(links),
             tuple(points),
+            tuple(stretches),
+            told.notice,
+            told.reroute,
         )
 
-    def _is_obscured(self, report: Report, measure: LinkMeasure, before: list[LinkVerdict]) -> bool:
-        """Whether the link's differences may be the noise of a fault on an unmeasured link.
+    def _completed(
+        self, report: Report, statuses: Sequence[AgentStatus]
+    ) -> tuple[Report, set[int]]:
+        """The report with the layers that statuses supply, and the hops whose agents are heard."""
+        layers, heard = list(report.layers), set()
+        references = report.layers[0].sketches
+        for status in statuses:
+            hop, same = status.hop, (status.run, status.interval) == (report.run, report.interval)
+            if report.layers[hop].state not in _NOT_IN_THE_ONION:
+                continue
+            if same:
+                try:
+                    layer = status.layer(self.spec)
+                except Refused:
+                    continue
+                if not references or fits(references[hop - 1], layer):
+                    layers[hop] = layer
+            elif status.interval == NO_MARKER and layers[hop].state in _NOT_IN_THE_ONION:
+                layers[hop] = changed(layers[hop], surroundings=status.body.surroundings)
+            if same or status.interval == NO_MARKER:
+                heard.add(hop)
+        return changed(report, layers=tuple(layers)), heard
 
-        Whoever made that fault chose its packets, and repeats can make it as noisy as they like.
-        """
-        gamma, near = self._gamma(report), measure.near.distance
-        return (
-            measure.differing >= gamma
-            and near.packets - SIGMAS * math.sqrt(near.cut_variance) > len(before) * gamma
-            and not all(link.measured for link in before)
-            and not any(link.status is Status.FAULTY for link in before)
-        )
-
-    def _end_without_margin(self, report: Report, hop: int, measure: LinkMeasure) -> int | None:
-        """A point that lacks its first margin, if the link's differences may be slips there."""
-        if measure.differing < self._gamma(report):
-            return None
-        return next(
-            (end for end in (0, hop, hop + 1) if report.layers[end].no_leading_margin), None
-        )
-
-    def _is_clear(self, report: Report, hop: int, measure: LinkMeasure) -> bool:
-        """Whether skewed boundaries can neither fake a fault nor hide the link's share of β."""
-        guarantee = self.spec.guarantee
-        threshold = self._sums[hop].threshold(report.layers[0].packets)
-        hidden = threshold * guarantee.beta / guarantee.links / guarantee.threshold
-        doubt = SIGMAS * measure.cut_noise
-        return measure.differing - doubt >= threshold or measure.differing + doubt < hidden
-
-    def _gamma(self, report: Report) -> float:
-        return max(report.layers[0].packets * self.spec.guarantee.threshold, HALF_A_PACKET)
-
-    def _measured(self, report: Report, hop: int, measure: LinkMeasure) -> LinkVerdict:
-        packets, pool = report.layers[0].packets, self._sums[hop]
-        differing = measure.differing
-        if differing - SIGMAS * measure.cut_noise < pool.threshold(packets):
-            differing = max(differing - SIGMAS * measure.cut_noise, 0.0)
-        link = self._link(report, hop, measure, pool.judge(packets, differing))
-        full_margin = _FULL_MARGIN * measure.sent * self.spec.margin / self.spec.interval
-        if link.status is Status.OK:
-            reason = ""
-        elif link.status is Status.INCONCLUSIVE:
-            reason = messages.too_few(link)
-        elif differing < link.threshold:
-            reason = messages.pooled_fault(link, pool.differing, pool.packets)
-        elif measure.own_slips >= max(full_margin, link.threshold):
-            reason = messages.delayed(link)
-        else:
-            reason = messages.fault(link)
-        return self._with_flows(report, hop, replace(link, reason=reason), measure)
-
-    def _averaged(self, report: Report, hop: int, measure: LinkMeasure) -> LinkVerdict | None:
-        if (average := self._averages[hop].fault(measure)) is None:
-            return None
-        link = self._link(report, hop, average, Status.FAULTY)
-        return replace(link, reason=messages.averaged_fault(link))
-
-    def _link(self, report: Report, hop: int, measure: LinkMeasure, status: Status) -> LinkVerdict:
-        return LinkVerdict(
-            self.spec.points[hop],
-            self.spec.points[hop + 1],
-            status,
-            measure.kind if status is Status.FAULTY else None,
-            measured=True,
-            sent=measure.sent,
-            missing=measure.missing,
-            unexpected=measure.unexpected,
-            threshold=self._sums[hop].threshold(report.layers[0].packets),
-        )
+    def _points(self, onion: Report, report: Report, judged: Judged) -> list[PointVerdict]:
+        """Where the onion broke off stays evidence, whatever a status says."""
+        points = []
+        for hop, (name, layer) in enumerate(zip(self.spec.points, report.layers, strict=True)):
+            state = onion.layers[hop].state
+            if state not in (PointState.SILENT, PointState.FORGED):
+                state = judged.states[hop]
+            points.append(PointVerdict(name, state, layer.packets, layer.bytes, layer.ring_drops))
+        return points
 
     def _with_flows(
-        self, report: Report, hop: int, link: LinkVerdict, measure: LinkMeasure
+        self, report: Report, ends: Ends, link: LinkVerdict, measure: LinkMeasure
     ) -> LinkVerdict:
-        near, far = report.layers[hop].flows, report.layers[hop + 1].flows
+        near, far = (report.layers[hop].flows for hop in ends)
         if near is None or far is None:
             return link
         if link.status is Status.FAULTY and report.names is not None:
@@ -173,39 +144,30 @@ class Judge:
             )
             link = link.with_flows(evidence)
         return replace(
-            link,
-            same_flows=near.mix.same_flows(far.mix),
-            same_bytes=near.mix.same_bytes(far.mix),
+            link, same_flows=near.mix.same_flows(far.mix), same_bytes=near.mix.same_bytes(far.mix)
         )
 
-    def _unmeasured(self, points: list[PointVerdict], hop: int) -> LinkVerdict:
-        nearest_first = (points[0], points[hop], points[hop + 1], *reversed(points[:hop]))
-        cause = next(point for point in nearest_first if point.state is not PointState.OK)
-        return LinkVerdict(
-            points[hop].name,
-            points[hop + 1].name,
-            Status.INCONCLUSIVE,
-            reason=messages.excuse(cause),
-        )
-
-    def _raise_alarms(
-        self, states: list[PointState], points: list[PointVerdict], links: list[LinkVerdict]
-    ) -> None:
-        """Only the first unmeasured point answers for it: it may have spoilt the others."""
-        unmeasured = False
-        for hop, (state, score) in enumerate(zip(states, self._scores, strict=True)):
-            if unmeasured and state in _SELF_REPORTED:
-                continue
-            unmeasured = unmeasured or state is not PointState.OK
-            upstream = max(hop - 1, 0)
-            if (kind := score.note(state)) and links[upstream].status is not Status.FAULTY:
-                link = replace(links[upstream], status=Status.FAULTY, kind=kind)
-                links[upstream] = replace(link, reason=messages.alarm(link, points[hop]))
+    def _link(
+        self, judged: Judged, points: list[PointVerdict], hop: int, alarms: dict[int, Kind]
+    ) -> LinkVerdict:
+        link = judged.verdicts.get((hop, hop + 1)) or _unmeasured(points, hop)
+        kind = alarms.get(hop + 1)
+        lossy = any(near <= hop < far for near, far in judged.faulty())
+        if kind is Kind.FORGED or (kind and not lossy):  # a loss says more than the silence in it
+            link = replace(link, status=Status.FAULTY, kind=kind)
+            link = replace(link, reason=messages.alarm(link, points[hop + 1]))
+        return link
 
 
-def _skewed_end(so_far: list[LinkMeasure | None], last: LinkMeasure) -> int | None:
-    """The far end of the link where most of the noise arose, or None if that is unmeasured."""
-    arose = [measure.own_cut_variance if measure else 0.0 for measure in so_far]
-    if not all(so_far) and max(arose) < _MAIN_SHARE * last.cut_noise**2:
-        return None
-    return arose.index(max(arose)) + 1
+def _unmeasured(points: list[PointVerdict], hop: int) -> LinkVerdict:
+    nearest_first = (points[0], points[hop], points[hop + 1], *reversed(points[:hop]))
+    causes = (point for point in nearest_first if point.state is not PointState.OK)
+    cause = next(causes, replace(points[hop + 1], state=PointState.LATE))
+    ends = points[hop].name, points[hop + 1].name
+    return LinkVerdict(*ends, Status.INCONCLUSIVE, reason=messages.unmeasured(cause))
+
+
+def _unjudged(reason: str, points: list[PointVerdict], stretches: list[LinkVerdict]) -> str:
+    reason = next((point.trouble for point in points if point.trouble), reason)
+    healthy = next((each for each in stretches if each.status is Status.OK), None)
+    return messages.vouched(reason, healthy) if healthy else reason

@@ -15,10 +15,12 @@ FEWEST_TO_BLAME = 3  # differing packets, however short a capture is
 
 
 class LowTrafficSum:
-    """For one link. With `live` off there is one interval, whose own loss is the question."""
+    """For a stretch of `links`. With `live` off, one interval's own loss is the question."""
 
-    def __init__(self, guarantee: Guarantee, live: bool) -> None:
-        self._guarantee, self._live = guarantee, live
+    def __init__(self, guarantee: Guarantee, live: bool, links: int = 1) -> None:
+        self._live = live
+        self.share = links * guarantee.threshold  # Γ / T
+        self._fair_share = links * guarantee.alpha / guarantee.links
         # A tenth of the link's share of δ, since a sum is looked at many times.
         self._z = -NormalDist().inv_cdf(guarantee.delta / guarantee.links / 10)
         self.packets = 0
@@ -28,12 +30,12 @@ class LowTrafficSum:
         """Γ, or where packets are few, the Poisson quantile (by Cornish and Fisher's series)."""
         least: float = FEWEST_TO_BLAME
         if self._live:
-            fair = packets * self._guarantee.alpha / self._guarantee.links
+            fair = packets * self._fair_share
             least = max(least, fair + self._z * math.sqrt(fair) + (self._z**2 + 2) / 6)
-        return max(packets * self._guarantee.threshold, least)
+        return max(packets * self.share, least)
 
     def judge(self, packets: int, differing: float) -> Status:
-        share = self._guarantee.threshold
+        share = self.share
         if self.threshold(self.packets) == self.packets * share:
             self.clear()
         self.packets += packets

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pqm.protocol.onion import Layer
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
-from pqm.protocol.verdict import Kind, PointState
+from pqm.protocol.verdict import Kind
 from pqm.sketch.estimate import Distance, distance
 
 SIGMAS = 4  # how far beyond its noise a figure must lie to be believed
@@ -21,6 +21,7 @@ _REASSEMBLY = 1.0  # seconds for which the parser awaits a fragment
 class PointMeasure:
     distance: Distance  # from the source
     packets: float  # seen here, less orphan fragments
+    shortfall: float = 0.0  # of that count, from the source's
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,27 +76,16 @@ class Measurer:
     """For one path. Give it each report once, in order."""
 
     def __init__(self, spec: PathSpec) -> None:
-        self._share = spec.guarantee.threshold
         self._losses = [_RecentLosses(spec) for _ in spec.points[1:]]
 
-    def links(self, report: Report) -> list[LinkMeasure | None]:
-        """None for a link that lacks a sound layer at either end."""
-        source = report.layers[0]
-        if source.state is not PointState.OK:
-            return [None] * len(self._losses)
-        points = [PointMeasure(Distance(), source.packets), *self._points(report)]
-        return [
-            _measure_link(report.layers[hop].packets, near, far, source.packets * self._share, hop)
-            if (near := points[hop]) and (far := points[hop + 1])
-            else None
-            for hop in range(len(points) - 1)
-        ]
-
-    def _points(self, report: Report) -> list[PointMeasure | None]:
+    def points(self, report: Report) -> list[PointMeasure | None]:
+        """None for a point without a sketch, and for all where the source has none."""
         source, *layers = report.layers
-        points: list[PointMeasure | None] = []
+        if not source.sketches:
+            return [None] * len(report.layers)
+        points: list[PointMeasure | None] = [PointMeasure(Distance(), source.packets)]
         for reference, layer, losses in zip(source.sketches, layers, self._losses, strict=True):
-            if layer.state is not PointState.OK:
+            if not layer.sketches:
                 losses.note(0, 0)
                 points.append(None)
                 continue
@@ -105,7 +95,11 @@ class Measurer:
             losses.note(source.packets - layer.packets + orphans, orphans)
             packets = max(min(found.packets, source.packets + layer.packets) - orphans, 0.0)
             found = replace(found, packets=packets, unbounded=found.unbounded - orphans)
-            points.append(PointMeasure(found, layer.packets - orphans))
+            points.append(
+                PointMeasure(
+                    found, layer.packets - orphans, source.packets - layer.packets + orphans
+                )
+            )
         return points
 
 
@@ -121,10 +115,11 @@ def _orphans(found: Distance, source: Layer, layer: Layer, lost_before: float) -
     return orphans if orphans <= lost + SIGMAS * math.sqrt(found.variance) / 2 else lost
 
 
-def _measure_link(
-    sent: int, near: PointMeasure, far: PointMeasure, threshold: float, hop: int
+def measure_between(
+    sent: int, near: PointMeasure, far: PointMeasure, threshold: float, allowed: float
 ) -> LinkMeasure:
-    a, b, allowed = near.distance, far.distance, hop * threshold
+    """`allowed` is what the links upstream of `near` may fail together without an alarm."""
+    a, b = near.distance, far.distance
     cut_noise = math.sqrt(a.cut_variance + b.cut_variance)
     noise = math.sqrt(a.variance + b.variance + a.cut_variance + b.cut_variance)
     doubt = SIGMAS * noise + HALF_A_PACKET + (_CANCELLING_PAIR if a.packets > 1 else 0)
@@ -132,7 +127,12 @@ def _measure_link(
     slipped = math.ceil(slipped + SIGMAS * cut_noise) if slipped >= HALF_A_PACKET else 0
     net, total = near.packets - far.packets, max(b.packets - a.packets, 0.0)
     # Sketches are sized for upstream links that stay under Γ. Past that, mind their noise.
-    if a.packets > allowed and total <= doubt:
+    # Whoever injected packets there chose them, and repeats can make that noise as large as they
+    # like. Then only the counts are firm evidence.
+    injected = (
+        a.packets - near.shortfall > SIGMAS * math.sqrt(a.variance) + a.slipped + _CANCELLING_PAIR
+    )
+    if a.packets > allowed and (total <= doubt or injected or near.shortfall < 0):
         total = 0.0
     # Slips too few to tell from the noise of real loss still upset the counts.
     proven = max(abs(net) - slipped - (SIGMAS * noise if a.packets > allowed else 0.0), 0.0)

@@ -1,9 +1,11 @@
 """Verdicts in plain words."""
 
+from pqm.findings.finding import Finding
 from pqm.formatting import count, packets_of, percent
+from pqm.protocol.recording import Surroundings
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, PointVerdict
 
-_EXCUSES = {
+_UNMEASURED = {
     PointState.RESTARTED: "{0} started, stalled or lost its interface, and counts as restarted",
     PointState.OVERRUN: "{0}'s capture ring overran{1}; raise its ring size or its workers",
     PointState.LATE: "{0} is late: it missed a marker, or cut too far from the source",
@@ -13,9 +15,9 @@ _EXCUSES = {
 }
 
 
-def excuse(point: PointVerdict) -> str:
+def unmeasured(point: PointVerdict) -> str:
     drops = f" and dropped {point.ring_drops:,} frames" if point.ring_drops else ""
-    return _EXCUSES[point.state].format(point.name, drops)
+    return _UNMEASURED[point.state].format(point.name, drops)
 
 
 def alarm(link: LinkVerdict, point: PointVerdict) -> str:
@@ -25,7 +27,7 @@ def alarm(link: LinkVerdict, point: PointVerdict) -> str:
         return f"{link.name} delivered a forged report, which failed authentication"
     if point.state is PointState.SILENT:
         return f"{link.name} is evasive: {point.name}'s reports come and go"
-    return f"{link.name} is evasive, with too many intervals unmeasured: {excuse(point)}"
+    return f"{link.name} is evasive, with too many intervals unmeasured: {unmeasured(point)}"
 
 
 def fault(link: LinkVerdict) -> str:
@@ -58,3 +60,64 @@ def delayed(link: LinkVerdict) -> str:
 def too_few(link: LinkVerdict) -> str:
     differing = max(link.differing, 1)
     return f"too few packets to judge {link.name}: {differing:,} of {link.sent:,} differed"
+
+
+def part_of(part: LinkVerdict, whole: LinkVerdict) -> str:
+    return f"{part.name} accounts for most of what the path's ends differ by: {whole.reason}"
+
+
+def counted(link: LinkVerdict) -> str:
+    return f"{fault(link)} while no sketches could be compared, by their counts"
+
+
+def with_finding(link: LinkVerdict, finding: Finding) -> str:
+    only = "; only counts were compared" if link.counts_only else ""
+    return f"{link.name}: {finding.text}{only}"
+
+
+def link_down(link: LinkVerdict, finding: Finding) -> str:
+    return f"{link.name} was down at {link.upstream}'s interface: {finding.text}"
+
+
+def vouched(reason: str, stretch: LinkVerdict) -> str:
+    return f"{reason}; {stretch.name} stayed under its threshold"
+
+
+def agent_stopped(node: str) -> str:
+    return f"{node}'s agent is not heard, though the traffic passes it"
+
+
+def agent_failing(point: PointVerdict) -> str:
+    return f"{point.name}'s agent leaves too many intervals unmeasured: {unmeasured(point)}"
+
+
+def address_lost(node: str) -> str:
+    return (
+        f"{node}'s configured address is no longer its own, so its neighbours cannot reach its "
+        "agent: correct the address in the description, and run `pqm init` again"
+    )
+
+
+def rerouted(source: str, interface: str) -> str:
+    return f"the traffic and markers now leave {source} by {interface}, which is not on this path"
+
+
+def returned(source: str) -> str:
+    return f"the traffic and markers leave {source} along this path again"
+
+
+def markers_astray(source: str, interface: str) -> str:
+    return (
+        f"the markers leave {source} by {interface}, though the traffic does not: "
+        'set marker_to to an address that is routed along the path, or set cut = "clock"'
+    )
+
+
+def nothing_selected(source: str, surroundings: Surroundings) -> str:
+    seen = f"the path selects none of about {count(surroundings.unselected, 'packet')} at {source}"
+    if address := surroundings.masquerade:
+        return (
+            f"{seen}. Those for its dst come from {source}'s own address, so NAT is the likely "
+            f"cause: set src to {address}"
+        )
+    return f"{seen}. If it is not idle, check its src, dst and ignore"

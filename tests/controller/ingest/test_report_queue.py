@@ -49,7 +49,7 @@ def test_forgeries_take_no_room():
 
 def test_replays_wait_behind_new_reports_and_cannot_crowd_them_out():
     queue = ReportQueue()
-    queue.mark_stored("p", 1, 100)
+    queue.mark_stored("p", 100)
     for interval in range(PER_PATH):
         put(queue, P, interval)
     with pytest.raises(Refused, match="replayed"):
@@ -69,7 +69,7 @@ def judge(queue, intervals, now=0.0):
             queue.check_order(report, judged[-1].header if judged else None, now)
             judged.append(report)
     for report in judged:
-        queue.mark_stored(*report.key)
+        queue.mark_stored("p", report.header.interval)
     return [report.header.interval for report in judged]
 
 
@@ -82,7 +82,7 @@ def test_no_report_overtakes_one_that_found_no_room():
 
 def test_the_tail_of_a_burst_waits_for_its_head_however_slowly_it_comes():
     queue = ReportQueue()
-    queue.mark_stored("p", 1, 1)
+    queue.mark_stored("p", 1)
     assert [judge(queue, [n], now=2.0 * n) for n in range(7, 12)] == [[]] * 5
     assert queue.busy_paths(23.0) == {"p"}
     assert judge(queue, range(2, 12), now=24.0) == list(range(2, 12))
@@ -95,9 +95,3 @@ def test_a_real_gap_is_passed_at_the_second_sending_or_after_a_time():
     assert judge(queue, [5, 6, 20]) == [5, 6]
     assert judge(queue, [21], now=GAP_SECONDS - 1) == []
     assert judge(queue, [22], now=GAP_SECONDS + 1) == [22]
-
-
-def test_a_new_run_skips_nothing():
-    queue = ReportQueue()
-    queue.mark_stored("p", 2, 1)
-    assert judge(queue, [1000]) == [1000]

@@ -91,7 +91,10 @@ def test_a_survivor_takes_over_with_nothing_lost_or_doubled(tmp_path, postgres):
         incidents = survivor.get("/api/v1/incidents").json()
         survivor.stop()
 
-    assert [(each["open"], each["intervals"]) for each in incidents] == [(False, 12)] * 4
+    assert [(each["open"], each["intervals"], sorted(each["paths"])) for each in incidents] == [
+        (False, 12, paths)
+    ]
+    assert incidents[0]["sent"] == 12 * len(paths) * TRAFFIC.packets
     logged = [(v["path"], v["interval"]) for c in (doomed, survivor) for v in c.events("verdict")]
     assert len(logged) == len(set(logged))
     assert sorted(notice["id"] for notice in hook.accepted) == sorted(

@@ -2,6 +2,8 @@
 
 import struct
 
+import pytest
+
 from pqm.packets.frames import Frames
 from pqm.packets.identity import Rules
 from pqm.protocol.keys import PathKeys
@@ -33,6 +35,8 @@ class Point:
     def __init__(self, workers=1, hop=1):
         self.keyring, self.hop, self.gate = KEYRING, hop, MarkerGate(SPEC)
         self.recordings, self.discards = [], []
+        self.totals = []
+        self.overdue = lambda recording: self.totals.append(recording.totals)
         self.discard = self.discards.append
         self.recorder = PathRecorder(
             self, Rules(control_port=PORT, marker_prefix=marker_prefix(SPEC)), workers
@@ -41,7 +45,7 @@ class Point:
     def new_recorder(self):
         return Recorder(SPEC, self.hop, KEYRING)
 
-    def admit(self, data, now):
+    def admit(self, data, to, now):
         return self.gate.accept(KEYRING, data, now) if self.hop else None
 
     def recorded(self, recording, cut):
@@ -139,3 +143,30 @@ def test_a_marker_that_leaves_late_still_cuts_in_its_place_and_one_that_is_lost_
         (4, "restarted", 0, 4.0),
         (5, "ok", 1, 5.0),
     ]
+
+
+def test_a_point_without_markers_tells_its_totals_in_each_interval():
+    point = Point(workers=2)
+    for until in range(100, 4000, 100):
+        for worker in range(2):
+            packets = [until - 50 - worker] * (until <= 1500)
+            point.read(
+                until, packets, {0: signed(0)} if (until, worker) == (100, 0) else None, worker
+            )
+    assert [(totals.time, totals.packets) for totals in point.totals] == [
+        (n * MS, 30) for n in (1700, 2700, 3700)
+    ]
+    assert point.totals[-1].pauses[-1] == (1450 * MS, 3700 * MS)
+
+
+@pytest.mark.parametrize(
+    ("blind", "found_at", "runs_on"), [(False, 600, True), (True, 600, False), (False, 900, False)]
+)
+def test_totals_run_on_only_if_no_frame_can_have_passed_unseen(blind, found_at, runs_on):
+    point = Point()
+    point.read(0, markers={0: signed(0)})
+    point.read(1500, markers={1000: signed(1)})
+    point.read(1000 + found_at, down=True, blind=blind, blind_until=(1000 + found_at) * MS)
+    point.read(2500, markers={2000: signed(2)})
+    before, after = (recording.totals.epoch for recording, _ in point.recordings)
+    assert (before == after) is runs_on

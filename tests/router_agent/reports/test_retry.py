@@ -22,7 +22,7 @@ class Exchange:
         for _ in range(seconds):
             self.spool.add(ReportId(self.now, PATH, 7), b"report")
             while batch := self.retries.due(self.now):
-                assert len(batch) <= BATCH + 1
+                assert len(batch) <= 2 * BATCH + 1
                 self.sent += len(batch)
                 for report_id in batch:
                     if stores(report_id.interval) and self.retries.receipt(report_id):
@@ -42,15 +42,18 @@ def test_each_report_is_sent_once_while_all_is_well(folder):
 def test_a_backlog_is_stored_in_order_and_an_absent_controller_is_sent_little(folder, away):
     exchange = Exchange(folder)
     exchange.run(away, stores=lambda _: False)
-    assert exchange.sent <= 1.1 * away + 1
+    assert exchange.sent <= 2.1 * away + 1
     exchange.run(2)
     assert sorted(exchange.stored) == list(range(away + 2)) and not exchange.discards
     assert exchange.stored == sorted(exchange.stored) or away % 12 == 11  # a probe was on its way
 
 
-@pytest.mark.parametrize("refused", [{3}, {3, 5}, set(range(3, 40))])
-def test_reports_that_the_controller_refuses_do_not_block_the_rest(folder, refused):
+@pytest.mark.parametrize("withheld", [{3}, {3, 5}, set(range(3, 88, 2)), set(range(3, 40))])
+def test_reports_that_are_withheld_block_no_others_and_are_kept_until_they_get_through(
+    folder, withheld
+):
     exchange = Exchange(folder)
-    exchange.run(90, stores=lambda interval: interval not in refused)
-    assert set(exchange.discards) == refused
-    assert set(exchange.stored) == set(range(90)) - refused
+    exchange.run(90, stores=lambda interval: interval not in withheld)
+    assert set(exchange.stored) == set(range(90)) - withheld
+    exchange.run(2)
+    assert sorted(exchange.stored) == list(range(92)) and not exchange.discards

@@ -34,7 +34,7 @@ def test_reports_outlive_the_process_and_keep_their_order(folder):
     before.remove(report_id(10))
     (folder.path / "notes.txt").write_text("not a report")
     after, _ = opened(folder)
-    waiting = after.oldest(PATH, 10)
+    waiting = list(after.of_path(PATH))
     assert [after.read(each) for each in waiting] == [b"report 9", b"report 255", b"report 256"]
     assert (len(after), after.bytes) == (4, before.bytes)
 
@@ -45,7 +45,7 @@ def test_past_the_bound_the_oldest_go_and_are_counted(folder):
         spool.add(report_id(interval), bytes(5000))
     assert discards == [(0, "spool-full"), (1, "spool-full")]
     assert sum(file.stat().st_size for file in folder.path.iterdir()) <= spool.limit
-    assert spool.oldest(PATH, 9) == [report_id(2), report_id(3), report_id(4)]
+    assert list(spool.of_path(PATH)) == [report_id(2), report_id(3), report_id(4)]
 
 
 def test_a_full_disk_falls_back_on_bounded_memory_until_there_is_room(folder, monkeypatch):

@@ -76,7 +76,7 @@ def test_one_entry_gives_both_directions(operator):
     assert there[1].src == back[1].dst == (ip_network("10.1.0.0/16"),)
     assert there[1].upstream == back[1].downstream == back[2].marker_to == ("10.0.1.1", 7470)
     assert operator.controller().paths == (there[0].spec, back[0].spec)
-    assert operator.agent("core").broker is None
+    assert operator.agent("core").broker == operator.agent("office").broker
 
 
 def test_a_point_can_have_its_own_view_of_each_direction(operator):
@@ -111,7 +111,7 @@ def test_each_node_gets_only_its_own_secrets(operator):
         password = operator.keys(owner).password.encode()
         places = [file for file, text in operator.snapshot().items() if password in text]
         assert places == [operator.out / owner / "keys"]
-    assert operator.keys("core").password is None
+    assert len({operator.keys(node).password for node in ("office", "core", "dc")}) == 3
     assert {stat.S_IMODE(file.stat().st_mode) for file in operator.snapshot()} == {0o600}
     assert "secrets" not in repr(operator.keys("office"))
 
@@ -207,6 +207,7 @@ def test_tls_files_go_only_where_they_are_needed(operator):
     assert sorted(str(file.relative_to(operator.out)) for file in operator.out.glob("*/*.pem")) == [
         "controller/certificate.pem",
         "controller/private-key.pem",
+        "core/ca.pem",
         "dc/ca.pem",
         "office/ca.pem",
     ]

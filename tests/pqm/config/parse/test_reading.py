@@ -130,7 +130,7 @@ def test_any_way_of_typing_reads_the_same(tmp_path, clean, typed):
         ("[nodes]", "[nodes", "line 5"),
         ("[nodes]", '[broker]\nurl = "mqtt://b:0"\n[nodes]', "broker.url: nothing can connect"),
         ("[nodes]", '[broker]\nlisten = "::"\n[nodes]', "broker.listen: is no address that"),
-        ("version = 1", "version = 2", "version 2 is unknown"),
+        ("version = 1", "version = 3", "version 3 is unknown"),
         ("version = 1", 'kind = "agent"', "but this is an agent's config"),
         ("version = 1", "x = " + "[" * 5000, "nest more than 16 deep"),
     ],

@@ -10,7 +10,7 @@ from pqm.protocol.onion import Envelope, write_body
 from pqm.protocol.recording import SketchPair
 from pqm.protocol.verdict import Kind, PointState, Status
 from pqm.sketch.sketch import Sketch
-from tests.support.lab import MILLI, Lab, blamed, delay_markers
+from tests.support.lab import MILLI, Lab, blamed, delay_markers, touches
 
 EVE = 2
 
@@ -20,7 +20,7 @@ def caught(lab, adversaries=(EVE,), intervals=3, grace=0):
     verdicts = lab.verdicts(intervals)
     for number, verdict in enumerate(verdicts):
         assert verdict.status is Status.FAULTY or number < grace, verdict.reason
-        assert not verdict.blamed or set(blamed(verdict)) & set(adversaries), verdict.reason
+        assert not verdict.blamed or touches(verdict, adversaries), verdict.reason
     return verdicts[-1].blamed
 
 
@@ -96,7 +96,7 @@ def extreme(sketch):
 
 
 @pytest.mark.parametrize(
-    "excuse",
+    "claim",
     [
         {"state": PointState.OVERRUN, "ring_drops": 9},
         {"state": PointState.RESTARTED},
@@ -105,11 +105,11 @@ def extreme(sketch):
     ],
 )
 @pytest.mark.parametrize("loss", [0.03, 0.6])
-def test_excuses_for_ever(excuse, loss):
+def test_a_point_that_is_never_measured_only_widens_the_blame(claim, loss):
     lab = Lab()
     lab.links[EVE] = lab.drop(loss)
-    lab.answers[EVE] = lambda r, inner: lab.seal(EVE, replace(r, **excuse), inner)
-    assert caught(lab, intervals=8, grace=5).kind is Kind.EVASIVE
+    lab.answers[EVE] = lambda r, inner: lab.seal(EVE, replace(r, **claim), inner)
+    assert caught(lab, intervals=8).kind is Kind.DROP
 
 
 def test_silence_that_always_ends_within_the_grace():
@@ -187,13 +187,14 @@ def test_delaying_markers(late, loss, every):
         assert any(verdict.blamed for verdict in verdicts)
 
 
-def test_framing_with_the_noise_of_repeats_behind_an_excuse():
+def test_framing_with_the_noise_of_repeats_on_an_unmeasured_link():
     lab = Lab(points=10, rate=1000, victims=0, bins=200)
     copies = np.arange(175 * 8)  # they fill half the bins, where the estimate is least steady
     times = np.repeat(np.arange(2, 7) * 1000 + 500, len(copies)) * MILLI
     lab.links[1] = lambda s: s.plus(times, 10**12 + np.tile(copies % 175, 5))
     lab.answers[1] = lambda r, inner: lab.seal(1, replace(r, state=PointState.OVERRUN), inner)
-    assert {blamed(verdict) for verdict in lab.verdicts(4)} == {None}
+    assert {blamed(verdict) for verdict in lab.verdicts(4)} == {(0, 2)}
+    assert not any(link.kind for verdict in lab.verdicts(4) for link in verdict.links)
 
 
 def test_a_layer_nested_too_deeply_to_read():

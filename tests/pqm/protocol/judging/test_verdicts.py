@@ -81,7 +81,7 @@ def test_loss_and_alteration_together_are_mixed():
     assert {verdict.blamed.kind for verdict in lab.verdicts()} == {Kind.MIXED}
 
 
-def test_a_second_faulty_link_is_also_suspect():
+def test_a_second_faulty_link_is_named_too():
     lab = Lab()
     lab.links = {0: lab.drop(0.02), 2: lab.drop(0.02)}
     for verdict in lab.verdicts():
@@ -134,7 +134,7 @@ def test_a_steady_skew_never_becomes_a_fault(points, interval, late):
 @pytest.mark.parametrize(
     ("fault", "share", "kind"), [("drop", 0.01, Kind.DROP), ("modify", 0.005, Kind.MODIFY)]
 )
-def test_a_fault_under_the_noise_of_ragged_cuts_shows_in_the_average(fault, share, kind):
+def test_a_fault_under_the_noise_of_boundary_skew_shows_in_the_average(fault, share, kind):
     lab = Lab(rate=20_000, victims=0)
     lab.links = {0: delay_markers(40 * MILLI), 2: getattr(lab, fault)(share)}
     verdicts = lab.verdicts(12)
@@ -272,5 +272,6 @@ def test_workers_add_up_to_one_recording():
     whole = lab.record(0, stream)[7, 2]
     a, b = (lab.record(0, stream.only(stream.ids % 2 == half))[7, 2] for half in (0, 1))
     joined = a + b
-    assert replace(joined, meter=None) == replace(whole, meter=None)
+    assert replace(joined, meter=None, totals=None) == replace(whole, meter=None, totals=None)
+    assert joined.totals.packets == whole.totals.packets
     assert joined.meter.summary().to_bytes() == whole.meter.summary().to_bytes()

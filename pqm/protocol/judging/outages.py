@@ -1,0 +1,110 @@
+"""Telling an outage from scattered loss, and giving it its times.
+
+Each point reports the longest pauses between its packets. An outage is a pause at a stretch's far
+end during which the near end went on seeing packets, and about as many are missing. A queue that
+suddenly grows makes such a pause too, but loses nothing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from pqm.findings.finding import FEWEST_PACKETS, Finding, beyond_chance, outage
+from pqm.protocol.totals import MOST_PAUSES, SHORTEST_PAUSE, Totals
+
+Span: TypeAlias = tuple[float, float]  # in Unix time, by the source's clock
+
+_SHORTEST_OUTAGE = 0.05  # seconds: what protection switching is allowed to take
+_ALIGNMENT = 0.02  # seconds by which two points' times may differ, where a marker ties them
+_ENOUGH_MISSING = 0.5  # of what the usual rate would have sent meanwhile
+_ALL_MISSING = 1.5  # times that: up to here, all the missing packets are put down to the outage
+
+
+@dataclass(frozen=True, slots=True)
+class Pauses:
+    """One point's, over some time."""
+
+    listed: tuple[Span, ...]
+    unlisted: float  # no other pause was longer than this
+
+    @classmethod
+    def of(cls, readings: Sequence[Totals], tie: Totals, ended: float) -> "Pauses":
+        """`tie` was read when the source's clock showed `ended`."""
+        spans: dict[int, int] = {}
+        unlisted = SHORTEST_PAUSE
+        for totals in readings:
+            spans.update(totals.pauses)  # one that goes on is listed again, longer
+            if len(totals.pauses) == MOST_PAUSES:
+                unlisted = max(unlisted, min(end - start for start, end in totals.pauses))
+        offset = ended - tie.time / 1e9
+        listed = tuple((a / 1e9 + offset, b / 1e9 + offset) for a, b in sorted(spans.items()))
+        return cls(listed, unlisted / 1e9)
+
+    def within(self, start: float, end: float) -> tuple[int, float]:
+        """How many packets the point surely saw in that time, and how long it was busy."""
+        inside = [(max(a, start), min(b, end)) for a, b in self.listed if a < end and b > start]
+        edges = [start, *(edge for span in inside for edge in span), end]
+        parts = [max(b - a, 0.0) for a, b in zip(edges[::2], edges[1::2], strict=True)]
+        # Each pause that ends in that time ends with a packet, and no other gap is long.
+        packets = sum(b < end for _, b in inside) + sum(int(p / self.unlisted) for p in parts)
+        return packets, sum(parts)
+
+
+@dataclass(frozen=True, slots=True)
+class Outage:
+    start: float
+    end: float
+    packets: int
+    exact: bool
+    certain: bool  # random loss would not have made it
+
+    def finding(self) -> Finding:
+        return outage(self.start, self.end, self.packets, self.exact)
+
+    def after(self, earlier: "Outage | None") -> "Outage":
+        """With the packets of the intervals before, where it is the same outage."""
+        if earlier is None or self.start > earlier.end - _ALIGNMENT:
+            return self
+        packets, exact = self.packets + earlier.packets, self.exact and earlier.exact
+        return Outage(earlier.start, self.end, packets, exact, self.certain or earlier.certain)
+
+
+def find_outages(
+    near: Pauses, far: Pauses, window: Span, sent: int, missing: int, goes_on: bool = False
+) -> list[Outage]:
+    """Of the packets `sent` in the window, `missing` were lost.
+
+    Where an outage `goes_on` from the window before, some of its earlier packets may be among them.
+    """
+    rate = sent / max(window[1] - window[0], _SHORTEST_OUTAGE)
+    dense = near.unlisted <= SHORTEST_PAUSE / 1e9
+    # In dense traffic, a few lost packets can make a pause only next to the near end's own.
+    tried = MOST_PAUSES if dense else sent
+    found = []
+    for start, end in far.listed:
+        inside = max(start, window[0]), min(end, window[1])
+        fewest, busy = near.within(inside[0] + _ALIGNMENT, inside[1] - _ALIGNMENT)
+        likely = max(rate * busy if dense else 0.0, fewest)
+        if end - start >= _SHORTEST_OUTAGE and likely > 1 and missing >= _ENOUGH_MISSING * likely:
+            found.append((start, end, inside[1] - inside[0], fewest, likely))
+    length = sum(each[2] for each in found)
+    exact = len(found) == 1 and (goes_on or missing <= _ALL_MISSING * rate * length)
+    outages = []
+    for start, end, inside_length, fewest, likely in found:
+        packets = missing if exact else round(min(rate, missing / length) * inside_length)
+        in_a_row = min(round(max(fewest, _ENOUGH_MISSING * likely)), missing)
+        certain = beyond_chance(
+            in_a_row, others_sent=sent - in_a_row, others_lost=missing - in_a_row, tried=tried
+        )
+        if packets >= FEWEST_PACKETS:
+            outages.append(Outage(start, end, packets, exact, certain))
+    return outages
+
+
+def find_link_down(source: Pauses, window: Span, rate: float) -> Outage | None:
+    """A source counts nothing while its own interface is down, so the rate before must tell."""
+    start, end = max(source.listed, key=lambda span: span[1] - span[0], default=(0.0, 0.0))
+    packets = round(rate * (end - max(start, window[0])))
+    if end - start < _SHORTEST_OUTAGE or packets < FEWEST_PACKETS:
+        return None
+    return Outage(start, end, packets, exact=False, certain=True)
