@@ -263,5 +263,5 @@ class PathAgent:
             control_hosts=() if translated else self._services.agents,
             ignore=self.spec.ignore,
             min_ttl=self.spec.min_ttl(self.hop),
-            check_header=point.direction == ARRIVING,
+            check_header=point.direction == ARRIVING and not point.tap,
         )

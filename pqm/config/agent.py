@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from pqm.config import common
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker
@@ -12,6 +13,12 @@ from pqm.protocol.spec import PathSpec
 
 ARRIVING, LEAVING = "arriving", "leaving"
 _UNIX = "unix:"
+
+
+def _tunnels(value: object) -> bool | Literal["all"]:
+    """`true` keeps to the tunnels that the first release opens, so that mixed agents agree."""
+    return "all" if str(value).strip().casefold() == "all" else values.flag(value)
+
 
 AGENT_SETTINGS: Readers = {
     "state_dir": values.file,
@@ -24,7 +31,7 @@ AGENT_SETTINGS: Readers = {
 CAPTURE_SETTINGS: Readers = {
     "src": values.prefixes,
     "dst": values.prefixes,
-    "tunnels": values.flag,
+    "tunnels": _tunnels,
     "tap": values.flag,
     "cut": values.one_of("marker", "clock"),
 }
@@ -47,7 +54,7 @@ class AgentPath:
     direction: str  # ARRIVING or LEAVING
     src: tuple[values.Network, ...] = ()
     dst: tuple[values.Network, ...] = ()
-    tunnels: bool = False
+    tunnels: bool | Literal["all"] = False
     tap: bool = False  # a mirror port: promiscuous, and frames for other hosts count
     cut: str = "marker"  # or "clock"
     upstream: Address | None = None  # None at the source

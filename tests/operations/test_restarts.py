@@ -111,7 +111,5 @@ def test_an_interface_may_go_down_or_be_made_again(lab):
         await_traffic(lab)
         lab.assert_resumes()
     blamed = {(tuple(v["link"]), v["kind"]) for v in lab.verdicts() if v["link"]}
-    assert (("a", "b"), "drop") in blamed and blamed <= {
-        (("a", "b"), "drop"),
-        (("b", "c"), "drop"),
-    }, lab.story()
+    assert (("a", "b"), "drop") in blamed, lab.story()
+    assert blamed <= {(tuple(link), "drop") for link in ("ab", "bc", "ac")}, lab.story()

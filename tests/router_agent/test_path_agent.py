@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -43,7 +44,7 @@ class Port:
 def middle_hop(cut="marker"):
     port, metrics = Port(), AgentMetrics()
     point = AgentPath(SPEC, 1, "in", ARRIVING, cut=cut, upstream=UP, downstream=DOWN)
-    services = Services(port, None, metrics)
+    services = Services(port, SimpleNamespace(connected=False), metrics)
     port.listener = PathAgent(point, {1: KEYS[1].for_hop(1)}, {UP: UP, DOWN: DOWN}, services, 1)
     return port.listener, port, metrics
 
