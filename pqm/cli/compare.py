@@ -8,8 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from pqm.cli import shell
+from pqm.errors import InputError
 
 _EXIT_STATUS = {"ok": 0, "faulty": 1, "inconclusive": 3}
+_SNIFFED = 64  # bytes that tell a web page from a capture
 
 
 def register(commands: shell.Commands) -> None:
@@ -24,6 +26,7 @@ def register(commands: shell.Commands) -> None:
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE", help="two or more pcap or pcapng files, in path order")
     add("--json", action="store_true", help="print the result as JSON")
+    add("--html", metavar="FILE", help="also write a report there, as one self-contained page")
     add("--nat", action="store_true", help="allow address and port translation on the path")
     add("--tunnels", action="store_true", help="compare what VXLAN and GRE tunnels carry")
     for option, word in (("--src", "from"), ("--dst", "to")):
@@ -61,7 +64,10 @@ def run(arguments: argparse.Namespace) -> int:
         save_diff=None if arguments.save_diff is None else Path(arguments.save_diff),
         ignore=shell.read_option("--ignore", arguments.ignore, _checked_filter),
         findings=not arguments.no_findings,
+        thorough=arguments.html is not None or arguments.save_diff is not None,
     )
+    if arguments.html is not None:
+        _check_report(arguments.html)
     with ProgressLine(sys.stderr) as progress:
         comparison = compare(arguments.files, options, progress.show)
     for warning in comparison.warnings:
@@ -70,7 +76,25 @@ def run(arguments: argparse.Namespace) -> int:
         print(json.dumps(document(comparison), indent=2))
     else:
         print(render(comparison, colour=sys.stdout.isatty() and not os.environ.get("NO_COLOR")))
+    if arguments.html is not None:
+        from pqm.compare.output.page import page
+
+        try:
+            Path(arguments.html).write_text(page(comparison), "utf-8")
+        except OSError as error:
+            raise InputError(f"--html {arguments.html!r}: {error.strerror}") from None
     return _EXIT_STATUS[comparison.status]
+
+
+def _check_report(report: str) -> None:
+    """Before the work. `--html a.pcap b.pcap c.pcap` must not cost the user a capture."""
+    if os.path.isdir(report) or not os.path.isdir(os.path.dirname(report) or ".") or not report:
+        raise InputError(f"--html {report!r}: give a file in a folder that exists")
+    if os.path.isfile(report):
+        with open(report, "rb") as old:
+            start = old.read(_SNIFFED)
+        if start and (b"\0" in start or not start.lstrip().startswith(b"<")):
+            raise InputError(f"--html would overwrite {report!r}, which is not a web page")
 
 
 def _checked_filter(words: str) -> str:

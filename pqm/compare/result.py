@@ -101,6 +101,11 @@ class Timeline:
     rise_ms: tuple[float | None, ...]  # the median delay over the baseline
     estimated: bool  # the counts are scaled up from a sample
 
+    @property
+    def shares(self) -> list[float]:
+        """Of each slice's packets, the share that is missing."""
+        return [n / max(sent, n, 1) for sent, n in zip(self.sent, self.missing, strict=True)]
+
 
 @dataclass(frozen=True, slots=True)
 class Story:

@@ -215,3 +215,17 @@ def host_pair(matching: Matching, src: str, dst: str) -> int:
             if [bytes(row["src"]), bytes(row["dst"])] == wanted:
                 return int(number)
     raise LookupError(f"neither capture holds packets from {src} to {dst}")
+
+
+def said(comparison):
+    """Every finding and observation, as one text."""
+    told = zip(comparison.links, comparison.stories, strict=True)
+    return "\n".join(
+        f"{link.name}: {each.text}"
+        for link, story in told
+        for each in (*link.findings, *story.observations)
+    )
+
+
+def finding_kinds(comparison):
+    return [finding.kind for link in comparison.links for finding in link.findings]

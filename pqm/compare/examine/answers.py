@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pqm.compare.arrays import Mask, Numbers, highest, key_of
-from pqm.compare.examine.window import ACK, FIN, SYN, Window
+from pqm.compare.examine.window import ACK, FIN, RST, SYN, Window
 
 # Sequence numbers count from a flow's first in the window, which stands at _MIDDLE. With the
 # sighting above _BITS, one sort orders every flow's bytes.
@@ -24,6 +24,7 @@ class Answers:
     data: Mask  # a TCP segment that takes up sequence numbers
     resent: Mask  # some of its bytes are in another segment of this capture too
     answered: Mask  # acknowledged, or an echo request that got its reply
+    delivered: Mask  # answered at the first try, and not by a reset, which a firewall can send
     bare: Mask  # the first acknowledgement of it came in a segment without data
     passed_over: Mask  # the other capture has none of its bytes, and has later ones
     attempt: Mask
@@ -33,7 +34,7 @@ def read_answers(window: Window) -> Answers:
     size = window.rows["payload"].astype(np.int64) + window.flagged(SYN) + window.flagged(FIN)
     counted = window.label > 0
     data = window.tcp & counted & (size > 0)
-    resent, answered, bare, passed_over = np.zeros((4, window.size), bool)
+    resent, answered, refused, bare, passed_over = np.zeros((5, window.size), bool)
     if len(rows := np.flatnonzero(data)):
         base = np.zeros(window.flows, np.uint32)
         base[window.flow[rows[::-1]]] = window.seq[rows[::-1]]
@@ -60,13 +61,15 @@ def read_answers(window: Window) -> Answers:
         acked = place(window.ack[acks].astype(np.int64), window.replies[acks])
         first = np.append(acks, -1)[np.searchsorted(np.maximum.accumulate(acked), ends)]
         answered[rows] = (first >= 0) & (window.replies[first] == window.sighting[rows])
+        refused[rows] = window.flagged(RST)[first]
         bare[rows] = answered[rows] & (window.rows["payload"][first] == 0)
     requests, replies = window.echoes
     if requests.any():
         asked = key_of(window.sighting[requests], window.ack[requests])
         answered[requests] = np.isin(asked, key_of(window.replies[replies], window.ack[replies]))
     attempt = (requests | (data & (resent | window.flagged(SYN)))) & ~answered & counted
-    return Answers(data, resent, answered, bare, passed_over, attempt)
+    delivered = answered & ~resent & ~refused
+    return Answers(data, resent, answered, delivered, bare, passed_over, attempt)
 
 
 def last_of(window: Window, chosen: Mask) -> Numbers:

@@ -61,7 +61,7 @@ class Artefacts:
             excuses[rows & left] = excuse
             left[rows] = False
 
-        seen = (pairing.partner >= 0) | (window.judged & pairing.repeat)
+        seen = (pairing.partner >= 0) | pairing.repeat
         absent = (window.count(seen) == 0)[window.sighting] & window.judged
         senders = key_of(window.source, window.rows["ttl"], window.side)
         usual = ~window.outgoing & left
@@ -173,7 +173,7 @@ def _missed(
         return left
     went, came = left & window.outgoing, left & usual
     requests, replies = window.echoes
-    delivered = went & answers.answered & ~answers.resent
+    delivered = went & answers.delivered
     bare_ack = window.tcp & ~answers.data & ~window.flagged(RST)
     proven = delivered & (answers.bare | requests)
     proven |= came & (answers.passed_over | bare_ack | replies | _fills_ids(window, pairing, came))
@@ -195,7 +195,7 @@ def _missed(
         if rest.sum() >= _FEWEST and rates[0] <= _BURSTINESS**2 * rates[1]:
             proven = came
     if proven.sum() >= _FEWEST:
-        provable = own & (~window.outgoing | answers.data | requests)
+        provable = own & (~window.outgoing | answers.answered)
         expected = proven.sum() / provable.sum() * np.sum(own & ~provable)
         if rest.sum() <= _BURSTINESS * expected + _SIGMAS * math.sqrt(expected) + 1:
             proven = proven | rest

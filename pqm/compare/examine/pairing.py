@@ -21,6 +21,7 @@ from pqm.compare.examine.window import ACK, Window, address_keys
 # changes in delay, and what a busy host adds to a timestamp.
 _USUAL_QUANTILE, _JITTER = 0.99, 2_000_000
 _SAME_PACKET = 50_000_000  # outside the overlap, identical packets this near in time are partners
+_STREAM = 4  # identical packets; fewer are one packet and its retransmissions
 _SHIFT_SHARE = 0.5  # of a flow's packets must agree on a shift; fewer were modified
 
 
@@ -32,7 +33,7 @@ class Pairing:
     certain: Mask  # the two are the only ones of their identity
     there: Numbers  # when the other side saw it, or should have, by that side's clock
     lone: Mask
-    repeat: Mask  # the other side holds a packet of its identity
+    repeat: Mask  # the other side holds this very packet, only fewer times
     modified: Mask  # lone, and `partner` is what it became or was
     shifted: Mask  # its sequence numbers were
 
@@ -47,7 +48,7 @@ def pair(window: Window, nat: bool) -> Pairing:
     single = window.judged & window.tcp
     single[here] = single[there] = False
     if (single & window.side).any() and (single & ~window.side).any():
-        shifted = _take_off_shifts(window, nat)
+        shifted = _take_off_shifts(window, here, nat)
     identities = _identities(window)
     if shifted.any():
         here, there = _unique_pairs(window, identities, window.judged)
@@ -59,7 +60,7 @@ def pair(window: Window, nat: bool) -> Pairing:
     lone, repeat, modified = np.zeros((3, window.size), bool)
     pairing = Pairing(partner, partner >= 0, expected, lone, repeat, modified, shifted)
     when = np.where(window.side, expected, window.time)
-    _pair_identical(window, pairing, identities, when)
+    _pair_identical(window, pairing, identities, when, tolerance)
     _pair_namesakes(window, pairing, when)
     if (lone & window.outgoing).any() and (lone & ~window.outgoing & ~repeat).any():
         _pair_modified(window, pairing, when, tolerance)
@@ -77,8 +78,11 @@ def _unique_pairs(window: Window, keys: Keys, among: Mask) -> tuple[Numbers, Num
     return first[left], second[right]
 
 
-def _take_off_shifts(window: Window, nat: bool) -> Mask:
-    """A flow's sequence numbers and its opposite's acknowledgements have the same shift."""
+def _take_off_shifts(window: Window, common: Numbers, nat: bool) -> Mask:
+    """A flow's sequence numbers and its opposite's acknowledgements have the same shift.
+
+    `common` are rows that have a partner already.
+    """
     keys, among = key_of(window.rows["token"], window.reverse), window.judged & window.tcp
     found = [
         _unique_pairs(window, each, among) for each in (keys, key_of(keys, window.rows["ip_id"]))
@@ -86,6 +90,14 @@ def _take_off_shifts(window: Window, nat: bool) -> Mask:
     here, there = (np.concatenate(side) for side in zip(*found, strict=True))
     if nat:
         window.translate(here, there)
+    # Connections without a packet of their own, as under a short snap length, go by timing.
+    rest = np.flatnonzero(among & ~np.isin(window.connection, window.connection[here]))
+    if len(rest):
+        known = _unique_pairs(window, keys, window.judged)
+        when = np.where(window.side, _expected_times(window, *known)[0], window.time)
+        nearest = nearest_across(keys[rest], when[rest], window.side[rest])
+        mutual = (nearest >= 0) & (nearest[nearest] == np.arange(len(rest))) & ~window.side[rest]
+        here, there = np.append(here, rest[mutual]), np.append(there, rest[nearest[mutual]])
     acks = window.flagged(ACK)
     flows = np.concatenate([window.flow[here], window.opposite[here][acks[here]]])
     votes = np.concatenate(
@@ -95,6 +107,8 @@ def _take_off_shifts(window: Window, nat: bool) -> Mask:
     won = ballots[counts > _SHIFT_SHARE * np.bincount(flows, None, window.flows)[ballots >> 32]]
     shifts = np.zeros(window.flows, np.uint32)
     shifts[won >> 32] = won & 0xFFFFFFFF
+    # A flow that has packets in common as it stands is not shifted, whatever the timing says.
+    shifts[window.flow[common]] = 0
     window.seq -= shifts[window.flow] * (window.side & window.tcp)
     window.ack -= shifts[window.opposite] * (window.side & acks)
     return np.asarray(shifts[window.flow] != 0)
@@ -122,7 +136,9 @@ def _expected_times(window: Window, here: Numbers, there: Numbers) -> tuple[Numb
     return expected, 2 * error + _JITTER
 
 
-def _pair_identical(window: Window, pairing: Pairing, identities: Keys, when: Numbers) -> None:
+def _pair_identical(
+    window: Window, pairing: Pairing, identities: Keys, when: Numbers, tolerance: int
+) -> None:
     rows = np.flatnonzero(window.judged & ~pairing.certain)
     if not len(rows):
         return
@@ -143,7 +159,10 @@ def _pair_identical(window: Window, pairing: Pairing, identities: Keys, when: Nu
     lone = inside & (rank < surplus)
     partnered = (nearest >= 0) & (inside | balanced | (distance <= _SAME_PACKET))
     window.inside[rows] |= balanced
-    pairing.lone[rows], pairing.repeat[rows] = lone, nearest >= 0
+    # In a stream of identical packets, one that is far from any at the other end is its own packet.
+    others = np.bincount(2 * groups + side, None, 2 * count)[2 * groups + ~side]
+    pairing.lone[rows] = lone
+    pairing.repeat[rows] = (nearest >= 0) & ((others < _STREAM) | (distance <= tolerance))
     pairing.partner[rows[partnered]] = rows[nearest[partnered]]
 
 

@@ -116,7 +116,7 @@ class Tally:
         sent, lost = own & window.outgoing, own & window.outgoing & differs & ~modified
         self.sent += int(sent.sum())
         self.outside += int(np.sum(sent & window.has(Label.OUTSIDE)))
-        self.acknowledged += int(np.sum(lost & answers.answered & ~answers.resent))
+        self.acknowledged += int(np.sum(lost & answers.delivered))
         changed = np.flatnonzero(sent & modified)
         self.modified.add(window.rows, changed)
         self.became.add(window.rows, pairing.partner[changed])

@@ -80,10 +80,7 @@ def _story(link: LinkVerdict, story: Story) -> list[str]:
 
 def _loss_line(timeline: Timeline) -> str:
     """A dot is a slice of time without loss, and a space one without traffic."""
-    shares = [
-        lost / max(sent, lost, 1)
-        for sent, lost in zip(timeline.sent, timeline.missing, strict=True)
-    ]
+    shares = timeline.shares
     worst = max(shares)
     bars = "".join(
         _BARS[math.ceil(share / worst * len(_BARS)) - 1] if share else "·" if sent else " "
