@@ -28,7 +28,7 @@ def register(commands: shell.Commands) -> None:
     add("--json", action="store_true", help="print the result as JSON")
     add("--html", metavar="FILE", help="also write a report there, as one self-contained page")
     add("--nat", action="store_true", help="allow address and port translation on the path")
-    add("--tunnels", action="store_true", help="compare what VXLAN and GRE tunnels carry")
+    add("--tunnels", action="store_true", help="compare what tunnels carry, such as VXLAN and GRE")
     for option, word in (("--src", "from"), ("--dst", "to")):
         words = f"judge only traffic {word} this prefix or host, and its replies; may be repeated"
         add(option, action="append", default=[], metavar="PREFIX", help=words)

@@ -68,7 +68,7 @@ def _read(files: Sequence[str]) -> list[_Capture]:
     from pqm.packets.rules import Rules
 
     reading = ParseOptions(Rules(keep_local=True, mss=_SEGMENT))
-    with open_points(files) as points, ProgressLine(sys.stderr) as progress:
+    with open_points(files, join_sets=False) as points, ProgressLine(sys.stderr) as progress:
         return read_each(points, reading, lambda _, file: _measure(file), "Reading", progress.show)
 
 

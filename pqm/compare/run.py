@@ -70,10 +70,10 @@ _LinkEnd = tuple[int, int]  # a link's number, and a side of it
 def compare(
     files: Sequence[str], options: Options, progress: Progress = lambda title, done: None
 ) -> Comparison:
-    if not 2 <= len(files) <= MAX_POINTS:
-        raise InputError(f"give 2 to {MAX_POINTS} captures, in path order")
-    share = threshold_share(options, len(files))
     with open_points(files) as points, tempfile.TemporaryDirectory(prefix="pqm-") as scratch:
+        if not 2 <= len(points) <= MAX_POINTS:
+            raise InputError(f"give 2 to {MAX_POINTS} captures, in path order")
+        share = threshold_share(options, len(points))
         return _Comparer(points, options, share, progress).result(Path(scratch))
 
 

@@ -2,7 +2,7 @@
 #pragma once
 #include "iface_pair.h"
 
-enum { ICMP = 1, UDP = 17, ICMP6 = 58, DONT_FRAGMENT = 1, TIMESTAMPS_SIZE = 12 };
+enum { ICMP = 1, ICMP6 = 58, DONT_FRAGMENT = 1, TIMESTAMPS_SIZE = 12 };
 enum { CHECKSUM_UNKNOWN, CHECKSUM_RIGHT, CHECKSUM_WRONG }; /* as in read/file_pass.py */
 
 typedef struct {

@@ -5,7 +5,7 @@
 
 #define RARE static __attribute__((noinline)) /* keeps the loops around it in registers */
 
-enum { TCP = 6, SYN = 2, RST = 4, ACK = 16, TCP_FLAGS_AT = 9 };
+enum { TCP = 6, UDP = 17, SYN = 2, RST = 4, ACK = 16, TCP_FLAGS_AT = 9 };
 enum { CHUNK = 64, CACHED_ROWS = 1024 };
 
 static inline uint64_t fold(uint64_t a, uint64_t b) {

@@ -34,6 +34,7 @@ typedef struct {
     uint32_t largest;           /* payload and options, as an MSS counts them */
     uint16_t own_mss, peer_mss; /* the largest in its own SYN, the smallest in the other side's */
     uint32_t sizes[SIZES], counts[SIZES]; /* frequent frames, as payload << 8 | options */
+    uint8_t udp, unused[7];
 } Stream;
 
 typedef struct {
@@ -79,8 +80,8 @@ RARE void note_sample(Scan *s, const Record *r, uint64_t pair, uint64_t token) {
 
 /* When the table is full, further streams are cut at the size that the others have in common. */
 static Stream *stream_of(Scan *s, const Head *head, bool reverse) {
-    uint64_t src = host_id(head->src, head->version) + head->sport;
-    uint64_t dst = host_id(head->dst, head->version) + head->dport;
+    uint64_t src = host_id(head->src, head->version) + head->sport + (head->proto << 16);
+    uint64_t dst = host_id(head->dst, head->version) + head->dport + (head->proto << 16);
     uint64_t key = reverse ? fold(dst, src) : fold(src, dst);
     Stream *stream = table_find(&s->streams, key);
     return stream || s->streams.count == s->streams.room ? stream : table_add(&s->streams, key, 0);
@@ -98,6 +99,7 @@ RARE void note_segment(Scan *s, const Record *r) {
     if (!stream) return;
     uint32_t size = r->head.payload << 8 | r->head.tcp_options, total = r->head.payload + r->head.tcp_options;
     stream->flow = r->flow;
+    stream->udp = r->head.proto == UDP;
     if (total > stream->largest) stream->largest = total;
     int rarest = 0;
     for (int i = 0; i < SIZES; i++) {
@@ -141,6 +143,9 @@ static void scan_chunk(Scan *s, const Record *records, size_t count, Tokens toke
             if (pair) pair->established |= (r->head.transport[TCP_FLAGS_AT] & (SYN | RST | ACK)) == ACK;
             if (r->head.payload + r->head.tcp_options >= SMALL_SEGMENT) note_segment(s, r);
         }
+        /* What came in fragments was that large on the wire. */
+        if (r->head.proto == UDP && r->head.payload >= SMALL_SEGMENT && !(r->notes & NOTE_REASSEMBLED))
+            note_segment(s, r);
         if (r->notes & NOTE_TRUNCATED || r->mss) note_unusual(s, r);
         Sighting *seen = &tail[packets++ & (edge - 1)];
         seen->token = token_at(tokens, at), seen->iface_pair = keys[at], seen->time = r->time;

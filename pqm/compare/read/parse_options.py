@@ -21,6 +21,7 @@ from pqm.packets.rules import Rules
 
 ETHERNET_MSS = 1460  # an MTU of 1,500, less the IPv4 and TCP headers
 
+_ETHERNET_DATAGRAM = 1472  # the same, less the IPv4 and UDP headers
 _SMALLEST_MSS = 536  # TCP's default over IPv4; a smaller offer is ignored
 _SMALLEST_GUESS = 1180  # what IPv6's least MTU leaves inside a tunnel
 _JUMBO_MSS = range(8900, 9177)  # MTUs from about 9,000 to 9,216, less headers
@@ -72,6 +73,8 @@ def _wire_size(sightings: Rows) -> int:
     for size, count in zip(sightings["sizes"].flat, sightings["counts"].flat, strict=True):
         if count:
             frames[divmod(int(size), _OPTIONS_RANGE)] += int(count)
+    if sightings["udp"].any():
+        return _datagram_size(sightings, frames, largest)
     agreed = _agreed(sightings)
     if agreed and (
         agreed in largest or _explained(frames, agreed) > _EXPLAINED_SHARE * frames.total()
@@ -80,6 +83,20 @@ def _wire_size(sightings: Rows) -> int:
     else:
         size = _likeliest(frames, largest, agreed or ETHERNET_MSS)
     return size if size < max(largest) else 0
+
+
+def _datagram_size(sightings: Rows, frames: Counter[tuple[int, int]], largest: list[int]) -> int:
+    """Large UDP frames may be what they seem, so cut them only where another file has smaller ones.
+
+    Those must divide the large ones, or else outnumber them, as the datagrams of a frame do.
+    """
+    if min(largest) == max(largest):
+        return 0
+    size = _likeliest(frames, largest, _ETHERNET_DATAGRAM)
+    large = Counter({frame: n for frame, n in frames.items() if frame[0] > min(largest)})
+    counts = sightings["counts"][np.argsort(sightings["largest"])].sum(axis=1)
+    divides = _explained(large, size) > _EXPLAINED_SHARE * large.total()
+    return size if divides or (size in largest and counts[0] > counts[-1]) else 0
 
 
 def _agreed(sightings: Rows) -> int:
@@ -113,7 +130,7 @@ def _likeliest(frames: Counter[tuple[int, int]], largest: list[int], usual: int)
 
 
 def parse_notes(parse_options: ParseOptions, scans: Sequence[FileScan]) -> list[str]:
-    notes = []
+    notes = [note for scan in scans if (note := scan.point.note)]
     if snap := parse_options.rules.snap:
         shortest = next(scan.point.name for scan in scans if scan.snap == snap)
         payload = "" if parse_options.rules.tcp_payload else ", less any TCP payload,"
@@ -123,6 +140,9 @@ def parse_notes(parse_options: ParseOptions, scans: Sequence[FileScan]) -> list[
         )
     if parse_options.segments:
         notes.append("TSO and GRO frames were cut into wire segments, which the counts are of.")
+    cut = [flow for flow, _ in parse_options.segments]
+    if any(np.isin(scan.streams["flow"][scan.streams["udp"]], cut).any() for scan in scans):
+        notes.append("UDP offload (GSO or GRO) put several datagrams in a frame; each counts.")
     if parse_options.numbered:
         notes.append("A file has no timestamps, so the order of packets stood in for their times.")
     return notes

@@ -41,8 +41,10 @@ SAMPLE = _dtype(
     "key:u8 token:u8 iface_pair:u8 flow:u8 first:i8 last:i8 count:u4 ttl:u1 ttl_varies:? notes:u1"
 )
 SIGHTING = _dtype("token:u8 iface_pair:u8 time:i8")
-# One direction of a TCP connection, and the sizes of its frames.
-STREAM = _dtype("key:u8 rank:u8 flow:u8 largest:u4 own_mss:u2 peer_mss:u2 sizes:8u4 counts:8u4")
+# One direction of a TCP connection or UDP flow, and the sizes of its frames.
+STREAM = _dtype(
+    "key:u8 rank:u8 flow:u8 largest:u4 own_mss:u2 peer_mss:u2 sizes:8u4 counts:8u4 udp:?"
+)
 
 
 @dataclass(frozen=True)
