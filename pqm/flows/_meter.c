@@ -7,6 +7,7 @@
 #include <string.h>
 
 #include "layout.h"
+#include "wide.h"
 
 enum { WAYS = 4, KEY_BYTES = 38, BLOCK = 1024, AHEAD = 24, PACKET_BITS = 24 };
 
@@ -54,7 +55,7 @@ static int open_meter(PyObject *state, Meter *m) {
 }
 
 static inline size_t home(const Meter *m, uint64_t id) {
-    return (unsigned __int128)(id * m->multiplier) * m->bucket_count >> 64;
+    return wide_high(wide_product(id * m->multiplier, m->bucket_count));
 }
 
 /* The way to try first. Which one a flow has cannot be predicted, so this does not branch. */

@@ -7,6 +7,11 @@ from pathlib import Path
 import pytest
 
 SHARED_CAPTURES = Path(__file__).resolve().parents[3] / "shared" / "captures"
+# The compiler's prefix, Debian's name for the processor, and qemu's.
+ARM = {
+    "aarch64": ("aarch64-linux-gnu", "arm64", "aarch64"),
+    "armv7": ("arm-linux-gnueabihf", "armhf", "arm"),
+}
 
 
 def absent(what, remedy):
@@ -20,6 +25,13 @@ def program(name, package=None, also=""):
     """The full path of a program from a Debian package."""
     found = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin:/sbin:{also}".rstrip(":"))
     return found or absent(name, f"sudo apt-get install {package or name}")
+
+
+def cross_tools(processor):
+    """The C compiler and the emulator for one of `ARM`."""
+    prefix, debian, qemu = ARM[processor]
+    compiler = program(f"{prefix}-gcc", f"gcc-{prefix} libc6-dev-{debian}-cross")
+    return compiler, program(f"qemu-{qemu}", "qemu-user")
 
 
 def root():

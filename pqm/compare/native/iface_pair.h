@@ -2,6 +2,7 @@
 #pragma once
 #include "layout.h"
 #include "table.h"
+#include "wide.h"
 
 #define RARE static __attribute__((noinline)) /* keeps the loops around it in registers */
 
@@ -9,8 +10,8 @@ enum { TCP = 6, UDP = 17, SYN = 2, RST = 4, ACK = 16, TCP_FLAGS_AT = 9 };
 enum { CHUNK = 64, CACHED_ROWS = 1024 };
 
 static inline uint64_t fold(uint64_t a, uint64_t b) {
-    unsigned __int128 product = (unsigned __int128)(a ^ 0xa0761d6478bd642f) * (b ^ 0xe7037ed1a0b428db);
-    return (uint64_t)product ^ (uint64_t)(product >> 64);
+    Wide product = wide_product(a ^ 0xa0761d6478bd642f, b ^ 0xe7037ed1a0b428db);
+    return wide_low(product) ^ wide_high(product);
 }
 
 static inline uint64_t host_id(const uint8_t *address, uint64_t version) {

@@ -7,7 +7,7 @@
 #include <Python.h>
 #include <stdint.h>
 
-typedef unsigned __int128 Wide;
+#include "wide.h"
 
 enum { MAX_ROWS = 64, SHORT_ID_BITS = 40 };
 
@@ -31,7 +31,7 @@ static inline uint64_t draw(uint64_t key, uint64_t id, size_t number) {
 }
 
 static inline size_t column(uint64_t key, uint64_t id, size_t row, size_t cells) {
-    return (Wide)draw(key, id, row + 1) * cells >> 64;
+    return wide_high(wide_product(draw(key, id, row + 1), cells));
 }
 
 static inline size_t cell_of(const Tables *t, uint64_t id, size_t row) {
@@ -40,28 +40,29 @@ static inline size_t cell_of(const Tables *t, uint64_t id, size_t row) {
 
 static inline int id_bits(const Tables *t) { return t->words == 1 ? SHORT_ID_BITS : 64; }
 
-static inline Wide low_bits(Wide x, int bits) { return bits == 128 ? x : x & (((Wide)1 << bits) - 1); }
+static inline uint64_t as_id(const Tables *t, uint64_t x) { return x & UINT64_MAX >> (64 - id_bits(t)); }
 
 static inline Wide element(const Tables *t, uint64_t id) {
-    return (Wide)draw(t->key, id, 0) << id_bits(t) | id;
+    uint64_t check = draw(t->key, id, 0);
+    return t->words == 1 ? wide(0, check << SHORT_ID_BITS | id) : wide(check, id);
 }
 
 static inline Wide sum_at(const Tables *t, size_t cell) {
     const uint64_t *sum = t->sums + cell * t->words;
-    return t->words == 1 ? sum[0] : (Wide)sum[1] << 64 | sum[0];
+    return wide(t->words == 1 ? 0 : sum[1], sum[0]);
 }
 
 static inline void add_one(const Tables *restrict t, uint64_t id, int64_t count) {
-    Wide term = element(t, id) * (Wide)count;
+    Wide term = wide_times(element(t, id), count);
     size_t cells[MAX_ROWS];
     for (size_t row = 0; row < t->rows; row++) cells[row] = cell_of(t, id, row);
     for (size_t row = 0; row < t->rows; row++) {
         size_t cell = cells[row];
         t->counts[cell] += (uint64_t)count;
         if (row >= t->tables) continue;
-        Wide sum = sum_at(t, cell) + term;
-        t->sums[cell * t->words] = sum;
-        if (t->words == 2) t->sums[cell * 2 + 1] = sum >> 64;
+        Wide sum = wide_sum(sum_at(t, cell), term);
+        t->sums[cell * t->words] = wide_low(sum);
+        if (t->words == 2) t->sums[cell * 2 + 1] = wide_high(sum);
     }
 }
 
@@ -74,14 +75,17 @@ static int is_pure(const Tables *t, size_t cell, uint64_t *found) {
     uint64_t odd = count >> twos, inverse = odd;
     for (int i = 0; i < 5; i++) inverse *= 2 - odd * inverse; /* Newton: doubles the right bits */
     Wide sum = sum_at(t, cell);
-    uint64_t id = low_bits((uint64_t)(sum >> twos) * inverse, id_bits(t));
-    if (low_bits(element(t, id) * (Wide)count, bits) != sum) return 0;
+    uint64_t halved = wide_low(sum) >> twos | (twos ? wide_high(sum) << (64 - twos) : 0);
+    uint64_t id = as_id(t, halved * inverse);
+    Wide alone = wide_times(element(t, id), count);
+    if (wide_low(alone) != wide_low(sum) || (t->words == 2 && wide_high(alone) != wide_high(sum))) return 0;
     if (cell_of(t, id, cell / t->cells) != cell) return 0;
     /* An id that is really there is in every table. So an emptied cell stays empty, and even
      * forged tables give up at most one id for each cell. */
     for (size_t row = 0; row < t->tables; row++) {
         size_t other = cell_of(t, id, row);
-        if (!t->counts[other] && !sum_at(t, other)) return 0;
+        Wide there = sum_at(t, other);
+        if (!t->counts[other] && !wide_low(there) && !wide_high(there)) return 0;
     }
     *found = id;
     return 1;
@@ -136,7 +140,7 @@ static PyObject *add(PyObject *module, PyObject *args) {
     } else if (open_tables(state, &t)) {
         Py_BEGIN_ALLOW_THREADS
         for (Py_ssize_t i = 0; i < ids.len / 8; i++)
-            add_one(&t, low_bits(((uint64_t *)ids.buf)[i], id_bits(&t)), ((int64_t *)counts.buf)[i]);
+            add_one(&t, as_id(&t, ((uint64_t *)ids.buf)[i]), ((int64_t *)counts.buf)[i]);
         Py_END_ALLOW_THREADS
         close_tables(&t);
     }

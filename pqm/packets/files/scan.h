@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "layout.h"
+#include "wide.h"
 
 enum { MAX_FRAME = 1 << 20, MAX_BLOCK = 16 << 20 };
 
@@ -100,12 +101,14 @@ static inline int scan_pcap(Scan *scan, size_t header) {
 
 /* Kept from 1970 to 2116, so that differences of times never overflow. */
 static inline int64_t nanoseconds(const Interface *interface, uint64_t ticks) {
-    const __int128 latest = (__int128)1 << 62;
-    unsigned __int128 scaled = (unsigned __int128)ticks * (uint32_t)interface->multiplier;
+    const int64_t latest = (int64_t)1 << 62;
+    Wide scaled = wide_product(ticks, (uint32_t)interface->multiplier);
     if (interface->divisor > 1)
-        scaled /= interface->divisor;
-    __int128 time = (__int128)scaled + interface->offset;
-    return (int64_t)(time < 0 ? 0 : time > latest ? latest : time);
+        scaled = wide_quotient(scaled, interface->divisor);
+    int64_t time;
+    if (wide_high(scaled) || __builtin_add_overflow(wide_low(scaled), interface->offset, &time))
+        return latest;
+    return time < 0 ? 0 : time > latest ? latest : time;
 }
 
 /* The direction in a packet block's flags option, as Linux's packet type. */

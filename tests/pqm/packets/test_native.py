@@ -1,6 +1,7 @@
-"""The C parser under sanitizers, and built for aarch64. PQM_FUZZ_SECONDS lengthens the fuzzing."""
+"""The C parser under sanitizers, and built for ARM. PQM_FUZZ_SECONDS lengthens the fuzzing."""
 
 import os
+import random
 import subprocess
 import time
 from pathlib import Path
@@ -42,12 +43,28 @@ def test_fuzzed_frames_under_sanitizers(tmp_path):
         assert (result.returncode, result.stderr) == (0, ""), seed
 
 
-def test_aarch64_gives_the_same_digests(tmp_path):
-    compiler = needs.program("aarch64-linux-gnu-gcc", "gcc-aarch64-linux-gnu libc6-dev-arm64-cross")
-    emulator, frames = needs.program("qemu-aarch64", "qemu-user"), mutants(9, 3000)
+@pytest.mark.parametrize("processor", needs.ARM)
+def test_arm_gives_the_same_digests(processor, tmp_path):
+    (compiler, emulator), frames = needs.cross_tools(processor), mutants(9, 3000)
     command = harness(tmp_path, frames, compiler, "-O3", "-static")
     result = subprocess.run([emulator, *command, "digest"], capture_output=True, check=True)
     assert result.stdout == b"".join(digests(frames, Rules(tunnels=True)))
+
+
+def test_128_bit_arithmetic_is_right_on_32_bit_arm(tmp_path):
+    compiler, emulator = needs.cross_tools("armv7")
+    program = tmp_path / "wide"
+    subprocess.run([compiler, "-O3", "-static", "-I", NATIVE, HERE / "wide.c", "-o", program])
+    draw = random.Random(1)
+    edges = [1, 2, 2**32 - 1, 2**32, 2**63 - 1, 2**63, 2**64 - 1]
+    numbers = edges * 20 + [draw.getrandbits(bits) + 1 for bits in range(64)] * 2
+    cases = [draw.choices(numbers, k=3) for _ in range(3000)]
+    given = "".join(f"{a} {b} {c}\n" for a, b, c in cases)
+    lines = subprocess.check_output([emulator, program], input=given, text=True).splitlines()
+    for (a, b, c), line in zip(cases, lines, strict=True):
+        x, signed = a << 64 | b, c - (c >> 63 << 64)
+        expected = x + (b << 64 | c), b * c, x * signed, x // c
+        assert [int(word, 16) for word in line.split()] == [n % 2**128 for n in expected]
 
 
 @pytest.mark.skipif(os.uname().machine != "x86_64", reason="about x86-64 builds")

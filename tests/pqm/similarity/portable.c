@@ -1,6 +1,10 @@
 /* Prints a digest of each C function's raw results, to be compared between processors and builds. */
 #define methods darts_methods
 #define module darts_module
+#include <pyconfig.h> /* of this machine, which may have a wider long than the target */
+#undef SIZEOF_LONG
+#define SIZEOF_LONG __SIZEOF_LONG__
+
 #include "_darts.c"
 #undef methods
 #undef module

@@ -96,11 +96,11 @@ def test_any_damage_to_an_index_names_the_file(tmp_path):
             SetIndex.load(tmp_path / "bad")
 
 
-@pytest.mark.parametrize("target", ["this processor", "aarch64"])
+@pytest.mark.parametrize("target", ["this processor", *needs.ARM])
 def test_the_c_rounds_alike_where_the_compiler_could_fuse(target, tmp_path):
-    if target == "aarch64":
-        compiler = [needs.program("aarch64-linux-gnu-gcc", "gcc-aarch64-linux-gnu"), "-static"]
-        runner = [needs.program("qemu-aarch64", "qemu-user")]
+    if target in needs.ARM:
+        gcc, emulator = needs.cross_tools(target)
+        compiler, runner = [gcc, "-static"], [emulator]
     else:
         compiler, runner = [needs.program("gcc"), "-march=native"], []
     # The C functions' Python wrappers are never called, so the linker drops them.
