@@ -72,6 +72,8 @@ def incident_document(incident: Incident) -> Document:
         "link": incident.link,
         "via": incident.via,
         "node": incident.node,
+        "wire": incident.place if incident.place and incident.link else None,
+        "suspect_nodes": incident.suspect_nodes,
         "kind": incident.kind,
         "open": incident.end is None,
         "start": incident.start,

@@ -14,7 +14,7 @@ import sqlalchemy as sa
 from msgspec.structs import replace
 
 from controller.history.db.database import Database
-from controller.history.db.schema import id_of, incident_paths, incidents
+from controller.history.db.schema import NETWORK_ROW, id_of, incident_paths, incidents
 from controller.history.model import causes, grouping
 from controller.history.model.fault import Fault
 from controller.history.model.incident import FLOWS, SOURCE_SILENT, Incident, packed, unpacked
@@ -45,6 +45,11 @@ class IncidentUpdate:
         if path not in self._involved:
             return []
         return [incident for incident in self._open.values() if path in incident.paths]
+
+    def open_on_network(self) -> list[Incident]:
+        if "" not in self._involved:
+            return []
+        return [i for i in self._open.values() if any(not (p.path or p.clear) for p in i.parts)]
 
     def add(self, faults: Sequence[Fault], late: bool = False) -> None:
         """The faults of one verdict. Those of a late one say nothing of the present."""
@@ -86,7 +91,7 @@ class IncidentUpdate:
             if flows := self._flows.get(number):
                 values["flows"] = FLOWS.pack(flows)
             self._connection.execute(sa.update(incidents).where(incidents.c.id == number), values)
-        if rows := [{"incident_id": n, "path": path} for n, path in self._joined if path]:
+        if rows := [{"incident_id": n, "path": path or NETWORK_ROW} for n, path in self._joined]:
             insert = self._database.insert_new(incident_paths)
             self._connection.execute(insert.values(path_id=id_of(sa.bindparam("path"))), rows)
 
@@ -108,7 +113,7 @@ class IncidentUpdate:
             return present
         # A path whose reports were held up may tell of what the other paths have seen end.
         near = self._closed_near(fault.time, fault.interval / 2)
-        past = (incident for incident in near if incident.paths != [fault.path])
+        past = (incident for incident in near if incident.paths != [fault.path] and fault.path)
         return causes.cause_of(fault, past) or present
 
     def _closed_near(self, time: float, reach: float) -> list[Incident]:
@@ -145,7 +150,7 @@ class IncidentUpdate:
 
     def _with_silent_links(self, incident: Incident) -> Incident:
         """A node's incident takes over those of the links that fell silent before it was known."""
-        if incident.node is None or incident.end is not None:
+        if incident.node is None or incident.place or incident.end is not None:
             return incident
         for other in list(self._open.values()):
             if other.id != incident.id and causes.silent_into(incident.node, other):

@@ -47,8 +47,9 @@ def _paths_with_old_rows(database: Database, before: float) -> list[int]:
 
 
 def _prune_path(connection: sa.Connection, path_id: int, before: float) -> int:
-    lock = sa.select(paths.c.state).where(paths.c.id == path_id).with_for_update()
-    latest = STATES.unpack(connection.execute(lock).scalar_one()).latest
+    lock = sa.select(paths.c.state, paths.c.kind).where(paths.c.id == path_id).with_for_update()
+    state, kind = connection.execute(lock).one()
+    latest = STATES.unpack(state).latest if kind == "path" else None
     old = (verdicts.c.path_id == path_id, verdicts.c.time < before)
     oldest = sa.select(verdicts.c.time, verdicts.c.interval).where(*old).order_by(verdicts.c.time)
     rows = connection.execute(oldest.limit(_ROWS_AT_ONCE)).all()

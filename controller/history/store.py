@@ -87,7 +87,9 @@ class History:
         """Open an incident for each overdue source. Time that we did not listen does not count."""
         paths = schema.paths
         with self.database.reading() as connection:
-            overdue = sa.select(paths.c.name, paths.c.state).where(paths.c.silent_at < now)
+            overdue = sa.select(paths.c.name, paths.c.state).where(
+                paths.c.silent_at < now, schema.IS_PATH
+            )
             names = [
                 name
                 for name, state in connection.execute(overdue)
@@ -108,6 +110,12 @@ class History:
         """Delete what is older, and give the number of rows."""
         return retention.prune(self.database, before)
 
+    def notify(self, connection: sa.Connection, changes: Sequence[Change], now: float) -> None:
+        """Queues a transaction's changes for the webhook."""
+        notices = [change for change in changes if change.event != "updated"]
+        if self.notifying and notices:
+            self.webhooks.add(connection, notices, now)
+
     def close(self) -> None:
         self.database.close()
 
@@ -120,9 +128,7 @@ class History:
         transaction.save()
         if transaction.finished:
             connection.execute(self.database.insert_new(schema.summaries), transaction.finished)
-        notices = [change for change in transaction.changes if change.event != "updated"]
-        if self.notifying and notices:
-            self.webhooks.add(connection, notices, now)
+        self.notify(connection, transaction.changes, now)
 
 
 def _new_row(spec: PathSpec, now: float) -> dict[str, object]:

@@ -6,6 +6,7 @@ from typing import Literal
 
 from pqm.config import common
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker
+from pqm.config.network import AgentNetwork, read_agent_network
 from pqm.config.parse import values
 from pqm.config.parse.address import AGENT_PORT, METRICS_PORT, Address, address, address_or_off
 from pqm.config.parse.table import Readers, Table
@@ -71,24 +72,28 @@ class AgentConfig:
     keys: Path
     state_dir: Path
     listen: Address
-    broker: Broker | None  # only the source of a path needs one
+    broker: Broker | None  # only a network's node and a path's source need one
     spool: int = 256 << 20  # bytes, for all paths together
     ring: int = 32 << 20  # bytes, for each capture ring
     workers: int = 1
     user: str | None = None  # whom to become after set-up, when started as root
     metrics: Address | None = None
     agents: tuple[Address, ...] = ()  # of all nodes: where pqm's own messages go
+    network: AgentNetwork | None = None
 
 
 def load_agent(file: Path) -> AgentConfig:
     top = Table.load(
-        file, "agent", ("node", "listen", "keys", "broker", "paths", "agents", *AGENT_SETTINGS)
+        file,
+        "agent",
+        ("node", "listen", "keys", "broker", "paths", "network", "agents", *AGENT_SETTINGS),
     )
     node = top.need("node", values.name)
     known = (*common.SPEC_KEYS, *POINT_SETTINGS, *CAPTURE_SETTINGS, *_PEERS)
     paths = tuple(_read_path(table, node) for table in top.tables("paths", known))
-    common.check_names(top, (path.spec for path in paths))
-    publishes = "broker" in top or any(path.hop == 0 for path in paths)
+    network = read_agent_network(top)
+    common.check_names(top, (path.spec for path in paths), network is not None)
+    publishes = network or "broker" in top or any(path.hop == 0 for path in paths)
     settings = top.given(AGENT_SETTINGS)
     settings["state_dir"] = common.state_dir(top, "pqm-agent")
     return AgentConfig(
@@ -99,6 +104,7 @@ def load_agent(file: Path) -> AgentConfig:
         listen=top.get("listen", address(AGENT_PORT)) or Address("0.0.0.0", AGENT_PORT),
         broker=read_broker(top.table("broker", CLIENT_SETTINGS)) if publishes else None,
         agents=top.get("agents", values.list_of(address(AGENT_PORT))) or (),
+        network=network,
         **settings,
     )
 

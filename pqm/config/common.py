@@ -54,22 +54,26 @@ def make_spec(
 
 
 def spec_document(spec: PathSpec) -> dict[str, object]:
+    return {"name": spec.name, "points": list(spec.points)} | settings_document(spec, SPEC_SETTINGS)
+
+
+def settings_document(spec: object, keys: Iterable[str]) -> dict[str, object]:
     """Defaults are written out, so that nodes on different releases still agree."""
-    settings = {key: value for key in SPEC_SETTINGS if (value := getattr(spec, key)) != ""}
+    settings = {key: value for key in keys if (value := getattr(spec, key)) != ""}
     for key in ("alpha", "beta", "delta"):
         if settings[key] >= 0.5:  # the reader calls such a bare number ambiguous
             settings[key] = f"{settings[key] * 100:.15g}%"
-    return {"name": spec.name, "points": list(spec.points), **settings}
+    return settings
 
 
-def check_names(top: Table, specs: Iterable[PathSpec]) -> None:
+def check_names(top: Table, specs: Iterable[PathSpec], has_network: bool) -> None:
     names: set[str] = set()
     for spec in specs:
         if spec.name in names:
             raise top.error("paths", f"two paths are named {spec.name!r}. Give each its own name")
         names.add(spec.name)
-    if not names:
-        raise top.error("", "no path is declared. `pqm init --example` prints a description")
+    if not (names or has_network):
+        raise top.error("", "no link and no path is declared. `pqm init --example` prints both")
     if len(names) > MAX_PATHS:
         raise top.error("paths", f"the limit is {MAX_PATHS:,} paths")
 

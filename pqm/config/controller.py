@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from pqm.config import common
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker
+from pqm.config.network import NetworkConfig, read_controller_network
 from pqm.config.parse import values
 from pqm.config.parse.address import BROKER_PORT, DASHBOARD_PORT, Address, address, address_or_off
 from pqm.config.parse.table import Readers, Table
@@ -73,13 +74,19 @@ class ControllerConfig:
     token_file: Path | None = None
     webhook: str | None = field(default=None, repr=False)  # such URLs are often secrets
     log: str = "text"
+    network: NetworkConfig | None = None
 
 
 def load_controller(file: Path) -> ControllerConfig:
-    top = Table.load(file, "controller", ("keys", "broker", "paths", *CONTROLLER_SETTINGS))
+    top = Table.load(
+        file,
+        "controller",
+        ("keys", "broker", "paths", "network", "nodes", "links", *CONTROLLER_SETTINGS),
+    )
     paths = tuple(common.read_spec(table) for table in top.tables("paths", common.SPEC_KEYS))
-    common.check_names(top, paths)
     settings = top.given(CONTROLLER_SETTINGS)
+    settings["network"] = read_controller_network(top)
+    common.check_names(top, paths, settings["network"] is not None)
     settings["state_dir"] = common.state_dir(top, "pqm-controller")
     database = settings.get("database", "history.db").removeprefix("sqlite:///")
     if "://" not in database:

@@ -11,12 +11,13 @@ import msgspec
 from pqm.config.agent import AgentConfig
 from pqm.config.controller import ControllerConfig
 from pqm.config.mqtt import CONTROLLER, node_id
+from pqm.config.network_keys import NetworkSecrets
 from pqm.config.parse.lenient_toml import read_text
 from pqm.errors import InputError
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.spec import PathSpec
 
-VERSION = 1
+VERSION = 2  # it adds a network's keys. A file without them is written as version 1
 KEY_BYTES = 32
 MAX_GENERATIONS = 8
 
@@ -39,6 +40,7 @@ class KeyFile:
     paths: Mapping[str, PathSecrets] = field(repr=False)
     logins: Mapping[str, str] = field(default_factory=dict, repr=False)  # hashes, for a broker
     warning: str | None = None  # for the caller to show
+    network: NetworkSecrets | None = None
 
     def keyring(self, spec: PathSpec) -> Mapping[int, PathKeys]:
         return self.paths[spec.name].generations
@@ -65,6 +67,7 @@ class _Stored(_Versioned, forbid_unknown_fields=True, omit_defaults=True):
     password: str | None
     paths: dict[str, _Path]
     logins: dict[str, str] = {}
+    network: NetworkSecrets | None = None
 
 
 def load_keys(config: AgentConfig | ControllerConfig) -> KeyFile:
@@ -84,6 +87,11 @@ def load_keys(config: AgentConfig | ControllerConfig) -> KeyFile:
                 f"{config.keys}: holds no keys for the path {spec.name!r} "
                 f"as {config.file.name} describes it. {_REMEDY}"
             )
+    if not _serves_network(keys.network, config):
+        raise InputError(
+            f"{config.keys}: holds no keys for the network as {config.file.name} describes it. "
+            f"{_REMEDY}"
+        )
     return keys
 
 
@@ -104,15 +112,18 @@ def read_key_file(file: Path) -> KeyFile:
     text = read_text(file)
     try:
         version = msgspec.json.decode(text, type=_Versioned).pqm_keys
-        if version != VERSION:
+        if not 1 <= version <= VERSION:
             raise InputError(
-                f"{file}: key file version {version} is unknown. This pqm reads version {VERSION}"
+                f"{file}: key file version {version} is unknown. This pqm reads 1 to {VERSION}"
             )
         stored = msgspec.json.decode(text, type=_Stored)
     except (msgspec.DecodeError, RecursionError):
         raise InputError(f"{file}: not a pqm key file, or damaged. {_REMEDY}") from None
     paths = {name: _read_path(file, name, path) for name, path in stored.paths.items()}
-    return KeyFile(stored.user, stored.password, paths, stored.logins, exposure_warning(file))
+    if stored.network and not stored.network.is_sound:
+        raise InputError(f"{file}: the network's keys are damaged. {_REMEDY}")
+    warning = exposure_warning(file)
+    return KeyFile(stored.user, stored.password, paths, stored.logins, warning, stored.network)
 
 
 def encode_key_file(keys: KeyFile) -> bytes:
@@ -120,7 +131,8 @@ def encode_key_file(keys: KeyFile) -> bytes:
         name: _Path(path.points, {n: _store(k) for n, k in path.generations.items()}, path.staged)
         for name, path in keys.paths.items()
     }
-    stored = _Stored(VERSION, keys.user, keys.password, paths, dict(keys.logins))
+    version = VERSION if keys.network else 1
+    stored = _Stored(version, keys.user, keys.password, paths, dict(keys.logins), keys.network)
     return msgspec.json.format(msgspec.json.encode(stored), indent=1) + b"\n"
 
 
@@ -148,6 +160,15 @@ def _read_path(file: Path, name: str, path: _Path) -> PathSecrets:
         for number, keys in path.generations.items()
     }
     return PathSecrets(path.points, generations, path.staged)
+
+
+def _serves_network(secrets: NetworkSecrets | None, config: AgentConfig | ControllerConfig) -> bool:
+    if config.network is None or secrets is None:
+        return config.network is None
+    if isinstance(config, ControllerConfig):
+        return bool(secrets.roots)
+    ports = config.network.ports
+    return bool(secrets.keys) and all(keys.serves(ports) for keys in secrets.keys.values())
 
 
 def _serves(path: PathSecrets | None, spec: PathSpec, hop: int) -> bool:

@@ -34,7 +34,7 @@ class PathKeys:
         return cls(
             generation,
             dict(enumerate(secrets)),
-            {hop: _derive(secret, "relay") for hop, secret in enumerate(secrets) if hop},
+            {hop: derive_key(secret, "relay") for hop, secret in enumerate(secrets) if hop},
             _signer(secrets[0]).public_key().public_bytes_raw(),
         )
 
@@ -53,7 +53,7 @@ class PathKeys:
     ) -> bytes:
         """A key for one purpose, hop and interval. No restart meets the same run and interval."""
         context = path_id + struct.pack(">IBQQ", self.generation, hop, run, interval)
-        return _derive(self.secrets[hop], label, context, size)
+        return derive_key(self.secrets[hop], label, context, size)
 
 
 Keyring: TypeAlias = Mapping[int, PathKeys]  # by generation
@@ -66,9 +66,9 @@ def keys_of(keyring: Keyring, generation: int) -> PathKeys:
 
 
 def _signer(secret: bytes) -> Ed25519PrivateKey:
-    return Ed25519PrivateKey.from_private_bytes(_derive(secret, "marker"))
+    return Ed25519PrivateKey.from_private_bytes(derive_key(secret, "marker"))
 
 
-def _derive(secret: bytes, label: str, context: bytes = b"", size: int = 32) -> bytes:
+def derive_key(secret: bytes, label: str, context: bytes = b"", size: int = 32) -> bytes:
     info = b"pqm 1 " + label.encode() + b"\0" + context
     return HKDF(SHA256(), size, salt=None, info=info).derive(secret)

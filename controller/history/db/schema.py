@@ -20,6 +20,7 @@ paths = sa.Table(
     sa.Column("kind", sa.Text, nullable=False, server_default="path"),
 )
 IS_PATH = paths.c.kind == "path"
+NETWORK_ROW = " network"  # no path's name starts with a space
 
 verdicts = sa.Table(
     "verdicts",

@@ -49,6 +49,8 @@ def refocused(incident: Incident, fault: Fault) -> Incident:
 
 
 def _explains(incident: Incident, fault: Fault) -> bool:
+    if incident.place or fault.place:  # a network tells a router from a wire, and a path does not
+        return incident.place == fault.place
     span = fault.span
     if len(span) == 1:
         known = any(part.span == span and not part.clear for part in incident.parts)

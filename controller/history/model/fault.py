@@ -24,6 +24,8 @@ class Fault:
     link: LinkVerdict | None = None  # its figures, flows and findings
     suspects: tuple[Link, ...] = ()
     counted_at: float | None = None  # the time of a later verdict that has counted its loss
+    place: str = ""  # the wire or router of a network
+    suspect_nodes: Span = ()
 
     @property
     def only_silent(self) -> bool:

@@ -105,21 +105,24 @@ def without(incident: Incident, path: str) -> Incident:
 def opened(fault: Fault) -> Incident:
     span, start = fault.span, fault.period[0]
     blank = Incident(path=fault.path, points=fault.points, link=None, start=start, last_fault=start)
+    blank = replace(blank, place=fault.place)
     if len(span) == 1:
-        return replace(blank, node=span[0])
+        return replace(blank, node=span[0] or None)
     return replace(blank, link=(span[0], span[-1]), via=span[1:-1])
 
 
 def grown(old: Incident, fault: Fault, present: bool) -> Incident:
     """The incident with one more faulty interval. A `present` one holds it open."""
     parts = _with_part(old, fault, present)
-    newest = fault.time >= old.last_fault and (old.link is None) == (fault.link is None)
+    same_sort = bool(old.place) or (old.link is None) == (fault.link is None)
+    newest = fault.time >= old.last_fault and same_sort
     incident = replace(
         old,
         parts=parts,
         kinds=_most([old.kinds, *(part.kinds for part in parts if part.path == fault.path)]),
         reason=(fault.reason or old.reason) if newest else (old.reason or fault.reason),
         suspects=tuple(dict.fromkeys([*old.suspects, *fault.suspects])),
+        suspect_nodes=tuple(dict.fromkeys([*old.suspect_nodes, *fault.suspect_nodes])),
     )
     if fault.only_silent:
         incident = replace(incident, unheard=_spanning(old.unheard, fault.period))

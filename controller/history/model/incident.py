@@ -6,6 +6,8 @@ from controller.history.model.codec import Codec, Record
 from pqm.findings.finding import Finding, merged
 from pqm.flows.evidence import FlowLoss
 from pqm.formatting import count, packets_of
+from pqm.network.spec import NAME as NETWORK
+from pqm.network.verdict import DOWN
 from pqm.protocol.verdict import Kind
 
 SOURCE_SILENT = "source-silent"
@@ -58,6 +60,8 @@ class Incident(Record, frozen=True, kw_only=True):
     sent_counts_only: int = 0  # those of `sent` for which no sketches were compared
     seen: Period | None = None  # from the first to the last fault that was not mere silence
     unheard: Period | None = None  # from the first to the last silence
+    place: str = ""  # in a network: a wire's name, or "router" and a node's. Else empty
+    suspect_nodes: Span = ()  # whose lies would look like this router's fault
 
     @property
     def span(self) -> Span:
@@ -72,16 +76,21 @@ class Incident(Record, frozen=True, kw_only=True):
     def where(self) -> str:
         """Its paths, in a few words."""
         more = len(self.paths) - 1
-        return f"{self.path} and {count(more, 'more path')}" if more > 0 else self.path
+        return f"{self.path} and {count(more, 'more path')}" if more > 0 else self.path or NETWORK
 
     @property
     def kind(self) -> str:
         """The commonest, but anything says more than silence, however few its intervals."""
         names = [name for name, _ in self.kinds]
-        if self.link is None:
+        if self.about_an_agent:
             return AGENT_SILENT if AGENT_SILENT in names else SOURCE_SILENT
         telling = (name for name in names if name not in _SILENCES)
         return next(telling, Kind.DROP.value if self.missing else names[0])
+
+    @property
+    def about_an_agent(self) -> bool:
+        """And so about neither a link nor a router."""
+        return self.link is None and not (self.place and self.node)
 
     @property
     def only_silent(self) -> bool:
@@ -110,11 +119,15 @@ class Incident(Record, frozen=True, kw_only=True):
 
     @property
     def subject(self) -> str:
+        if self.place:
+            return self.place if self.link else self.node or "The whole network"
         return " → ".join(self.link) if self.link else self.node or ""
 
     @property
     def article(self) -> str:
         """The words before the subject."""
+        if self.place:
+            return "The wire " if self.link else "The router " if self.node else ""
         return {SOURCE_SILENT: "The source ", AGENT_SILENT: "The agent on "}.get(self.kind, "")
 
     @property
@@ -124,9 +137,11 @@ class Incident(Record, frozen=True, kw_only=True):
     @property
     def deed(self) -> str:
         """What the link or node did: the sentence without its subject."""
-        if self.link is None:
+        if self.about_an_agent:
             return "stopped reporting"
-        words, findings = self._harm(self.link[1]), self.findings
+        words, findings = self._harm(self.span[-1]), self.findings
+        if any(finding.kind == DOWN for finding in findings):
+            return f"was down, and {words}" if self.missing else "was down"
         if self.via:
             words += f" around {', '.join(self.via)}"
         if findings:

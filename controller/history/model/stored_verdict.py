@@ -72,7 +72,7 @@ def stored_verdict(
     """`shift` corrects the times of its findings, which are by the source's clock."""
     likeness = like_past or (None,) * len(verdict.points)
     points = tuple(map(_stored_point, verdict.points, likeness))
-    links = tuple(_stored_link(link, shift) for link in verdict.links)
+    links = tuple(stored_link(link, shift) for link in verdict.links)
     return StoredVerdict(
         verdict.run,
         verdict.interval,
@@ -82,7 +82,7 @@ def stored_verdict(
         verdict.reason,
         links,
         points,
-        tuple(_stored_link(link, shift) for link in verdict.stretches),
+        tuple(stored_link(link, shift) for link in verdict.stretches),
         verdict.notice,
     )
 
@@ -92,7 +92,7 @@ def _stored_point(point: PointVerdict, like_past: float | None) -> PointVerdict:
     return replace(point, like_past=rounded(like_past))
 
 
-def _stored_link(link: LinkVerdict, shift: float) -> LinkVerdict:
+def stored_link(link: LinkVerdict, shift: float) -> LinkVerdict:
     link = _with_capped(link.shortened(FLOWS_PER_LINK), "sent", "missing", "unexpected")
     findings = largest_first(list(link.findings))[:MOST_FINDINGS]
     return replace(

@@ -1,4 +1,4 @@
-"""One short description of nodes and paths, unfolded into each node's config."""
+"""One short description of nodes, links and paths, unfolded into each node's config."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -12,6 +12,13 @@ from pqm.config.agent import AGENT_SETTINGS, AgentPath, stream_socket
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker, url
 from pqm.config.controller import CONTROLLER_SETTINGS, EMBEDDED_SETTINGS, read_embedded
 from pqm.config.generate.paths import PATH_DEFAULTS, PATH_KEYS, AgentPaths, read_directions
+from pqm.config.network import (
+    NODE_SETTINGS,
+    AgentNetwork,
+    NetworkConfig,
+    read_network,
+    warnings_for,
+)
 from pqm.config.parse import values
 from pqm.config.parse.address import AGENT_PORT, Address, address
 from pqm.config.parse.table import Readers, Table
@@ -31,6 +38,7 @@ class Node:
     settings: Mapping[str, Any]  # those of AGENT_SETTINGS that the description gives
     broker: Broker | None  # None where it cannot reach one
     paths: tuple[AgentPath, ...]
+    network: AgentNetwork | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,7 @@ class Description:
     controller: Mapping[str, Any]  # those of CONTROLLER_SETTINGS that the description gives
     broker: Mapping[str, Any]  # its [broker] table, with file names as written
     warnings: tuple[str, ...]
+    network: NetworkConfig | None = None
 
     @cached_property
     def agents(self) -> list[Address]:
@@ -50,9 +59,15 @@ class Description:
 
 
 def load_description(file: Path) -> Description:
-    top = Table.load(file, "description", ("defaults", "controller", "broker", "nodes", "paths"))
+    top = Table.load(
+        file,
+        "description",
+        ("defaults", "controller", "broker", "nodes", "links", "network", "paths"),
+    )
     defaults = top.table("defaults", (*PATH_DEFAULTS, *_NODE_DEFAULTS))
-    tables = top.named_tables("nodes", values.name, ("address", "listen", *_NODE_DEFAULTS))
+    tables = top.named_tables(
+        "nodes", values.name, ("address", "listen", "streams", *NODE_SETTINGS, *_NODE_DEFAULTS)
+    )
     settings = {
         name: defaults.given(_NODE_DEFAULTS) | table.given(_NODE_DEFAULTS)
         for name, table in tables.items()
@@ -66,14 +81,25 @@ def load_description(file: Path) -> Description:
         for table in top.tables("paths", PATH_KEYS)
         for direction in read_directions(table, defaults.given(PATH_DEFAULTS), addresses)
     ]
-    common.check_names(top, (direction[0].spec for direction in directions))
+    hosts = {name: each.host for name, each in addresses.items()}
+    network = read_network(top, tables, hosts, {"findings": True} | defaults.given(PATH_DEFAULTS))
+    common.check_names(top, (direction[0].spec for direction in directions), network is not None)
+    parts, points = _network_parts(network), _by_node(directions)
     broker = top.table("broker", (*CLIENT_SETTINGS, *EMBEDDED_SETTINGS))
     shared = _broker_for_agents(broker)
     nodes = {
-        name: _node(tables[name], addresses[name], settings[name], shared, paths)
-        for name, paths in _by_node(directions).items()
+        name: _node(
+            tables[name],
+            addresses[name],
+            settings[name],
+            shared,
+            points.get(name, []),
+            parts.get(name),
+        )
+        for name in {**parts, **points}
     }
-    warnings = [f"the node {name!r} is on no path" for name in tables if name not in nodes]
+    warnings = [f"the node {name!r} is on no path or link" for name in tables if name not in nodes]
+    warnings += warnings_for(network.topology) if network else []
     warnings += [
         warning for direction in directions for warning in _path_warnings(direction, addresses)
     ]
@@ -85,6 +111,7 @@ def load_description(file: Path) -> Description:
         controller=top.table("controller", CONTROLLER_SETTINGS).given(CONTROLLER_SETTINGS),
         broker=broker.given({**CLIENT_SETTINGS, **EMBEDDED_SETTINGS}),
         warnings=tuple(f"{file}: {warning}" for warning in warnings),
+        network=network,
     )
 
 
@@ -113,9 +140,27 @@ def _by_node(directions: list[AgentPaths]) -> dict[str, list[AgentPath]]:
     return points
 
 
+def _network_parts(network: NetworkConfig | None) -> dict[str, AgentNetwork]:
+    if network is None:
+        return {}
+    ports = network.topology.ports
+    return {
+        n.name: AgentNetwork(network.spec, ports[n.name], n.nat) for n in network.topology.nodes
+    }
+
+
 def _node(
-    table: Table, own: Address, settings: Mapping[str, Any], broker: Broker, paths: list[AgentPath]
+    table: Table,
+    own: Address,
+    settings: Mapping[str, Any],
+    broker: Broker,
+    paths: list[AgentPath],
+    network: AgentNetwork | None,
 ) -> Node:
+    if settings.get("broker", broker) is None and network:
+        raise table.error(
+            "broker", "cannot be off, since each node of a network reports for itself"
+        )
     if settings.get("broker", broker) is None and any(path.hop == 0 for path in paths):
         raise table.error("broker", "cannot be off, since this node is the source of a path")
     peers = [peer for p in paths for peer in (own, p.upstream, p.downstream, p.marker_to) if peer]
@@ -126,6 +171,7 @@ def _node(
         settings={key: value for key, value in settings.items() if key in AGENT_SETTINGS},
         broker=settings.get("broker", broker),
         paths=tuple(paths),
+        network=network and replace(network, streams=table.get("streams", values.file)),
     )
 
 
@@ -172,7 +218,7 @@ def _broker_warnings(nodes: Mapping[str, Node], addresses: Mapping[str, Address]
         if node.broker
         and node.broker.address.is_loopback
         and not addresses[name].is_loopback
-        and any(point.hop == 0 for point in node.paths)
+        and (node.network or any(point.hop == 0 for point in node.paths))
     ]
     if not remote:
         return []

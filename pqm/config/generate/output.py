@@ -1,6 +1,6 @@
 """The folder that `pqm init` fills and `pqm rotate` renews: one subfolder for each node.
 
-The controller's key file holds every path's keys, and each node's file is cut from it.
+The controller's key file holds all the keys, and each node's file is cut from it.
 """
 
 import os
@@ -15,8 +15,10 @@ from pqm.config.generate import render
 from pqm.config.generate.description import Description
 from pqm.config.keyfile import KeyFile, PathSecrets, encode_key_file, read_key_file
 from pqm.config.mqtt import BROKER, CONTROLLER, node_id
+from pqm.config.network_keys import NetworkSecrets
 from pqm.config.parse.table import suggestion
 from pqm.errors import InputError
+from pqm.network.keys import new_root
 from pqm.protocol.keys import PathKeys
 
 
@@ -24,11 +26,12 @@ def write_folder(description: Description, out: Path, force: bool = False) -> li
     """Write every config and key file, keeping the keys that exist. Returns what to tell."""
     before = _existing(out, force)
     paths, notes = _path_secrets(description, before.paths, out, force)
+    network, said = _network_secrets(description, before.network, out, force)
     files = {CONTROLLER: render.controller_files(description)}
     files |= {node_id(name): render.agent_files(description, name) for name in description.nodes}
     if render.needs_token(description) and not (out / CONTROLLER / render.TOKEN_FILE).exists():
         files[CONTROLLER][render.TOKEN_FILE] = f"{mqtt.new_password()}\n".encode()
-    notes += _write_keys(out, replace(before, paths=paths))
+    notes += said + _write_keys(out, replace(before, paths=paths, network=network))
     for folder, contents in files.items():
         for name, content in contents.items():
             _write(out / folder / name, content)
@@ -44,6 +47,8 @@ def stage_keys(out: Path, only: Collection[str] = ()) -> list[str]:
             number = max(path.generations) + 1
             added = {**path.generations, number: PathKeys.generate(len(path.points), number)}
             chosen[name] = PathSecrets(path.points, added, staged=number)
+    if master.network and not only:
+        master = replace(master, network=master.network.with_staged())
     return _write_keys(out, replace(master, paths={**master.paths, **chosen}))
 
 
@@ -55,7 +60,9 @@ def activate_keys(out: Path, only: Collection[str] = ()) -> list[str]:
         for name, path in chosen.items()
         if path.staged is not None
     }
-    if not active:
+    if master.network and master.network.staged is not None and not only:
+        master = replace(master, network=master.network.activated())
+    elif not active:
         raise InputError(f"{out}: no new keys are waiting. Run `pqm rotate {out}` first")
     return _write_keys(out, replace(master, paths={**master.paths, **active}))
 
@@ -102,9 +109,34 @@ def _path_secrets(
     return paths, notes + [f"discarded the keys of the path {name!r}" for name in lost]
 
 
+def _network_secrets(
+    description: Description, before: NetworkSecrets | None, out: Path, force: bool
+) -> tuple[NetworkSecrets | None, list[str]]:
+    if description.network is None:
+        if before and not force:
+            raise InputError(
+                f"{out} holds keys for a network, and {description.file} has no links. "
+                "Add --force to discard the network's keys and keep the others"
+            )
+        return None, ["discarded the network's keys"] if before else []
+    shares = description.network.topology.ports
+    if before is None:
+        return NetworkSecrets({1: new_root()}, shares), []
+    notes = ["kept the network's keys"]
+    # A node that has lost its edges could forge the sum over the edges, which now checks it.
+    trusted = {node.name for node in description.network.topology.nodes if node.trusted}
+    had_key = (name for name, ports in before.shares.items() if any(p.border for p in ports))
+    if gone := sorted({*(before.shares.keys() - shares.keys()), *(set(had_key) - trusted)}):
+        notes.append(f"{gone[0]!r} knows keys that it no longer needs. Run `pqm rotate {out}`")
+    return NetworkSecrets(before.roots, shares, staged=before.staged), notes
+
+
 def _write_keys(out: Path, master: KeyFile) -> list[str]:
     assert master.password
+    network = master.network
+    parts = {node_id(name): network.share(name) for name in network.shares} if network else {}
     shares = _shares(master.paths)
+    shares |= {user: {} for user in parts if user not in shares}
     kept = {user: _kept_password(out, user) for user in shares}
     passwords = {user: password or mqtt.new_password() for user, password in kept.items()}
     hashes = {}
@@ -114,7 +146,8 @@ def _write_keys(out: Path, master: KeyFile) -> list[str]:
     # The controller's goes first: should the disk fill, a second run cuts the rest from it.
     _write(out / CONTROLLER / KEY_FILE, encode_key_file(replace(master, logins=hashes)))
     for user, paths in shares.items():
-        _write(out / user / KEY_FILE, encode_key_file(KeyFile(user, passwords.get(user), paths)))
+        own = KeyFile(user, passwords.get(user), paths, network=parts.get(user))
+        _write(out / user / KEY_FILE, encode_key_file(own))
     _write(out / BROKER / "passwords", mqtt.mosquitto_passwords(hashes).encode())
     _write(out / BROKER / "acl", mqtt.mosquitto_acl(hashes).encode())
     return [

@@ -10,6 +10,7 @@ from pqm.config.agent import CAPTURE_SETTINGS, POINT_SETTINGS, AgentPath
 from pqm.config.common import spec_document
 from pqm.config.generate.description import Description
 from pqm.config.generate.pem import read_pem
+from pqm.config.network import agent_document, controller_document
 from pqm.config.parse.table import VERSION
 
 TOKEN_FILE = "token"
@@ -22,12 +23,16 @@ _COPIES = {"ca": "ca.pem", "certificate": "certificate.pem", "private_key": "pri
 def agent_files(description: Description, name: str) -> dict[str, bytes]:
     node = description.nodes[name]
     document = {"kind": "agent", "node": name, "listen": node.listen, **node.settings}
-    document["agents"] = description.agents
+    if node.paths:
+        document["agents"] = description.agents
     files: dict[str, bytes] = {}
     if node.broker:
         trust = {k: v for k, v in description.broker.items() if k == "ca" and node.broker.tls}
         document["broker"], files = _with_copies(description, {"url": node.broker, **trust})
-    document["paths"] = [_point(path) for path in node.paths]
+    if node.network:
+        document["network"] = agent_document(node.network)
+    if node.paths:
+        document["paths"] = [_point(path) for path in node.paths]
     return {"agent.toml": _toml(document), **files}
 
 
@@ -40,7 +45,10 @@ def controller_files(description: Description) -> dict[str, bytes]:
     external = "url" in description.broker and "listen" not in description.broker
     broker = {k: v for k, v in description.broker.items() if (k in ("url", "ca")) == external}
     document["broker"], files = _with_copies(description, broker)
-    document["paths"] = [spec_document(spec) for spec in description.paths]
+    if description.network:
+        document |= controller_document(description.network)
+    if description.paths:
+        document["paths"] = [spec_document(spec) for spec in description.paths]
     return {"controller.toml": _toml(document), **files}
 
 
