@@ -104,6 +104,7 @@ class _HistoryCollector(Collector):
         # An old measurement must not pass for a present one.
         current = [path for path in statuses if path.status != STALE]
         yield from _of_links(current)
+        yield from _of_delays(current)
         yield from _of_points(current)
 
 
@@ -175,6 +176,23 @@ def _of_links(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
                 if value is not None:
                     family.add_metric(labels, value)
     yield from (faulty, flows, volumes)
+
+
+def _of_delays(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
+    families = [
+        _gauge("link_delay_rise_seconds", "Median delay over the link's baseline", _LINK),
+        _gauge("link_delay_p95_rise_seconds", "Its 95th percentile", _LINK),
+        _gauge("link_jitter_seconds", "Mean change in delay from one packet to the next", _LINK),
+        _gauge("link_round_trip_seconds", "Delay of both directions together", _LINK),
+    ]
+    for path in statuses:
+        for link in path.state.latest.links if path.state.latest else ():
+            if delay := link.delay:
+                figures = delay.rise_ms, delay.p95_rise_ms, delay.jitter_ms, delay.round_trip_ms
+                for family, value in zip(families, figures, strict=True):
+                    if value is not None:
+                        family.add_metric([path.name, *link.ends], value / 1000)
+    yield from families
 
 
 def _of_points(statuses: Sequence[PathStatus]) -> Iterator[Metric]:

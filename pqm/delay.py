@@ -23,7 +23,7 @@ Floats: TypeAlias = NDArray[np.float64]
 MILLISECOND = 1_000_000
 FEWEST_SAMPLES = 5  # a median of fewer says little
 
-_MOST_DRIFT = 500e-6  # NTP gives up on a worse clock; a steeper slope is a queue that fills
+MOST_DRIFT = 500e-6  # NTP gives up on a worse clock; a steeper slope is a queue that fills
 _SLICES = 200  # of time, at most. Each has a floor: its least lag
 _SLICE_SAMPLES = 4  # on average, so that most slices hold a packet that did not queue
 # Slopes are taken between floors this part of the whole apart: far enough to be steady, and near
@@ -103,7 +103,7 @@ def fit_drift(samples: Lags, back: Lags | None = None) -> float:
     """How fast the lag grows for the clocks' sake. A queue slants one direction only."""
     slopes = [_slope(samples), None if back is None else _slope(back, -1)]
     drift = min((slope for slope in slopes if slope is not None), key=abs, default=0.0)
-    return drift if abs(drift) <= _MOST_DRIFT else 0.0
+    return drift if abs(drift) <= MOST_DRIFT else 0.0
 
 
 def is_clock_step(change: Any, change_back: Any) -> Any:
@@ -124,7 +124,7 @@ def clock_steps(samples: Lags, back: Lags) -> list[tuple[int, int]]:
     ours, theirs = samples.lags[floors[here]], back.lags[floors_back[there]]
     # The slice that holds a step has the lower floor of each direction, so look across it.
     change, passed = ours[2:] - ours[:-2], edges[both[2:] + 1] - edges[both[:-2]]
-    stepped = is_clock_step(change, theirs[2:] - theirs[:-2]) & (abs(change) > _MOST_DRIFT * passed)
+    stepped = is_clock_step(change, theirs[2:] - theirs[:-2]) & (abs(change) > MOST_DRIFT * passed)
     steps: list[tuple[int, int]] = []
     for at in np.flatnonzero(stepped):
         start, end = int(edges[both[at]]), int(edges[both[at + 2] + 1])
@@ -155,7 +155,7 @@ def round_trip(samples: Lags, back: Lags) -> float | None:
     return _ms(max(float(np.median(fewer.lags + more.lags[near] - drifted)), 0.0))
 
 
-def reordered(sent: Times, arrived: Times) -> float:
+def reordered(sent: Times | Floats, arrived: Times | Floats) -> float:
     """The share of packets that arrived after one which was sent later (as in RFC 4737)."""
     in_order = sent[np.lexsort((sent, arrived))]
     return float(np.mean(in_order < np.maximum.accumulate(in_order))) if len(sent) else 0.0

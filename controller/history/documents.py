@@ -83,6 +83,7 @@ def incident_document(incident: Incident) -> Document:
         "ending": incident.ending or None,
         "intervals": incident.intervals,
         "kinds": dict(incident.kinds),
+        "rise_ms": incident.rise_ms or None,
         "sent": incident.sent,
         "missing": incident.missing,
         "unexpected": incident.unexpected,

@@ -9,6 +9,7 @@ from controller.history.model.values import Entry, Event
 from controller.ingest.report_queue import QueuedReport
 from pqm.errors import Refused
 from pqm.flows.changes.shifts import ShiftWatch
+from pqm.protocol.judging.delay import RoundTrips
 from pqm.protocol.judging.judge import Judge
 from pqm.protocol.report import Report, open_report
 from pqm.protocol.spec import PathSpec
@@ -39,6 +40,7 @@ class PathJudges:
     def __init__(self) -> None:
         self._paths: dict[str, _Progress] = {}
         self._resumed: dict[str, tuple[bytes, StoredVerdict]] = {}
+        self._round_trips = RoundTrips()
         self._shifts = ShiftWatch()
         self._events: list[Event] = []
 
@@ -59,14 +61,14 @@ class PathJudges:
         progress, report = self._open(queued)
         if resumed := self._resumed.pop(progress.spec.name, None):
             memory, latest = resumed
-            progress.judge = Judge(progress.spec, memory=memory)
+            progress.judge = Judge(progress.spec, memory=memory, round_trips=self._round_trips)
             progress.run, progress.interval, progress.ended = (
                 latest.run,
                 latest.interval,
                 latest.ended,
             )
         if progress.advance(report):
-            progress.judge = progress.judge or Judge(progress.spec)
+            progress.judge = progress.judge or Judge(progress.spec, round_trips=self._round_trips)
             verdict = progress.judge.judge(report, statuses)
             if verdict.reroute:
                 self._events.append(

@@ -5,6 +5,7 @@ the locks of a controller that dies. They only spread the work: what keeps a ver
 stored twice is its unique key.
 """
 
+import hashlib
 import math
 from collections.abc import Iterable
 
@@ -34,8 +35,11 @@ _TIME_OUT = sa.text(
 
 
 def shard_of(spec: PathSpec) -> int:
-    """One of 256: a lock for each path would overflow PostgreSQL's lock table."""
-    return spec.id[0]
+    """One of 256: a lock for each path would overflow PostgreSQL's lock table.
+
+    A path shares its shard with its reverse, since a round trip is measured from both.
+    """
+    return hashlib.sha256(spec.name.removesuffix("-reverse").encode()).digest()[0]
 
 
 class ShardLocks:

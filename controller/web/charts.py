@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 from controller.history.model.path_state import RECENT
 from controller.history.model.rollups import LinkSummary, Summary
 from controller.history.model.values import Event
 from controller.web.timeline import Timeline
+from pqm.delay import Delay
 from pqm.formatting import percent
 from pqm.protocol.verdict import Status
 
@@ -86,6 +88,29 @@ class Plots:
             Line("main", self._steps(shares[self.focus], scale)),
         ]
         return Chart(levels, lines, self._slots(lambda c: _verdict_tip(c.links[self.focus])), [])
+
+    def delay(self) -> Chart:
+        """The median as a line, in a cloud that fades towards the 95th percentile."""
+        delays = [link.delay for link in self._link(self.focus)]
+        highest = max((delay.p95_rise_ms for delay in delays if delay), default=0.0)
+        top = next(
+            t for power in count(0) for t in (2 * 10**power, 10 ** (power + 1)) if t >= highest
+        )
+
+        def steps(value: Callable[[Delay], float], filled: bool) -> str:
+            values = [value(delay) if delay else None for delay in delays]
+            return self._steps(values, lambda ms: 100 - 100 * min(ms, highest) / top, filled)
+
+        lines = [
+            Line("smoke", steps(lambda delay: delay.p95_rise_ms, True)),
+            Line("smoke", steps(lambda delay: delay.rise_ms + delay.jitter_ms, True)),
+            Line("clear", steps(lambda delay: max(delay.rise_ms - delay.jitter_ms, 0), True)),
+            Line("main", steps(lambda delay: delay.rise_ms, False)),
+        ]
+        levels = [(0.0, f"{top:,} ms"), (50.0, f"{top // 2:,} ms"), (100.0, "0")]
+        return Chart(
+            levels, lines, self._slots(lambda c: _delay_tip(c.links[self.focus].delay)), []
+        )
 
     def sameness(self) -> Chart:
         links = self._link(self.focus)
@@ -204,3 +229,11 @@ def _verdict_tip(link: LinkSummary) -> str:
 
 def _figure(similarity: float | None) -> str:
     return "unknown" if similarity is None else f"{similarity:.2f}"
+
+
+def _delay_tip(delay: Delay | None) -> str:
+    if delay is None:
+        return "not measured"
+    trip = "" if delay.round_trip_ms is None else f", round trip {delay.round_trip_ms:,.1f} ms"
+    spread = f"95th percentile {delay.p95_rise_ms:,.1f} ms, jitter {delay.jitter_ms:,.1f} ms"
+    return f"rise {delay.rise_ms:,.1f} ms, {spread}{trip}"

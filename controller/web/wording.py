@@ -40,9 +40,14 @@ KINDS = _terms(
     (Kind.INJECT, Status.FAULTY, "Packets arrived that had not entered the link."),
     (Kind.MODIFY, Status.FAULTY, "As many packets were missing as unexpected: they were changed."),
     (Kind.MIXED, Status.FAULTY, "Packets were both missing and unexpected, in unequal numbers."),
+    (Kind.DELAY, Status.FAULTY, "Packets take longer than usual by more than max_delay."),
     (Kind.SILENT, Status.FAULTY, "No report has crossed the link for longer than restart_grace."),
     (Kind.FORGED, Status.FAULTY, "The report that crossed the link failed authentication."),
-    (Kind.EVASIVE, Status.FAULTY, "A point on the link leaves too many intervals unmeasured."),
+    (
+        Kind.EVASIVE,
+        Status.FAULTY,
+        "The link loses or delays markers so often that it cannot be measured.",
+    ),
     (SOURCE_SILENT, STALE, "The path's source has stopped sending reports to the controller."),
     (AGENT_SILENT, STALE, "The node's agent has long failed to report, and no link is to blame."),
 )

@@ -33,9 +33,10 @@ SPEC_SETTINGS: Readers = {
     "victims": values.whole(0, MAX_VICTIMS),
     "nat": values.flag,
     "findings": values.flag,
+    "max_delay": lambda value: 0.0 if value in (False, "off") else values.seconds(value),
     "ignore": _ignore,
 }
-JUDGING_SETTINGS = ("findings",)  # only the controller's count, so the agents' may differ
+JUDGING_SETTINGS = ("findings", "max_delay")  # only the controller's count
 SPEC_KEYS = ("name", "points", *SPEC_SETTINGS)
 
 

@@ -15,6 +15,7 @@ from pqm.protocol.recording import Recording, SketchPair, Surroundings, flow_see
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.totals import Count, Totals
 from pqm.protocol.verdict import PointState
+from pqm.sketch.samples import TimedPackets
 from pqm.sketch.sketch import Sketch
 
 _LENGTH = struct.Struct(">I")
@@ -39,6 +40,7 @@ class Body(msgspec.Struct, array_like=True, frozen=True):
     flows: bytes
     totals: Totals | None = None
     surroundings: Surroundings = Surroundings()
+    timed: list[bytes] = []
 
 
 _DECODER = msgspec.msgpack.Decoder(Body)
@@ -60,6 +62,7 @@ class Layer:
     flows: FlowSummary | None = field(default=None, repr=False)
     totals: Totals | None = None
     surroundings: Surroundings = field(default_factory=Surroundings)
+    timed: tuple[TimedPackets, ...] = field(default=(), repr=False)  # one for each sketch
 
 
 @dataclass(frozen=True, slots=True)
@@ -157,6 +160,7 @@ def write_body(recording: Recording, flows: FlowSummary | None, timed_out: bool)
         flows.to_bytes() if flows and sketches else b"",
         recording.totals,
         recording.surroundings,
+        _write_timed(recording) if sketches else [],
     )
 
 
@@ -185,6 +189,7 @@ def read_body(envelope: Envelope, body: Body, pairs: int) -> Layer:
         _read_flows(envelope, body.flows),
         body.totals,
         body.surroundings,
+        _read_timed(body),
     )
 
 
@@ -197,3 +202,18 @@ def _read_flows(envelope: Envelope, data: bytes) -> FlowSummary | None:
         return FlowSummary.from_bytes(data, envelope.spec.victims, seed)
     except InputError:
         return None
+
+
+def _write_timed(recording: Recording) -> list[bytes]:
+    cut = recording.totals
+    return [sampler.packets().to_bytes(cut.time) for sampler in recording.samplers] if cut else []
+
+
+def _read_timed(body: Body) -> tuple[TimedPackets, ...]:
+    """Spoilt ones are just absent, so that the stretch around the point is timed instead."""
+    if body.totals is None or len(body.timed) != len(body.sketches):
+        return ()
+    try:
+        return tuple(TimedPackets.from_bytes(data, body.totals.time) for data in body.timed)
+    except InputError:
+        return ()

@@ -127,7 +127,7 @@ class Recorder:
         if keys is None:
             return None
         sketcher = IntervalSketcher(self.spec, keys, self.hop, marker.run, marker.interval + ahead)
-        return _Interval(sketcher, no_leading_margin=ahead == 1)
+        return _Interval(sketcher.time_packets(), no_leading_margin=ahead == 1)
 
     def _close(self, marker: Marker, totals: Totals) -> None:
         ended, time = self._current, totals.time

@@ -2,7 +2,7 @@
 
 import hashlib
 import struct
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Self, TypeAlias
 
@@ -18,6 +18,7 @@ from pqm.protocol.totals import Count, Totals
 from pqm.protocol.verdict import PointState
 from pqm.sketch._counters import totals
 from pqm.sketch.hashing import PacketHasher
+from pqm.sketch.samples import Sampler
 from pqm.sketch.sketch import Sketch
 
 Where: TypeAlias = NDArray[np.bool] | slice | None
@@ -67,11 +68,14 @@ class Recording:
     meter: FlowMeter | None = None
     totals: Totals | None = None  # at the cut that ended it
     surroundings: Surroundings = field(default_factory=Surroundings)
+    samplers: Sequence[Sampler] = ()  # in the order of the sketches
 
     def __add__(self, other: Self) -> Self:
         """Join the shares of two capture workers. It uses up both flow meters."""
         if self.meter and other.meter:
             self.meter.merge(other.meter)
+        for ours, theirs in zip(self.samplers, other.samplers, strict=False):
+            ours.merge(theirs)
         shared = self.sketches.keys() & other.sketches.keys()
         return replace(
             self,
@@ -104,6 +108,12 @@ class IntervalSketcher:
         seed = flow_seed(spec.id, run, interval)
         self._meter = FlowMeter(spec.victims, seed, keep_names=hop == 0) if spec.victims else None
         self._packets = self._bytes = self._incomplete = 0
+        self._samplers: list[Sampler] = []
+
+    def time_packets(self) -> Self:
+        """Makes it keep the times of a few packets, from which delay is measured."""
+        self._samplers = [Sampler() for _ in self._hashers]
+        return self
 
     def tokens(self, batch: Batch) -> list[NDArray[np.uint64]]:
         """The batch under each of this point's keys, valid until the next call."""
@@ -118,11 +128,14 @@ class IntervalSketcher:
     ) -> None:
         """`tokens` spares hashing a batch again that a sketcher with the same keys has hashed."""
         part, mask = (where, None) if isinstance(where, slice) else (slice(None), where)
-        for pair, hashed in zip(self._sketches.values(), tokens or self.tokens(batch), strict=True):
+        tokens = tokens or self.tokens(batch)
+        for pair, hashed in zip(self._sketches.values(), tokens, strict=True):
             (pair.margin if margin else pair.within).add(hashed[part], mask)
         if margin:
             return
         records = batch.records[part]
+        for sampler, hashed in zip(self._samplers, tokens, strict=False):
+            sampler.add(hashed[part], records["time"], mask)
         packets, size, incomplete = totals(records, mask)
         self._packets += packets
         self._bytes += size
@@ -140,6 +153,7 @@ class IntervalSketcher:
             incomplete=self._incomplete,
             sketches=self._sketches,
             meter=self._meter,
+            samplers=self._samplers,
         )
 
 

@@ -29,6 +29,7 @@ class PathSpec:
     victims: int = 200  # flows with loss that one link can name; 0 turns the flow side off
     nat: bool = False
     findings: bool = False  # whether a finding makes its link faulty under the threshold too
+    max_delay: float = 0.0  # the rise in a link's delay that makes it faulty; 0: none does
     ignore: str = ""  # packets that no point counts, in tcpdump's words
 
     def __post_init__(self) -> None:

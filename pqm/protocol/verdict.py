@@ -26,12 +26,13 @@ class Status(StrEnum):
 
 
 class Kind(StrEnum):
-    """What a faulty link did. The last three arise only between live agents."""
+    """What a faulty link did. The last four arise only between live agents."""
 
     DROP = "drop"
     INJECT = "inject"
     MODIFY = "modify"
     MIXED = "mixed"
+    DELAY = "delay"  # its delay has risen
     SILENT = "silent"  # no report came across it
     FORGED = "forged"  # the report that came across it failed authentication
     EVASIVE = "evasive"  # its downstream point leaves too many intervals unmeasured

@@ -25,7 +25,7 @@ from controller.history.model.path_state import PathState, Watch
 from controller.history.model.stored_verdict import StoredVerdict, capped, stored_flow
 from pqm.findings.finding import OUTAGE, merged
 from pqm.flows.evidence import FlowLoss
-from pqm.protocol.verdict import LinkVerdict, PointState, Status
+from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
 
 CLEAR_AFTER = 3  # ok intervals that close an incident
 MEMORY = 30  # ok intervals after which a link's relapses are forgotten
@@ -137,6 +137,8 @@ def grown(old: Incident, fault: Fault, present: bool) -> Incident:
             threshold=old.threshold + link.threshold,
             sent_counts_only=capped(old.sent_counts_only + link.sent * link.counts_only),
         )
+    if link and link.delay and link.kind is Kind.DELAY:
+        incident = replace(incident, rise_ms=max(old.rise_ms, link.delay.rise_ms))
     return _timed(incident, fault.interval)
 
 

@@ -62,6 +62,7 @@ class Incident(Record, frozen=True, kw_only=True):
     unheard: Period | None = None  # from the first to the last silence
     place: str = ""  # in a network: a wire's name, or "router" and a node's. Else empty
     suspect_nodes: Span = ()  # whose lies would look like this router's fault
+    rise_ms: float = 0.0  # the highest rise in delay, among the intervals of kind `delay`
 
     @property
     def span(self) -> Span:
@@ -160,6 +161,8 @@ class Incident(Record, frozen=True, kw_only=True):
                 return "delivered a forged report, which failed authentication"
             case Kind.EVASIVE:
                 return "was evasive: too many of its intervals went unmeasured"
+            case Kind.DELAY:
+                return f"delayed packets by up to {self.rise_ms:,.0f} ms more than usual"
             case Kind.DROP if not self.missing:
                 return "dropped packets"
             case Kind.DROP:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from controller.history.model.codec import Codec, Record
 from controller.history.model.stored_verdict import StoredVerdict
+from pqm.delay import Delay
 from pqm.protocol.verdict import LinkVerdict, Status
 
 MINUTE = 60
@@ -20,6 +21,7 @@ class LinkSummary(Record, frozen=True):
     threshold: float | None  # likewise
     same_flows: float | None
     same_bytes: float | None
+    delay: Delay | None = None  # of the interval with the highest rise
 
     @property
     def status(self) -> Status:
@@ -74,6 +76,7 @@ def _link_summary(link: LinkVerdict) -> LinkSummary:
         link.threshold / base if base else None,
         link.same_flows,
         link.same_bytes,
+        link.delay,
     )
 
 
@@ -87,6 +90,7 @@ def _merged_link(parts: Sequence[LinkSummary]) -> LinkSummary:
         worst.threshold,
         _least(part.same_flows for part in parts),
         _least(part.same_bytes for part in parts),
+        max(filter(None, (part.delay for part in parts)), key=lambda d: d.rise_ms, default=None),
     )
 
 

@@ -23,7 +23,7 @@ PATH_DEFAULTS: Readers = {**common.SPEC_SETTINGS, **CAPTURE_SETTINGS}
 PATH_KEYS = ("name", "points", "reverse", "marker_to", *PATH_DEFAULTS)
 
 # A config that lacks these is from an earlier release, and keeps to what that did.
-_NEW_DEFAULTS = {"findings": True}
+_NEW_DEFAULTS = {"findings": True, "max_delay": 0.1}
 _VIEW: Readers = {key: CAPTURE_SETTINGS[key] for key in ("src", "dst", "tunnels", "tap")}
 _ONE_WAY_KEYS = (*POINT_SETTINGS, *_VIEW, "address")
 _POINT_KEYS = ("node", "in", "out", "reverse", *_ONE_WAY_KEYS)

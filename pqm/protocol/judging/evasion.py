@@ -62,6 +62,8 @@ class EvasionWatch:
             if state is PointState.FORGED:
                 alarms[hop] = Kind.FORGED
                 continue
+            if state is PointState.LATE and any(a < hop <= b for a, b in judged.faulty()):
+                state = PointState.OK  # its link is blamed already, for what made it late
             stopped = state is PointState.SILENT and passed and hop not in heard
             score.note(state, explained=stopped or bool(moved))
             lasting = score.silent_for > self._grace

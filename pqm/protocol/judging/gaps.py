@@ -162,6 +162,8 @@ class GapCounter:
                 distance = point.distance
                 noise = SIGMAS * math.sqrt(distance.cut_variance)
                 slack.append(distance.slipped + max(noise, distance.masked))
+        for hop, packets in judged.in_flight.items():
+            slack[hop] += packets
         for hop, (point, layer) in enumerate(zip(judged.points, report.layers, strict=True)):
             if point and (layer.no_leading_margin or report.layers[0].no_leading_margin):
                 slack[hop] += point.distance.packets  # slips at its first cut look like loss

@@ -5,22 +5,26 @@ withheld, and though an outage removes the very markers and reports that would s
 
 The method, for each report: fill in the layers that the onion lacks from the agents' own statuses.
 Judge links and stretches by their sketches (sketches.py). Count the loss that no sketch covered
-from the running totals (gaps.py). Give outages their times (outages.py). Then see what a lasting
-silence or unmeasured point means (evasion.py).
+from the running totals (gaps.py). Give outages their times (outages.py), and links their delay
+(delay.py). Then see what a lasting silence or unmeasured point means (evasion.py).
 
 What always holds: the figure of a link between two honest points comes from their layers alone, and
 whether the path lost more than β comes from the layers of its two ends alone. So a liar can move
 the blame only among the stretches that touch it, and can hide nothing.
 """
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace as changed
 
+import msgspec
 from msgspec.structs import replace
 
 from pqm.errors import Refused
 from pqm.flows.loss.explain import explain
 from pqm.protocol.judging import messages
+from pqm.protocol.judging.baseline import Floor
+from pqm.protocol.judging.delay import DelayWatch, RoundTrips
 from pqm.protocol.judging.evasion import EvasionWatch
 from pqm.protocol.judging.losses import LossWatch
 from pqm.protocol.judging.measure import LinkMeasure
@@ -41,26 +45,38 @@ from pqm.protocol.verdict import (
 )
 
 _NOT_IN_THE_ONION = (PointState.SILENT, PointState.FORGED, PointState.UNKNOWN)
+_MEMORY = msgspec.msgpack.Decoder(tuple[bytes, list[tuple[Floor | None, float]]])
 
 
 class Judge:
     """Give it each report once, in order. `memory` lets it carry on from another judge."""
 
-    def __init__(self, spec: PathSpec, live: bool = True, memory: bytes = b"") -> None:
+    def __init__(
+        self,
+        spec: PathSpec,
+        live: bool = True,
+        memory: bytes = b"",
+        round_trips: RoundTrips | None = None,
+    ) -> None:
         self.spec = spec
         self._sketches = SketchJudge(spec, live)
-        self._losses = LossWatch(spec, memory)
+        totals, baselines = b"", list[tuple[Floor | None, float]]()
+        with contextlib.suppress(msgspec.DecodeError):
+            totals, baselines = _MEMORY.decode(memory)
+        self._losses = LossWatch(spec, totals)
+        self._delays = DelayWatch(spec, round_trips)
+        self._delays.recall(baselines)
         self._evasion = EvasionWatch(spec)
         self._source = SourceWatch(spec)
 
     @property
     def memory(self) -> bytes:
-        return self._losses.remember()
+        return msgspec.msgpack.encode((self._losses.remember(), self._delays.remember()))
 
     def judge(self, onion: Report, statuses: Sequence[AgentStatus] = ()) -> Verdict:
         """`statuses` are those that came lately, of any interval."""
         report, heard = self._completed(onion, statuses)
-        judged = self._sketches.judge(report)
+        judged = self._sketches.judge(report, self._delays.observe(report))
         for ends, measure in judged.measures.items():
             if ends in judged.verdicts:
                 judged.verdicts[ends] = self._with_flows(
@@ -68,6 +84,7 @@ class Judge:
                 )
         for ends in self._losses.add_to(judged, report, statuses):
             self._sketches.clear(ends)
+        self._delays.add_to(judged, report)
         points = self._points(onion, report, judged)
         told = self._source.observe(report, judged, points)
         alarms = {} if told.excuses_silence else self._evasion.alarms(report, judged, points, heard)
@@ -151,6 +168,8 @@ class Judge:
         self, judged: Judged, points: list[PointVerdict], hop: int, alarms: dict[int, Kind]
     ) -> LinkVerdict:
         link = judged.verdicts.get((hop, hop + 1)) or _unmeasured(points, hop)
+        if delay := judged.delays.get((hop, hop + 1)):
+            link = replace(link, delay=delay)
         kind = alarms.get(hop + 1)
         lossy = any(near <= hop < far for near, far in judged.faulty())
         if kind is Kind.FORGED or (kind and not lossy):  # a loss says more than the silence in it

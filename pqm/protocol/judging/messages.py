@@ -1,5 +1,6 @@
 """Verdicts in plain words."""
 
+from pqm.delay import Delay
 from pqm.findings.finding import Finding
 from pqm.formatting import count, packets_of, percent
 from pqm.protocol.recording import Surroundings
@@ -121,3 +122,10 @@ def nothing_selected(source: str, surroundings: Surroundings) -> str:
             f"cause: set src to {address}"
         )
     return f"{seen}. If it is not idle, check its src, dst and ignore"
+
+
+def slow(link: LinkVerdict, delay: Delay) -> str:
+    return (
+        f"{link.name} delays packets by {delay.rise_ms:,.0f} ms more than usual, "
+        f"and one in twenty by {delay.p95_rise_ms:,.0f} ms"
+    )

@@ -18,6 +18,7 @@ from typing import TypeAlias
 
 from msgspec.structs import replace
 
+from pqm.delay import Delay
 from pqm.protocol.judging import messages
 from pqm.protocol.judging.measure import LinkMeasure, Measurer, PointMeasure
 from pqm.protocol.judging.stretch import StretchJudge
@@ -43,6 +44,9 @@ class Judged:
     verdicts: dict[Ends, LinkVerdict] = field(default_factory=dict)
     measures: dict[Ends, LinkMeasure] = field(default_factory=dict)
 
+    in_flight: dict[int, float] = field(default_factory=dict)  # packets, by where they are due
+    delays: dict[Ends, Delay] = field(default_factory=dict)  # of those that have no verdict
+
     def faulty(self) -> list[Ends]:
         return [ends for ends, link in self.verdicts.items() if link.status is Status.FAULTY]
 
@@ -60,8 +64,12 @@ class SketchJudge:
             self._stretches[near, far] = StretchJudge(self._spec, near, far, self._live)
         return self._stretches[near, far]
 
-    def judge(self, report: Report) -> Judged:
+    def judge(self, report: Report, in_flight: dict[int, float]) -> Judged:
+        """A point that packets may still be on their way to is left to the running totals."""
         judged = Judged(self._measurer.points(report), [layer.state for layer in report.layers])
+        judged.in_flight = in_flight
+        for hop in in_flight:
+            judged.points[hop], judged.states[hop] = None, PointState.LATE
         if judged.points[0] is None:
             return judged
         judged.sound = [
@@ -163,7 +171,11 @@ class SketchJudge:
     ) -> None:
         """Points without a usable sketch may still have counts, and so place a stretch's loss."""
         if link.kind is Kind.DROP:
-            counted = [h for h in range(ends[0], ends[1] + 1) if _has_count(report, h)]
+            counted = [
+                h
+                for h in range(ends[0], ends[1] + 1)
+                if judged.states[h] is PointState.OK or h in judged.averaged or h in ends
+            ]
             for near, far in pairwise(counted):
                 sent = report.layers[near].packets
                 lost = sent - report.layers[far].packets
@@ -176,10 +188,6 @@ class SketchJudge:
                     judged.verdicts[near, far] = replace(link, reason=messages.fault(link))
                     return
         judged.verdicts[ends], judged.measures[ends] = link, measure
-
-
-def _has_count(report: Report, hop: int) -> bool:
-    return report.layers[hop].state is PointState.OK
 
 
 def _skewed_end(so_far: list[LinkMeasure | None], last: LinkMeasure) -> int | None:

@@ -98,6 +98,11 @@ class Liar:
         cancelling = SketchPair(within, pair.margin - (within - pair.within))
         return replace(recording, sketches={self.hop: cancelling})
 
+    def trick_fake_times(self, recording):
+        sampler = recording.samplers[0]
+        sampler._times = [at + int(self.random.integers(2 * SECOND)) for at in sampler._times]
+        return recording
+
     def trick_miscount(self, recording):
         return replace(recording, packets=int(recording.packets * self.random.uniform(0.9, 1.1)))
 
@@ -118,7 +123,15 @@ def trial(seed):
     random = np.random.default_rng(seed)
     points = int(random.integers(3, 7))
     grace = random.choice([5, 300])
-    lab = Lab(points, 3000, seed, victims=0, restart_grace=grace, findings=bool(seed % 2))
+    lab = Lab(
+        points,
+        3000,
+        seed,
+        victims=0,
+        restart_grace=grace,
+        findings=bool(seed % 2),
+        max_delay=0.1 * (seed % 3 > 0),
+    )
     lab.heard = {hop for hop in range(1, points) if random.random() < 0.5}
     stream = lab.traffic(FIRST + LOSSY + AFTER)
     hops = random.choice(

@@ -272,6 +272,8 @@ def test_workers_add_up_to_one_recording():
     whole = lab.record(0, stream)[7, 2]
     a, b = (lab.record(0, stream.only(stream.ids % 2 == half))[7, 2] for half in (0, 1))
     joined = a + b
-    assert replace(joined, meter=None, totals=None) == replace(whole, meter=None, totals=None)
+    assert replace(joined, meter=None, totals=None, samplers=()) == replace(
+        whole, meter=None, totals=None, samplers=()
+    )
     assert joined.totals.packets == whole.totals.packets
     assert joined.meter.summary().to_bytes() == whole.meter.summary().to_bytes()

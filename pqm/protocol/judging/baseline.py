@@ -1,0 +1,63 @@
+"""The lag of a packet that does not queue, kept up to date interval by interval.
+
+Two agents' clocks differ by an unknown offset, which drifts. Each interval gives a *floor*, its
+least lag. The drift is their slope, leaving out where they jump. The baseline is the lowest line
+of that slope through any floor of the last hour. So a rise stands out for an hour, and then is the
+link's new normal. Agents time packets by the monotonic clock, so no clock step reaches this.
+"""
+
+from itertools import pairwise
+from statistics import median
+from typing import TypeAlias
+
+from pqm.delay import MOST_DRIFT
+
+Floor: TypeAlias = tuple[float, float]  # a time and a lag, in seconds
+
+_KEPT_FOR = 3600.0
+_MOST_FLOORS = 48  # past it, the older ones are thinned out
+_FEWEST_STEPS = 3  # from one floor to the next, for a slope
+_USUAL_ERRORS = 8  # times the median: a step further from the usual slope is a rise or its end
+_REBOOT = 30.0  # no queue holds a packet so long, so a clock has started again
+
+
+class RunningBaseline:
+    def __init__(self, floor: Floor | None = None, drift: float = 0.0) -> None:
+        self.drift = drift
+        self._floors = [floor] if floor else []
+
+    def jumped(self, floor: Floor) -> bool:
+        """Whether one of the two clocks has started again."""
+        if not self._floors:
+            return False
+        time, lag = self._floors[-1]
+        return floor[0] < time or abs(floor[1] - lag) > _REBOOT
+
+    def add(self, floor: Floor) -> None:
+        floors = self._floors = [*(f for f in self._floors if f[0] > floor[0] - _KEPT_FOR), floor]
+        if len(floors) > _MOST_FLOORS:
+            # The two neighbours in time that are closest for their age, so that all ages stay.
+            at = min(
+                range(len(floors) - 2),
+                key=lambda n: (floors[n + 1][0] - floors[n][0]) / (floor[0] - floors[n][0] + 1),
+            )
+            floors[at : at + 2] = [min(floors[at : at + 2], key=self._level)]
+        self._fit_drift()
+
+    def lowest(self) -> Floor | None:
+        return min(self._floors, key=self._level, default=None)
+
+    def _level(self, floor: Floor) -> float:
+        return floor[1] - self.drift * floor[0]
+
+    def _fit_drift(self) -> None:
+        steps = [(b[0] - a[0], b[1] - a[1]) for a, b in pairwise(self._floors)]
+        steps = [(time, lag) for time, lag in steps if abs(lag) < MOST_DRIFT * time]
+        if len(steps) < _FEWEST_STEPS:
+            return
+        rough = median(lag / time for time, lag in steps)
+        errors = [abs(lag - rough * time) for time, lag in steps]
+        usual = _USUAL_ERRORS * median(errors)
+        # Neighbouring steps' errors cancel in the sum, so it is far steadier than any one slope.
+        steady = [step for step, error in zip(steps, errors, strict=True) if error <= usual]
+        self.drift = sum(lag for _, lag in steady) / sum(time for time, _ in steady)

@@ -1,0 +1,188 @@
+"""Each link's delay, from the packets that the source and each hop timed.
+
+The problem: a hop times packets under its own key, so that no router upstream can tell which to
+hurry. But then two hops time different packets, and only the source has the times of them all.
+
+The method: each hop's lags from the source give its rise over a baseline (baseline.py). A link's
+rise is its far end's, less its near end's at the same moment, which is interpolated between the
+near end's own samples. How well those samples predict each other tells how much of the link's
+jitter and 95th percentile is only the upstream links' doing, and how sure its rise is.
+
+What always holds: a rise on one link changes the figures of that link alone, and a liar can move
+it only between its own two links.
+"""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from msgspec.structs import replace
+
+from pqm.delay import FEWEST_SAMPLES, Delay, Floats, reordered
+from pqm.protocol.judging import messages
+from pqm.protocol.judging.baseline import Floor, RunningBaseline
+from pqm.protocol.judging.measure import SIGMAS
+from pqm.protocol.judging.sketches import Ends, Judged
+from pqm.protocol.onion import Layer
+from pqm.protocol.report import Report
+from pqm.protocol.spec import PathSpec
+from pqm.protocol.totals import SHORTEST_PAUSE, Totals
+from pqm.protocol.verdict import Kind, LinkVerdict, Status
+
+ALARM_AFTER = 3  # intervals in a row over `max_delay`
+_MEDIAN_ERROR = 1.25  # of a median of n normal values, in standard deviations over √n
+_FULL_MARGIN = 0.75  # packets that trail their marker by this much of a margin may be beyond it
+_LAST_PART = 4  # the last quarter of an interval's samples tell how things stand at its cut
+_RATE_DOUBT = 1.5  # how much the rate at a cut may exceed the interval's average
+_SAME_TIME = 2  # intervals within which two directions' lags make one round trip
+
+
+class RoundTrips:
+    """Each link's latest lag, for the judge of the path that crosses it the other way."""
+
+    def __init__(self) -> None:
+        self._lags: dict[tuple[str, str], tuple[float, float, float]] = {}
+
+    def add(
+        self, ends: tuple[str, str], ended: float, lag: float, drift: float, interval: float
+    ) -> float | None:
+        """The round trip in seconds, in which the clocks' offset cancels, if it is known."""
+        self._lags[ends] = ended, lag, drift
+        then, back, back_drift = self._lags.get((ends[1], ends[0]), (math.inf, 0.0, 0.0))
+        if abs(ended - then) > _SAME_TIME * interval:
+            return None
+        return max(lag + back + back_drift * (ended - then), 0.0)
+
+
+@dataclass(frozen=True, slots=True)
+class _Samples:
+    """One hop's, in seconds and in the order in which the source saw them."""
+
+    times: Floats
+    lags: Floats
+    rises: Floats
+
+
+class DelayWatch:
+    def __init__(self, spec: PathSpec, round_trips: RoundTrips | None) -> None:
+        self._spec, self._round_trips = spec, round_trips or RoundTrips()
+        self._baselines = [RunningBaseline() for _ in spec.points]
+        self._samples: dict[int, _Samples] = {}
+        self._in_flight: dict[int, float] = {}
+        self._high_for = [0 for _ in spec.points]  # intervals, by the hop that a link leads to
+
+    def remember(self) -> list[tuple[Floor | None, float]]:
+        return [(baseline.lowest(), baseline.drift) for baseline in self._baselines]
+
+    def recall(self, memory: list[tuple[Floor | None, float]]) -> None:
+        if len(memory) == len(self._baselines):
+            self._baselines = [RunningBaseline(*each) for each in memory]
+
+    def observe(self, report: Report) -> dict[int, float]:
+        """Gives the hops that packets may still be on their way to, and about how many are."""
+        source, self._samples = report.layers[0], {}
+        for hop, layer in enumerate(report.layers[1:], 1):
+            if layer.timed and len(source.timed) >= hop:
+                sent, arrived = source.timed[hop - 1].match(layer.timed[0])
+                if len(sent):
+                    self._samples[hop] = self._over_baseline(
+                        hop, sent / 1e9, (arrived - sent) / 1e9
+                    )
+        if not self._spec.max_delay:
+            return {}
+        late = ((hop, self._trailing(source, report.layers[hop], hop)) for hop in self._samples)
+        rate = _RATE_DOUBT * source.packets / self._spec.interval
+        before, self._in_flight = self._in_flight, {hop: rate * s for hop, s in late if s}
+        return before | self._in_flight  # those of the last cut arrive in this interval
+
+    def add_to(self, judged: Judged, report: Report) -> None:
+        timed = [hop for hop, each in self._samples.items() if len(each.times) >= FEWEST_SAMPLES]
+        high_before, self._high_for = self._high_for, [0 for _ in self._high_for]
+        for near, far in pairwise([0, *timed]):
+            delay, sure_ms = self._measure(report, near, far)
+            if self._spec.max_delay and sure_ms > 1000 * self._spec.max_delay:
+                self._high_for[far] = high_before[far] + 1
+            self._keep(judged, (near, far), delay, self._high_for[far] >= ALARM_AFTER)
+
+    def _over_baseline(self, hop: int, times: Floats, lags: Floats) -> _Samples:
+        least = int(lags.argmin())
+        floor = float(times[least]), float(lags[least])
+        if self._baselines[hop].jumped(floor):
+            # Downstream baselines go too, or a rise that this one forgets would seem to be theirs.
+            self._baselines[hop:] = [RunningBaseline() for _ in self._baselines[hop:]]
+        baseline = self._baselines[hop]
+        baseline.add(floor)
+        time, lag = baseline.lowest() or floor
+        return _Samples(times, lags, lags - lag - baseline.drift * (times - time))
+
+    def _trailing(self, source: Layer, layer: Layer, hop: int) -> float:
+        """By how many seconds the packets trail the marker, if by more than the margin cancels."""
+        if not (source.totals and layer.totals):
+            return 0.0
+        lags = self._samples[hop].lags
+        behind = _median(lags[-max(len(lags) // _LAST_PART, 1) :])
+        behind -= (layer.totals.time - source.totals.time) / 1e9
+        if behind > _FULL_MARGIN * self._spec.margin:
+            return behind
+        # A queue that has only just begun to hold them shows as a pause that goes on at the cut.
+        paused = _paused_for(layer.totals) - _paused_for(source.totals)
+        held = _RATE_DOUBT * paused * source.packets / self._spec.interval
+        explains = 0 < source.packets - layer.packets <= held
+        return paused if paused >= SHORTEST_PAUSE / 1e9 and explains else 0.0
+
+    def _measure(self, report: Report, near: int, far: int) -> tuple[Delay, float]:
+        """Also the least that the rise can be, in milliseconds."""
+        own = self._samples[far]
+        rises, lags, noise, drift = own.rises, own.lags, np.zeros(2), self._baselines[far].drift
+        overtaken = reordered(own.times, own.times + own.lags)
+        if before := self._samples.get(near):
+            rises = rises - np.interp(own.times, before.times, before.rises)
+            lags = lags - np.interp(own.times, before.times, before.lags)
+            noise = before.rises[1:-1] - (before.rises[:-2] + before.rises[2:]) / 2
+            drift -= self._baselines[near].drift
+            overtaken = max(overtaken - reordered(before.times, before.times + before.lags), 0.0)
+        ends = self._spec.points[near], self._spec.points[far]
+        trip = self._round_trips.add(ends, report.ended, _median(lags), drift, self._spec.interval)
+        rise = max(_median(rises), 0.0)
+        high = max(_p95(rises) - max(_p95(noise), 0.0), rise)
+        jitter = math.sqrt(max(_jitter(rises) ** 2 - _jitter(noise) ** 2, 0.0))
+        error = _MEDIAN_ERROR * math.sqrt(noise @ noise / len(noise) / min(len(rises), len(noise)))
+        trip_ms = None if trip is None else _ms(trip)
+        delay = Delay(_ms(rise), _ms(high), _ms(jitter), trip_ms, round(overtaken, 4))
+        return delay, 1000 * (rise - SIGMAS * error)
+
+    def _keep(self, judged: Judged, ends: Ends, delay: Delay, alarm: bool) -> None:
+        link = judged.verdicts.get(ends)
+        if link is None and alarm:
+            link = LinkVerdict(self._spec.points[ends[0]], self._spec.points[ends[1]], Status.OK)
+        if link is None:
+            judged.delays[ends] = delay
+            return
+        link = replace(link, delay=delay)
+        if alarm and link.status is not Status.FAULTY:
+            link = replace(link, status=Status.FAULTY, kind=Kind.DELAY)
+            link = replace(link, reason=messages.slow(link, delay))
+        judged.verdicts[ends] = link
+
+
+def _paused_for(totals: Totals) -> float:
+    return max((end - start for start, end in totals.pauses if end == totals.time), default=0) / 1e9
+
+
+def _median(values: Floats) -> float:
+    """NumPy's own costs ten times as much on so few values."""
+    ranked = np.sort(values)
+    return float(ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2
+
+
+def _p95(values: Floats) -> float:
+    return float(np.sort(values)[round(0.95 * (len(values) - 1))])
+
+
+def _jitter(values: Floats) -> float:
+    return float(np.abs(values[1:] - values[:-1]).sum()) / (len(values) - 1)
+
+
+def _ms(seconds: float) -> float:
+    return round(1000 * seconds, 3)
