@@ -17,6 +17,7 @@ from pqm_mqtt import Login
 from router_agent.capture import Place, new_source
 from router_agent.capture.threads import Capture
 from router_agent.control_socket import ControlSocket, Peer, family_of, resolve
+from router_agent.drops.router import RouterDrops
 from router_agent.intervals import Numbering, announce_intervals
 from router_agent.metrics import AgentMetrics
 from router_agent.path_agent import PathAgent, Services
@@ -53,7 +54,11 @@ class Agent:
     """Making one does all that may need root; `run` needs only CAP_NET_RAW."""
 
     def __init__(
-        self, settings: AgentSettings, folder: StateDir, path_class: type[PathAgent]
+        self,
+        settings: AgentSettings,
+        folder: StateDir,
+        path_class: type[PathAgent],
+        drops: RouterDrops | None = None,
     ) -> None:
         config = settings.config
         self._settings = settings
@@ -64,7 +69,7 @@ class Agent:
         self._numbering = Numbering(folder)
         self._publisher = Publisher(folder, config.spool, self._metrics)
         self._control = ControlSocket(config.listen, self._metrics)
-        self._services = Services(self._control, self._publisher, self._metrics)
+        self._services = Services(self._control, self._publisher, self._metrics, drops=drops)
         self._paths: dict[str, PathAgent] = {}
         self._sources: dict[str, _Task] = {}
         self._publishing: tuple[Login, _Task] | None = None

@@ -27,6 +27,7 @@ from router_agent.capture import Place
 from router_agent.capture.path_recorder import PathRecorder
 from router_agent.clock import SECOND, wall_offset
 from router_agent.control_socket import ControlSocket, Peer
+from router_agent.drops.router import RouterDrops
 from router_agent.markers import Markers
 from router_agent.metrics import AgentMetrics
 from router_agent.reports.publisher import Publisher
@@ -45,6 +46,7 @@ class Services:
     publisher: Publisher
     metrics: AgentMetrics
     agents: tuple[IPv4Address | IPv6Address, ...] = ()  # where pqm's own messages may go
+    drops: RouterDrops | None = None  # None where no point is on an interface
 
 
 class PathAgent:

@@ -12,11 +12,14 @@ from pathlib import Path
 from pqm.errors import PqmError
 from router_agent.agent import Agent
 from router_agent.capture import needs_net_raw
+from router_agent.drops.router import RouterDrops
 from router_agent.path_agent import PathAgent
 from router_agent.settings import AgentSettings, load_settings
 from router_agent.system import privileges
 from router_agent.system.config_helper import ConfigHelper
 from router_agent.system.state_dir import StateDir
+
+log = logging.getLogger(__name__)
 
 STATE_FOLDER = "agent"  # under state_dir, which may hold other things and keeps its owner
 
@@ -41,10 +44,19 @@ async def _run(
     load: Callable[[], AgentSettings],
     path_class: type[PathAgent],
 ) -> None:
-    agent = Agent(settings, folder, path_class)
+    drops = _count_drops() if needs_net_raw(settings.config.paths) else None
+    privileges.give_up_bpf()
+    agent = Agent(settings, folder, path_class, drops)
     if account:
         privileges.become(account, needs_net_raw(settings.config.paths))
     await agent.run(load)
+
+
+def _count_drops() -> RouterDrops:
+    """The program stays in the kernel until the process ends."""
+    drops = RouterDrops.load()
+    log.info("drops are %s", drops)
+    return drops
 
 
 def _hand_over(folder: StateDir, account: pwd.struct_passwd) -> None:

@@ -1,6 +1,7 @@
 """`pqm-agent doctor`: tries what the agent will need, and says how to mend what fails."""
 
 import asyncio
+import contextlib
 import errno
 import logging
 import os
@@ -28,6 +29,7 @@ from router_agent.capture import Place, needs_net_raw, ring
 from router_agent.capture.base import CaptureUnavailable
 from router_agent.doctor import sample
 from router_agent.doctor.sample import LISTEN_FOR
+from router_agent.drops.router import RouterDrops
 from router_agent.settings import AgentSettings, load_settings
 from router_agent.startup import STATE_FOLDER
 from router_agent.system import privileges
@@ -82,6 +84,8 @@ def _checks(settings: AgentSettings) -> Iterator[_Check]:
     config = settings.config
     yield _Check("key file", partial(_keys, settings))
     yield _Check("privileges", partial(_privileges, config))
+    if needs_net_raw(config.paths):
+        yield _Check("drop reasons", _drop_reasons)
     yield _Check("state", partial(_state, config.state_dir / STATE_FOLDER))
     yield _Check("port", partial(_port, settings))
     for point in config.paths:
@@ -112,6 +116,13 @@ def _privileges(config: AgentConfig) -> str:
     account = privileges.account_to_become(config.user)
     found = "may capture" if captures else "none needed"
     return f"{found}; will run as {account.pw_name}" if account else found
+
+
+def _drop_reasons() -> str:
+    with contextlib.closing(RouterDrops.load()) as drops:
+        if not drops.tracer:
+            raise _Note(str(drops))
+        return str(drops)
 
 
 def _state(folder: Path) -> str:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 _MESSAGE, _ATTRIBUTE = struct.Struct("IHHII"), struct.Struct("HH")
 _LINK, _ROUTE = struct.Struct("BxHiII"), struct.Struct("8BI")
 _REQUEST, _ERROR, _GET_LINK, _GET_ROUTE = 1, 2, 18, 26
+_DONE, _DUMP = 3, 0x300
 _IFLA_IFNAME, _IFLA_CARRIER_CHANGES = 3, 35
 _RTA_DST, _RTA_OIF, _RTA_IP_PROTO, _RTA_SPORT, _RTA_DPORT = 1, 4, 27, 28, 29
 _UP_WITH_CARRIER = 0x1 | 0x10000
@@ -58,6 +59,21 @@ def _route(host: str, attributes: Mapping[int, bytes]) -> bytes | None:
     family = socket.AF_INET if address.version == 4 else socket.AF_INET6
     header = _ROUTE.pack(family, address.max_prefixlen, 0, 0, 0, 0, 0, 0, 0)
     return _ask(_GET_ROUTE, header, {_RTA_DST: address.packed, **attributes})
+
+
+def dump(kind: int, header: bytes) -> Iterator[tuple[bytes, dict[int, bytes]]]:
+    """The header and attributes of each object of a kind, such as every interface."""
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
+        kernel.send(
+            _MESSAGE.pack(_MESSAGE.size + len(header), kind, _REQUEST | _DUMP, 0, 0) + header
+        )
+        while answers := kernel.recv(1 << 16):
+            while answers:
+                length, answered, *_ = _MESSAGE.unpack_from(answers)
+                if answered in (_ERROR, _DONE):
+                    return
+                body, answers = answers[_MESSAGE.size : length], answers[length + -length % 4 :]
+                yield body[: len(header)], dict(_attributes(body[len(header) :]))
 
 
 def _ask(kind: int, body: bytes, attributes: Mapping[int, bytes]) -> bytes | None:

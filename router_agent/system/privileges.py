@@ -1,4 +1,4 @@
-"""Giving up root, and keeping the one capability that a new ring needs."""
+"""Giving up root and the right to load BPF, and keeping the one capability that a ring needs."""
 
 import ctypes
 import logging
@@ -12,6 +12,7 @@ from pqm.errors import PqmError
 log = logging.getLogger(__name__)
 
 CAP_DAC_READ_SEARCH, CAP_NET_RAW = 2, 13
+_FOR_BPF = 1 << 21 | 1 << 38 | 1 << 39  # CAP_SYS_ADMIN, CAP_PERFMON and CAP_BPF
 DEFAULT_USERS = ("pqm", "nobody")
 
 _PR_SET_KEEPCAPS, _PR_SET_NO_NEW_PRIVS = 8, 38
@@ -64,13 +65,37 @@ def become(account: pwd.struct_passwd, capture: bool) -> None:
     log.info("gave up root, and runs as %s", account.pw_name)
 
 
+def give_up_bpf() -> None:
+    """For an agent started as a user with capabilities. Call it before any thread starts."""
+    try:
+        if os.geteuid() != 0 and _permitted() & _FOR_BPF:
+            _keep(~_FOR_BPF)
+    except OSError as error:
+        raise PqmError(
+            f"cannot give up CAP_BPF and CAP_PERFMON: {error.strerror}. "
+            "Allow the system call capset, or start the agent without them"
+        ) from None
+
+
 def keep_only(capability: int | None) -> None:
-    header = ctypes.create_string_buffer(struct.pack("Ii", _CAPABILITY_VERSION_3, 0))
+    _keep(0 if capability is None else 1 << capability)
+
+
+def _permitted() -> int:
     sets = (ctypes.c_uint32 * 6)()  # effective, permitted, inheritable; then their high words
-    _call("capget", header, sets)
-    kept = 0 if capability is None else sets[1] & 1 << capability
-    _call("capset", header, (ctypes.c_uint32 * 6)(kept, kept))
+    _call("capget", _header(), sets)
+    return int(sets[4] << 32 | sets[1])
+
+
+def _keep(capabilities: int) -> None:
+    """None stays inheritable, which also empties the ambient set."""
+    high, low = divmod(_permitted() & capabilities, 1 << 32)
+    _call("capset", _header(), (ctypes.c_uint32 * 6)(low, low, 0, high, high, 0))
     _call("prctl", _PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
+
+
+def _header() -> object:
+    return ctypes.create_string_buffer(struct.pack("Ii", _CAPABILITY_VERSION_3, 0))
 
 
 def _call(name: str, *arguments: object) -> None:

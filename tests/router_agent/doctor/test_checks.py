@@ -24,6 +24,7 @@ def test_a_sound_node_passes_and_each_fault_gets_its_remedy(lab):
     said, failures = doctor(lab, "a")
     assert not failures and "holds the same keys" in said and "accepts the login" in said
     assert "of its packets leaving on out" in said
+    assert "ok    drop reasons: counted by BPF" in said
     assert "the agent runs" in said and said.endswith("Ready to run.\n")
 
     make_certificates(lab.folder)

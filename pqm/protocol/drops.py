@@ -1,0 +1,148 @@
+"""What a router says that it dropped, and the words and next command for each reason.
+
+A router sends only a reason's name and a count. What the name means, and which command an operator
+is told to run, is decided by the reader from `REASONS`, so a router cannot dictate a command.
+"""
+
+import shlex
+from collections import Counter
+from collections.abc import Iterable
+from enum import StrEnum
+from typing import Annotated, Any, NamedTuple, TypeAlias
+
+import msgspec
+from msgspec.structs import replace
+
+MOST_DROPS = 8  # entries in one account; an operator reads the first two or three
+MOST_CAUSES = 8  # likewise, of a link or an incident
+
+_Count: TypeAlias = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
+_Word: TypeAlias = Annotated[str, msgspec.Meta(max_length=32)]
+
+
+class Cause(StrEnum):
+    FILTER = "filter"
+    QUEUE = "queue"
+    NO_ROUTE = "no-route"
+    MTU = "mtu"
+    TTL = "ttl"
+    INTERFACE = "interface"
+    OTHER = "other"
+
+
+class Reason(NamedTuple):
+    cause: Cause
+    words: str  # `{on}` stands for " on eth1", where the interface is known
+    command: str  # and `{dev}` for " dev eth1"
+
+
+REASONS = {
+    "firewall": Reason(Cause.FILTER, "its firewall", "nft list ruleset"),
+    "tc-ingress": Reason(Cause.FILTER, "a tc filter{on}", "tc -s filter show{dev} ingress"),
+    "tc-egress": Reason(Cause.FILTER, "an outgoing tc filter{on}", "tc -s filter show{dev} egress"),
+    "xdp": Reason(Cause.FILTER, "an XDP program{on}", "ip -d link show{dev}"),
+    "ipsec-policy": Reason(Cause.FILTER, "its IPsec policy", "ip -s xfrm policy"),
+    "reverse-path": Reason(
+        Cause.FILTER, "its reverse-path filter{on}", "sysctl -ar '\\.rp_filter'"
+    ),
+    "queue": Reason(Cause.QUEUE, "a full queue{on}", "tc -s qdisc show{dev}"),
+    "no-route": Reason(Cause.NO_ROUTE, "no route", "ip route show table all"),
+    "no-forwarding": Reason(
+        Cause.NO_ROUTE, "forwarding turned off{on}", "sysctl -ar '\\.forwarding'"
+    ),
+    "no-neighbour": Reason(Cause.NO_ROUTE, "no answer from the next hop{on}", "ip neigh show{dev}"),
+    "mtu": Reason(Cause.MTU, "too big for the MTU", "ip link show"),
+    "ttl": Reason(Cause.TTL, "an expired TTL", "ip route show table all"),
+    "link-down": Reason(Cause.INTERFACE, "no carrier{on}", "ip -s -s link show{dev}"),
+    "receive-errors": Reason(Cause.INTERFACE, "receive errors{on}", "ip -s -s link show{dev}"),
+    "transmit-errors": Reason(Cause.INTERFACE, "transmit errors{on}", "ip -s -s link show{dev}"),
+    # These two are overload and not policy, so `expected_drops` of a filter or queue leaves them.
+    "backlog": Reason(Cause.OTHER, "a full receive backlog", "cat /proc/net/softnet_stat"),
+    "conntrack-full": Reason(
+        Cause.OTHER, "a full connection table", "sysctl -ar 'nf_conntrack_(count|max)'"
+    ),
+    "bad-header": Reason(Cause.OTHER, "a bad IP header", "nstat -az"),
+    "other": Reason(Cause.OTHER, "other reasons", "nstat -az"),
+}
+
+
+def cause_of(reason: str) -> Cause:
+    return REASONS.get(reason, REASONS["other"]).cause
+
+
+def names_interface(reason: str) -> bool:
+    return reason in REASONS and "{on}" in REASONS[reason].words
+
+
+class Drop(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    reason: _Word  # a key of REASONS, or else the kernel's own name
+    packets: _Count
+    interface: _Word = ""
+    before: bool = False  # the point's capture had not yet seen them
+    all_traffic: bool = False  # from a counter that cannot tell the watched traffic from the rest
+    near: _Count = 0  # more, so near the interval's ends that they may belong to it
+
+
+_ByReason: TypeAlias = Annotated[dict[_Word, _Count], msgspec.Meta(max_length=2 * len(REASONS))]
+
+
+class DropTotals(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """Since the point began to count, on either side of its capture."""
+
+    before: _ByReason = {}
+    after: _ByReason = {}
+    complete: bool = False  # as in an account
+
+
+class DropAccount(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """One router's word on one interval."""
+
+    drops: Annotated[tuple[Drop, ...], msgspec.Meta(max_length=MOST_DROPS)] = ()  # largest first
+    complete: bool = False  # whether its kernel can have dropped none that is not counted
+
+
+class LossCause(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """A share of a measured loss that a router admits to. The history stores it by position."""
+
+    node: str
+    reason: str
+    packets: int
+    interface: str = ""
+    expected: bool = False  # under the node's `expected_drops`
+
+    @property
+    def cause(self) -> Cause:
+        return cause_of(self.reason)
+
+    @property
+    def detail(self) -> str:
+        if self.reason not in REASONS:
+            return f"the kernel's reason {self.reason}"
+        return REASONS[self.reason].words.format(on=self.interface and f" on {self.interface}")
+
+    @property
+    def command(self) -> str:
+        """What to run on the node next."""
+        device = self.interface and f" dev {shlex.quote(self.interface)}"
+        return REASONS.get(self.reason, REASONS["other"]).command.format(dev=device)
+
+    def document(self) -> dict[str, Any]:
+        return {
+            "cause": self.cause.value,
+            "packets": self.packets,
+            "node": self.node,
+            "reason": self.reason,
+            "interface": self.interface or None,
+            "detail": self.detail,
+            "command": self.command,
+            "expected": self.expected,
+        }
+
+
+def add_causes(causes: Iterable[LossCause]) -> tuple[LossCause, ...]:
+    """Those that are alike, summed. The largest come first, and expected ones last."""
+    sums: Counter[LossCause] = Counter()
+    for each in causes:
+        sums[replace(each, packets=0)] += each.packets
+    summed = [replace(each, packets=packets) for each, packets in sums.most_common() if packets]
+    return tuple(sorted(summed[:MOST_CAUSES], key=lambda each: each.expected))

@@ -1,0 +1,1 @@
+"""Why this router dropped packets: by the kernel's own reasons, or else by its counters."""

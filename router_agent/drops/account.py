@@ -1,0 +1,102 @@
+"""Keeps a router's drops interval by interval, on either side of where its packets are counted."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable
+from typing import TypeAlias
+
+from msgspec.structs import replace
+
+from pqm.config.agent import ARRIVING, AgentPath
+from pqm.protocol.drops import MOST_DROPS, REASONS, Drop, DropAccount, DropTotals, names_interface
+from router_agent.drops.base import Dropped, DropWatch, Selector, Stage
+
+# Whether packets were dropped before they were counted, or after. None: they explain no loss.
+Side: TypeAlias = Callable[[Dropped], bool | None]
+
+_READING_DELAY = 0.75  # seconds beyond the margin, by which a busy agent has an interval's sketch
+
+
+class DropMeter:
+    """`sees_all` is False where watched packets may be dropped in a form that is not selected."""
+
+    def __init__(self, watch: DropWatch, side: Side, interval: float, sees_all: bool) -> None:
+        self._watch, self._side, self._interval, self._sees_all = watch, side, interval, sees_all
+        self._packets: Counter[Drop] = Counter()  # in this interval, by an entry without counts
+        self._near: Counter[Drop] = Counter()  # just before this interval
+        self._totals: dict[bool, Counter[str]] = {True: Counter(), False: Counter()}
+        self._complete = self._always_complete = sees_all
+        self._timer: asyncio.TimerHandle | None = None
+
+    def cut(self, time: float) -> DropAccount:
+        """Ends the interval at that time of the event loop."""
+        last, following = self._take(time)
+        near = self._near + following
+        kinds = sorted({*+self._packets, *near}, key=lambda k: (k.all_traffic, -self._packets[k]))
+        drops = [replace(kind, packets=self._packets[kind], near=near[kind]) for kind in kinds]
+        account = DropAccount(
+            tuple(drops[:MOST_DROPS]), self._complete and len(drops) <= MOST_DROPS
+        )
+        self._packets, self._near, self._complete = Counter(), last, self._sees_all
+        return account
+
+    def totals(self, time: float | None = None) -> DropTotals:
+        """At the last cut, or at a later time if no marker has ended the interval."""
+        if time is not None:
+            self._take(time)
+        before, after = (dict(+self._totals[side]) for side in (True, False))
+        return DropTotals(before, after, self._always_complete)
+
+    def expect_cut(self, last: float) -> None:
+        """Counters have no history, so they are read when the next cut is due."""
+        if self._timer:
+            self._timer.cancel()
+        self._timer = asyncio.get_running_loop().call_at(last + self._interval, self._watch.prepare)
+
+    def close(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._watch.close()
+
+    def _take(self, time: float) -> tuple[Counter[Drop], Counter[Drop]]:
+        taken, last, following = self._watch.take(time), Counter[Drop](), Counter[Drop]()
+        self._complete &= taken.complete
+        self._always_complete &= taken.complete
+        for each in taken.drops:
+            if (before := self._side(each)) is None:
+                continue
+            interface = each.interface if names_interface(each.reason) else ""
+            kind = Drop(each.reason, 0, interface, before, each.all_traffic)
+            self._packets[kind] += each.packets
+            self._totals[before][each.reason if each.reason in REASONS else "other"] += each.packets
+            last[kind] += each.just_before
+            following[kind] += each.just_after
+        return last, following
+
+
+def point_selector(point: AgentPath, control_port: int) -> Selector:
+    lag = point.spec.margin + _READING_DELAY
+    return Selector(point.src, point.dst, point.spec.ignore, control_port, lag=lag)
+
+
+def point_meter(point: AgentPath, watch: DropWatch) -> DropMeter:
+    """Drops before a path's first capture, or after its last, are in no link's loss."""
+    useless = {0: True, len(point.spec.points) - 1: False}.get(point.hop)
+
+    def side(drop: Dropped) -> bool | None:
+        before = _is_before_capture(point, drop)
+        return None if before is useless else before
+
+    # A packet may be dropped while it is still in its tunnel, or with its addresses translated.
+    return DropMeter(watch, side, point.spec.interval, not (point.tunnels or point.spec.nat))
+
+
+def _is_before_capture(point: AgentPath, drop: Dropped) -> bool | None:
+    if point.direction != ARRIVING:
+        if point.interface in drop.left_on:
+            return False
+        return None if drop.all_traffic and drop.stage is Stage.DEPARTURE else True
+    is_ours = drop.arrived_on is None or point.interface in drop.arrived_on
+    if drop.stage is Stage.ARRIVAL:
+        return True if is_ours else None
+    return False if is_ours or point.tunnels else None  # what a tunnel gave up arrives anew

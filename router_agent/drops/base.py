@@ -1,0 +1,57 @@
+"""What is asked of anything that counts a router's drops, and what it answers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple, Protocol
+
+from pqm.packets.rules import Network
+
+
+@dataclass(frozen=True, slots=True)
+class Selector:
+    """Whose drops are counted. Broadcast, multicast and link-local packets never are."""
+
+    src: tuple[Network, ...] = ()  # empty: any
+    dst: tuple[Network, ...] = ()
+    ignore: str = ""  # in tcpdump's words
+    control_port: int = 0  # pqm's own messages to this UDP port are left out
+    not_to: tuple[Network, ...] = ()  # and so is traffic for these, such as the router's own
+    lag: float = 1.0  # seconds; how long after a moment the drops up to it may be asked for
+
+
+class Stage(Enum):
+    """Where a packet was dropped, as against the places where a capture sees it."""
+
+    ARRIVAL = auto()  # before a capture of arriving packets
+    ROUTER = auto()
+    DEPARTURE = auto()  # after a capture of leaving packets
+
+
+@dataclass(frozen=True, slots=True)
+class Dropped:
+    reason: str  # as in pqm.protocol.drops
+    packets: int
+    stage: Stage = Stage.ROUTER
+    interface: str = ""  # where it happened, if that is known
+    # The interfaces whose captures count these packets as arriving, and as leaving. None: unknown.
+    arrived_on: frozenset[str] | None = None
+    left_on: frozenset[str] = frozenset()
+    all_traffic: bool = False  # the selector could not be applied
+    just_before: int = 0  # of the packets, those in the last moment
+    just_after: int = 0  # others, in the moment that followed
+
+
+class Taken(NamedTuple):
+    drops: Sequence[Dropped] = ()
+    complete: bool = False  # whether the kernel can have dropped none besides
+
+
+class DropWatch(Protocol):
+    def take(self, until: float) -> Taken:
+        """The drops since the last call, up to a moment of the monotonic clock."""
+
+    def prepare(self) -> None:
+        """Called at about the moment that `take` will next be asked for."""
+
+    def close(self) -> None: ...

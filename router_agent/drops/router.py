@@ -1,0 +1,155 @@
+"""This router's drops: from the tracepoint where BPF is to be had, and else from counters.
+
+Even with BPF two things come from counters. A frame that a network card refuses never reaches the
+tracepoint. And the kernel calls a full connection table a firewall's drop, so the table's own
+counter says how many of the untracked packets that the firewall seems to have dropped were its.
+"""
+
+import logging
+import time
+from collections import deque
+from dataclasses import dataclass, replace
+from typing import Self
+
+from router_agent.drops import counters
+from router_agent.drops.base import Dropped, DropWatch, Selector, Stage, Taken
+from router_agent.drops.counters import DRIVER_DROPS, Counts, Interfaces
+from router_agent.drops.kernel.btf import Unavailable
+from router_agent.drops.kernel.layout import KernelDrop, Sign
+from router_agent.drops.kernel.reasons import reason_for, stage_of
+from router_agent.drops.kernel.tracer import Reading, Tracer
+
+log = logging.getLogger(__name__)
+
+_FRESH = 0.005  # seconds for which one sample of the counters serves all watches
+_TABLE_FULL = ("conntrack-full", 0)
+
+
+@dataclass(frozen=True, slots=True)
+class _Sample:
+    time: float
+    interfaces: Interfaces
+    counts: Counts
+
+
+class RouterDrops:
+    """What the watches of one agent share."""
+
+    def __init__(self, tracer: Tracer | None = None, why_not: str = "") -> None:
+        self.tracer, self.why_not = tracer, why_not
+        self._latest: dict[bool, _Sample] = {}
+
+    @classmethod
+    def load(cls) -> Self:
+        """The one step that needs CAP_BPF and CAP_PERFMON."""
+        try:
+            return cls(Tracer())
+        except Unavailable as trouble:
+            return cls(None, str(trouble))
+
+    def __str__(self) -> str:
+        if self.tracer:
+            return "counted by BPF, with the kernel's reason for each"
+        return (
+            f"read from counters, because {self.why_not}. "
+            "Counters cover all traffic together, and do not show a firewall's drops"
+        )
+
+    def watch(self, selector: Selector) -> DropWatch:
+        return _Watch(self, selector)
+
+    def close(self) -> None:
+        if self.tracer:
+            self.tracer.close()
+
+    def sample(self, everything: bool) -> _Sample:
+        now, latest = time.monotonic(), self._latest.get(everything)
+        if latest and now - latest.time < _FRESH:
+            return latest
+        try:
+            interfaces, counts = counters.read_interfaces()
+            if everything:
+                counts.update(counters.read_queues_and_ip())
+        except OSError:  # short of descriptors or memory; the next sample makes up for it
+            return latest or _Sample(now, Interfaces({}), Counts())
+        if (refused := counters.read_conntrack_drops()) is not None:
+            counts[_TABLE_FULL] = refused
+        self._latest[everything] = _Sample(now, interfaces, counts)
+        return self._latest[everything]
+
+
+class _Watch:
+    def __init__(self, router: RouterDrops, selector: Selector) -> None:
+        self._router, self._tracer, self._number = router, router.tracer, 0
+        try:
+            self._number = self._tracer.watch(selector) if self._tracer else 0
+        except Unavailable as trouble:
+            log.warning("some drops are read from counters, because %s", trouble)
+            self._tracer = None
+        self._last = router.sample(not self._tracer)
+        self._prepared: deque[_Sample] = deque(maxlen=2)
+
+    def prepare(self) -> None:
+        self._prepared.append(self._router.sample(not self._tracer))
+
+    def take(self, until: float) -> Taken:
+        now = self._router.sample(not self._tracer)
+        samples = (each for each in (*self._prepared, now) if each.time >= self._last.time)
+        then = min(samples, key=lambda sample: abs(sample.time - until), default=now)
+        before, self._last = self._last.counts, then
+        rises = Counts({key: n - before[key] for key, n in then.counts.items() if key in before})
+        if not self._tracer:
+            return Taken([_counted(key, n, now.interfaces) for key, n in (+rises).items()])
+        reading = self._tracer.take(self._number, until)
+        refused = rises.pop(_TABLE_FULL, None)
+        drops = _traced(reading, now.interfaces, refused)
+        unseen = ((key, n) for key, n in (+rises).items() if key[0] != DRIVER_DROPS)
+        return Taken(drops + [_counted(*each, now.interfaces) for each in unseen], reading.complete)
+
+    def close(self) -> None:
+        if self._tracer:
+            self._tracer.forget(self._number)
+
+
+def _counted(key: tuple[str, int], packets: int, interfaces: Interfaces) -> Dropped:
+    reason, index = "transmit-errors" if key[0] == DRIVER_DROPS else key[0], key[1]
+    came_by = index if reason in ("receive-errors", "tc-ingress") else None
+    return replace(_placed(reason, packets, came_by, index, interfaces), all_traffic=True)
+
+
+def _traced(reading: Reading, interfaces: Interfaces, refused: int | None) -> list[Dropped]:
+    """`refused` is how many packets of any traffic found the connection table full."""
+    drops = []
+    for kind, packets in reading.drops.items():
+        if (reason := reason_for(kind)) is None:
+            continue
+        came_by = kind.device if stage_of(reason) is Stage.ARRIVAL else kind.came_by
+        drop = _placed(reason, packets, came_by, kind.device, interfaces)
+        if no_room := _found_no_room(kind, packets, refused):
+            drops.append(replace(drop, reason=_TABLE_FULL[0], packets=no_room))
+            refused = refused and refused - no_room
+        last, following = reading.just_before[kind], reading.just_after[kind]
+        drops.append(
+            replace(drop, packets=packets - no_room, just_before=last, just_after=following)
+        )
+    return drops
+
+
+def _found_no_room(kind: KernelDrop, packets: int, refused: int | None) -> int:
+    if kind.reason != "NETFILTER_DROP" or Sign.UNTRACKED not in kind.signs:
+        return 0
+    if refused is None:
+        return packets if counters.conntrack_is_full() else 0
+    return min(packets, max(refused, 0))
+
+
+def _placed(
+    reason: str, packets: int, came_by: int | None, device: int, interfaces: Interfaces
+) -> Dropped:
+    stage = stage_of(reason)
+    arrived_on = None if came_by is None else interfaces.stack(came_by) - {""}
+    # A queue below a VLAN or a bond drops what a capture on that has seen leaving.
+    left_on = interfaces.stack(device) if stage is Stage.DEPARTURE else frozenset()
+    if reason in ("queue", "tc-egress", "link-down"):
+        left_on = interfaces.above(device)
+    return Dropped(reason, packets, stage, interfaces.name(device), arrived_on, left_on)
