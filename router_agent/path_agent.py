@@ -12,6 +12,7 @@ from msgspec import structs
 from pqm.config.agent import ARRIVING, AgentPath
 from pqm.config.parse.address import Address
 from pqm.errors import Refused
+from pqm.findings.watch import PathWatch
 from pqm.packets.identity import Rules
 from pqm.protocol.keys import Keyring
 from pqm.protocol.marker import Marker, marker_prefix
@@ -72,6 +73,7 @@ class PathAgent:
         self._waits = PendingOnions[tuple[Recording, float]](self.spec, self.hop, self.discard)
         self._timer: asyncio.TimerHandle | None = None
         self._retire_in = 0
+        self._watch = PathWatch(self.spec.interval, self.spec.nat)
         self._stopped = False
         self.recorder = PathRecorder(self, self._rules(), workers)
         self._markers = Markers(point, self.recorder.schedule)
@@ -237,7 +239,7 @@ class PathAgent:
             keys, ended = self.keyring[recording.generation], cut + wall_offset() / SECOND
             report_id = ReportId(recording.interval, self.spec.id, recording.run)
             self._services.publisher.add(
-                report_id, seal_report(self.spec, keys, recording, inner, ended)
+                report_id, seal_report(self.spec, keys, recording, inner, ended, self._watch)
             )
 
     def _transmit(self) -> None:

@@ -20,7 +20,7 @@ typedef struct {
 } Bucket;
 
 typedef struct {
-    uint8_t key[KEY_BYTES], unused[2];
+    uint8_t key[KEY_BYTES], ttl, ip_flags; /* the last two are its first packet's */
     uint64_t id, packets, bytes;
 } Flow;
 
@@ -75,13 +75,14 @@ static size_t probe(const Meter *m, uint64_t id) {
 }
 
 /* The way of a flow, entered if new; SIZE_MAX where there is no room for it. */
-static size_t enter(Meter *m, uint64_t id, const void *key) {
+static size_t enter(Meter *m, uint64_t id, const void *key, uint8_t ttl, uint8_t ip_flags) {
     size_t at = probe(m, id);
     uint64_t *held = &m->buckets[at / WAYS].id[at % WAYS];
     if (*held) return at;
     if (m->count == m->room) return SIZE_MAX;
     Flow *flow = m->flows + m->count;
     memcpy(flow->key, key, KEY_BYTES);
+    flow->ttl = ttl, flow->ip_flags = ip_flags;
     flow->id = id, flow->packets = flow->bytes = 0;
     m->flow_of[at] = m->count++;
     *held = id;
@@ -116,7 +117,7 @@ static size_t count_block(Meter *m, const Record *records, const uint8_t *where,
         Bucket *bucket = fixed.buckets + home(&fixed, id);
         size_t way = likely_way(bucket, id);
         if (__builtin_expect(bucket->id[way] != id, 0)) {
-            size_t at = enter(m, id, &record->head);
+            size_t at = enter(m, id, &record->head, record->ttl, record->head.ip_flags);
             if (at == SIZE_MAX) return record - records;
             bucket = fixed.buckets + at / WAYS, way = at % WAYS;
         }
@@ -182,7 +183,7 @@ static PyObject *absorb(PyObject *module, PyObject *args) {
                 __builtin_prefetch(m.buckets + soon), __builtin_prefetch(m.flow_of + soon * WAYS);
             }
             const Flow *flow = flows + done;
-            size_t at = enter(&m, flow->id + !flow->id, flow->key);
+            size_t at = enter(&m, flow->id + !flow->id, flow->key, flow->ttl, flow->ip_flags);
             if (at == SIZE_MAX || m.flow_of[at] >= m.count) break;
             m.flows[m.flow_of[at]].packets += flow->packets;
             m.flows[m.flow_of[at]].bytes += flow->bytes;

@@ -25,7 +25,8 @@ from pqm.similarity.mix import MixBuilder
 FLOW = np.dtype(
     [
         *((name, RECORD[name]) for name in ("src", "dst", "sport", "dport", "proto", "version")),
-        ("unused", "V2"),
+        ("ttl", "u1"),  # of its first packet
+        ("ip_flags", "u1"),  # likewise
         ("id", "<u8"),
         ("packets", "<u8"),
         ("bytes", "<u8"),

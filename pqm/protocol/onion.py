@@ -1,5 +1,6 @@
 """Onion layers: each hop's recording, sealed together with all that came from behind it."""
 
+import builtins
 import os
 import struct
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from pqm.errors import InputError, Refused
+from pqm.flows.sizes import Sizes
 from pqm.flows.summary import FlowSummary
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.recording import Recording, SketchPair, Surroundings, flow_seed
@@ -41,6 +43,8 @@ class Body(msgspec.Struct, array_like=True, frozen=True):
     totals: Totals | None = None
     surroundings: Surroundings = Surroundings()
     timed: list[bytes] = []
+    sizes: Sizes | None = None
+    token_sums: bytes = b""  # the source keeps its own to itself
 
 
 _DECODER = msgspec.msgpack.Decoder(Body)
@@ -63,6 +67,8 @@ class Layer:
     totals: Totals | None = None
     surroundings: Surroundings = field(default_factory=Surroundings)
     timed: tuple[TimedPackets, ...] = field(default=(), repr=False)  # one for each sketch
+    sizes: Sizes | None = field(default=None, repr=False)
+    token_sums: builtins.bytes = field(default=b"", repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,8 +117,11 @@ def seal_layer(
 ) -> bytes:
     """`inner` is None where the hop timed out, and empty at the last hop."""
     summary = recording.meter.summary() if recording.meter else None
-    body = _fitted(write_body(recording, summary, timed_out=inner is None), spec)
-    return Envelope(spec, keys, recording.run, recording.interval).seal(hop, body, inner or b"")
+    body = write_body(recording, summary, timed_out=inner is None)
+    if body.flows and (sums := recording.token_sums.get(hop)):
+        body = msgspec.structs.replace(body, token_sums=sums.to_bytes())
+    envelope = Envelope(spec, keys, recording.run, recording.interval)
+    return envelope.seal(hop, _fitted(body, spec), inner or b"")
 
 
 def _fitted(body: Body, spec: PathSpec) -> bytes:
@@ -161,6 +170,7 @@ def write_body(recording: Recording, flows: FlowSummary | None, timed_out: bool)
         recording.totals,
         recording.surroundings,
         _write_timed(recording) if sketches else [],
+        sizes=recording.sizes.sizes() if recording.sizes and flows and sketches else None,
     )
 
 
@@ -190,6 +200,8 @@ def read_body(envelope: Envelope, body: Body, pairs: int) -> Layer:
         body.totals,
         body.surroundings,
         _read_timed(body),
+        sizes=body.sizes,
+        token_sums=body.token_sums,
     )
 
 

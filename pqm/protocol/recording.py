@@ -10,13 +10,14 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from pqm.flows.loss.altered import TokenSums
 from pqm.flows.meter import FlowMeter
+from pqm.flows.sizes import LargestPackets, SizeCounter
 from pqm.packets.identity import Batch
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.totals import Count, Totals
 from pqm.protocol.verdict import PointState
-from pqm.sketch._counters import totals
 from pqm.sketch.hashing import PacketHasher
 from pqm.sketch.samples import Sampler
 from pqm.sketch.sketch import Sketch
@@ -69,6 +70,9 @@ class Recording:
     totals: Totals | None = None  # at the cut that ended it
     surroundings: Surroundings = field(default_factory=Surroundings)
     samplers: Sequence[Sampler] = ()  # in the order of the sketches
+    sizes: SizeCounter | None = None
+    token_sums: Mapping[int, TokenSums] = field(default_factory=dict)  # by hop, as the sketches
+    largest: LargestPackets | None = None  # at the source
 
     def __add__(self, other: Self) -> Self:
         """Join the shares of two capture workers. It uses up both flow meters."""
@@ -88,6 +92,13 @@ class Recording:
             sketches={hop: self.sketches[hop] + other.sketches[hop] for hop in shared},
             meter=self.meter or other.meter,
             totals=self.totals and other.totals and self.totals + other.totals,
+            sizes=self.sizes and other.sizes and self.sizes + other.sizes,
+            token_sums={
+                hop: sums + other.token_sums[hop]
+                for hop, sums in self.token_sums.items()
+                if hop in other.token_sums
+            },
+            largest=self.largest and other.largest and self.largest + other.largest,
         )
 
 
@@ -107,6 +118,9 @@ class IntervalSketcher:
             )
         seed = flow_seed(spec.id, run, interval)
         self._meter = FlowMeter(spec.victims, seed, keep_names=hop == 0) if spec.victims else None
+        self._sizes = SizeCounter()
+        self._token_sums = {owner: TokenSums(seed) for owner in self._hashers if spec.victims}
+        self._largest = LargestPackets() if spec.victims and hop == 0 else None
         self._packets = self._bytes = self._incomplete = 0
         self._samplers: list[Sampler] = []
 
@@ -136,12 +150,16 @@ class IntervalSketcher:
         records = batch.records[part]
         for sampler, hashed in zip(self._samplers, tokens, strict=False):
             sampler.add(hashed[part], records["time"], mask)
-        packets, size, incomplete = totals(records, mask)
+        packets, size, incomplete = self._sizes.add(records, mask)
         self._packets += packets
         self._bytes += size
         self._incomplete += incomplete
         if self._meter:
             self._meter.add(records, mask)
+            for sums, hashed in zip(self._token_sums.values(), tokens, strict=True):
+                sums.add(records, hashed[part], mask)
+        if self._largest:
+            self._largest.add(records, mask)
 
     def finish(self) -> Recording:
         return Recording(
@@ -154,6 +172,9 @@ class IntervalSketcher:
             sketches=self._sketches,
             meter=self._meter,
             samplers=self._samplers,
+            sizes=self._sizes,
+            token_sums=self._token_sums,
+            largest=self._largest,
         )
 
 

@@ -8,7 +8,11 @@ from dataclasses import dataclass, replace
 import msgspec
 
 from pqm.errors import InputError, Refused
+from pqm.findings.suspects import Suspects
+from pqm.findings.watch import PathWatch
+from pqm.flows.loss.altered import ALTERED_BYTES, Altered, name_altered
 from pqm.flows.loss.names import FlowNames, name_flows
+from pqm.flows.sizes import SIZES_BYTES
 from pqm.protocol import wire
 from pqm.protocol.keys import Keyring, PathKeys, keys_of
 from pqm.protocol.onion import (
@@ -39,6 +43,8 @@ class _SourceBody(msgspec.Struct, array_like=True, frozen=True):
     victims: int
     own: Body
     names: bytes
+    suspects: tuple[Suspects, ...] = ()
+    altered: tuple[Altered, ...] = ()
 
 
 _DECODER = msgspec.msgpack.Decoder(_SourceBody)
@@ -59,6 +65,8 @@ class Report:
     ended: float
     layers: tuple[Layer, ...]  # one for each point, the source's first
     names: FlowNames | None = None
+    suspects: tuple[Suspects, ...] = ()  # for each stretch whose flows the source could compare
+    altered: tuple[Altered, ...] = ()
 
     @property
     def mixes(self) -> tuple[FlowMix | None, ...]:
@@ -68,23 +76,38 @@ class Report:
 def report_limit(spec: PathSpec) -> int:
     points = len(spec.points)
     names = FlowNames.limit(spec.victims, points) if spec.victims else 0
+    names += SIZES_BYTES + points * (2 * Suspects.LIMIT + ALTERED_BYTES)
     return 2 * _HEADER_BYTES + layer_limit(spec, points - 1) + names + onion_limit(spec, 1)
 
 
 def seal_report(
-    spec: PathSpec, keys: PathKeys, recording: Recording, onion: bytes | None, ended: float
+    spec: PathSpec,
+    keys: PathKeys,
+    recording: Recording,
+    onion: bytes | None,
+    ended: float,
+    watch: PathWatch | None = None,
 ) -> bytes:
-    """`onion` is None where the source timed out."""
+    """`onion` is None where the source timed out. One `watch` serves all of a path's reports."""
     envelope = Envelope(spec, keys, recording.run, recording.interval)
     summary, names = None, b""
+    suspects: tuple[Suspects, ...] = ()
+    altered: tuple[Altered, ...] = ()
     if recording.meter and recording.state is PointState.OK:
         # Flow tables hold only ids. The source alone saw every flow, so it names those that differ.
         summary = recording.meter.summary()
-        others = [layer.flows for layer in open_onion(envelope, onion)]
-        names = name_flows(recording.meter, [summary, *others]).to_bytes()
+        layers = open_onion(envelope, onion)
+        summaries = [summary, *(layer.flows for layer in layers)]
+        names = name_flows(recording.meter, summaries).to_bytes()
+        flows, tables = recording.meter.flows(), [s.table if s else None for s in summaries]
+        sums = {hop: layer.token_sums for hop, layer in enumerate(layers, 1)}
+        altered = name_altered(flows, tables, recording.token_sums, sums)
+        if watch and recording.sizes and recording.largest:
+            sizes = [recording.sizes.sizes(), *(layer.sizes for layer in layers)]
+            suspects = watch.observe(recording.interval, flows, recording.largest, tables, sizes)
     own = write_body(recording, summary, timed_out=onion is None)
     points = wire.fingerprint(spec.points)
-    body = _SourceBody(float(ended), points, spec.bins, spec.victims, own, names)
+    body = _SourceBody(float(ended), points, spec.bins, spec.victims, own, names, suspects, altered)
     header = _header(wire.Message.REPORT, spec, keys, recording.run, recording.interval)
     return header + envelope.seal(0, msgspec.msgpack.encode(body), onion or b"")
 
@@ -113,7 +136,8 @@ def open_report(spec: PathSpec, keyring: Keyring, data: bytes) -> Report:
         raise Refused("settings", "the source lists other points for this path")
     source = read_body(envelope, body.own, pairs=len(spec.points) - 1)
     layers = open_onion(envelope, None if body.own.timed_out else onion)
-    return Report(envelope.run, envelope.interval, body.ended, _matched(source, layers), names)
+    found = names, body.suspects, body.altered
+    return Report(envelope.run, envelope.interval, body.ended, _matched(source, layers), *found)
 
 
 def receipt(spec: PathSpec, keys: PathKeys, run: int, interval: int) -> bytes:

@@ -5,6 +5,14 @@
 
 #include "layout.h"
 
+/* As in flows/sizes.py and flows/loss/altered.py. */
+enum { LENGTHS = 9218, LARGEST_CELLS = 1024, SMALLEST_MTU = 576, SLOT_BITS = 14 };
+
+typedef struct {
+    uint64_t key; /* a length, above the top 48 bits of a flow's id */
+    int64_t first, last;
+} Largest;
+
 /* A mask of one byte for each item, or None for all. */
 static int get_mask(PyObject *object, Py_buffer *mask, Py_ssize_t count) {
     *mask = (Py_buffer){0};
@@ -47,28 +55,101 @@ done:
     return result;
 }
 
-static PyObject *totals(PyObject *module, PyObject *args) {
-    Py_buffer records, mask;
+/* Whether a buffer holds exactly so many aligned items. */
+static int holds(const Py_buffer *view, size_t items, size_t size) {
+    if ((size_t)view->len == items * size && (uintptr_t)view->buf % (size < 8 ? size : 8) == 0) return 1;
+    PyErr_SetString(PyExc_ValueError, "an array has the wrong size");
+    return 0;
+}
+
+static PyObject *count_sizes(PyObject *module, PyObject *args) {
+    Py_buffer view, records, mask = {0};
     PyObject *mask_object, *result = NULL;
-    if (!PyArg_ParseTuple(args, "y*O", &records, &mask_object)) return NULL;
+    if (!PyArg_ParseTuple(args, "w*y*O", &view, &records, &mask_object)) return NULL;
     Py_ssize_t count = records.len / sizeof(Record);
-    if (!get_mask(mask_object, &mask, count)) {
+    if (holds(&view, 2 * LENGTHS, 4) && !get_mask(mask_object, &mask, count)) {
         unsigned long long packets = 0, bytes = 0, incomplete = 0;
         const Record *r = records.buf;
         const uint8_t *chosen = mask.buf;
+        uint32_t *whole = view.buf, *fragmented = whole + LENGTHS;
         for (Py_ssize_t i = 0; i < count; i++) {
-            uint32_t keep = chosen ? -(uint32_t)(chosen[i] != 0) : ~0u;
-            packets += keep & 1;
-            bytes += keep & r[i].length;
-            incomplete += keep & (r[i].head.form == FORM_INCOMPLETE);
+            uint32_t keep = chosen ? chosen[i] != 0 : 1, length = r[i].length;
+            packets += keep;
+            bytes += keep * length;
+            int partial = r[i].head.form == FORM_INCOMPLETE, joined = r[i].notes & NOTE_REASSEMBLED;
+            if (__builtin_expect(partial || joined || length >= LENGTHS, 0)) {
+                incomplete += keep & partial;
+                (partial || joined ? fragmented : whole)[length < LENGTHS ? length : LENGTHS - 1] += keep;
+            } else {
+                whole[length] += keep;
+            }
         }
         result = Py_BuildValue("KKK", packets, bytes, incomplete);
     }
-    PyBuffer_Release(&records), PyBuffer_Release(&mask);
+    PyBuffer_Release(&view), PyBuffer_Release(&records), PyBuffer_Release(&mask);
     return result;
 }
 
-static PyMethodDef methods[] = {{"add", add, METH_VARARGS, NULL}, {"totals", totals, METH_VARARGS, NULL}, {0}};
+static PyObject *add_by_flow(PyObject *module, PyObject *args) {
+    Py_buffer sums, records, tokens = {0}, mask = {0};
+    PyObject *tokens_object, *mask_object, *result = NULL;
+    unsigned long long multiplier;
+    if (!PyArg_ParseTuple(args, "w*Ky*OO", &sums, &multiplier, &records, &tokens_object, &mask_object))
+        return NULL;
+    Py_ssize_t count = records.len / sizeof(Record);
+    if (PyObject_GetBuffer(tokens_object, &tokens, PyBUF_STRIDES)) goto done;
+    if (tokens.ndim != 1 || tokens.itemsize != 8 || tokens.shape[0] != count) {
+        PyErr_SetString(PyExc_ValueError, "expected one token for each packet");
+        goto done;
+    }
+    if (!holds(&sums, 1 << SLOT_BITS, 2) || get_mask(mask_object, &mask, count)) goto done;
+    uint16_t *slots = sums.buf, part;
+    const Record *r = records.buf;
+    const uint8_t *chosen = mask.buf;
+    const char *token = (char *)tokens.buf + 4; /* bits that pick neither bin nor sign */
+    const Py_ssize_t stride = tokens.strides[0];
+    const uint64_t factor = multiplier;
+#pragma GCC unroll 4
+    for (Py_ssize_t i = 0; i < count; i++) {
+        memcpy(&part, token + i * stride, 2);
+        slots[r[i].flow * factor >> (64 - SLOT_BITS)] += chosen ? part * (chosen[i] != 0) : part;
+    }
+    result = Py_NewRef(Py_None);
+done:
+    PyBuffer_Release(&sums), PyBuffer_Release(&records), PyBuffer_Release(&tokens), PyBuffer_Release(&mask);
+    return result;
+}
+
+static PyObject *note_largest(PyObject *module, PyObject *args) {
+    Py_buffer view, records, mask = {0};
+    PyObject *mask_object, *result = NULL;
+    if (!PyArg_ParseTuple(args, "w*y*O", &view, &records, &mask_object)) return NULL;
+    Py_ssize_t count = records.len / sizeof(Record);
+    if (holds(&view, LARGEST_CELLS, sizeof(Largest)) && !get_mask(mask_object, &mask, count)) {
+        const Record *r = records.buf;
+        const uint8_t *chosen = mask.buf;
+        Largest *cells = view.buf;
+        for (Py_ssize_t i = 0; i < count; i++) {
+            if (r[i].length <= SMALLEST_MTU) continue;
+            if ((chosen && !chosen[i]) || r[i].notes & NOTE_REASSEMBLED) continue;
+            Largest *cell = cells + r[i].flow % LARGEST_CELLS;
+            uint64_t key = (uint64_t)r[i].length << 48 | r[i].flow >> 16;
+            if (key > cell->key) cell->key = key, cell->first = r[i].time;
+            cell->last = key == cell->key ? r[i].time : cell->last;
+        }
+        result = Py_NewRef(Py_None);
+    }
+    PyBuffer_Release(&view), PyBuffer_Release(&records), PyBuffer_Release(&mask);
+    return result;
+}
+
+static PyMethodDef methods[] = {
+    {"add", add, METH_VARARGS, NULL},
+    {"count_sizes", count_sizes, METH_VARARGS, NULL},
+    {"add_by_flow", add_by_flow, METH_VARARGS, NULL},
+    {"note_largest", note_largest, METH_VARARGS, NULL},
+    {0},
+};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "pqm.sketch._counters", .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__counters(void) { return PyModule_Create(&definition); }

@@ -4,5 +4,19 @@ from numpy.typing import NDArray
 def add(
     counters: NDArray[np.int32], tokens: NDArray[np.uint64], where: NDArray[np.bool] | None, /
 ) -> None: ...
-def totals(records: NDArray[np.void], where: NDArray[np.bool] | None, /) -> tuple[int, int, int]:
-    """Packets, bytes and incomplete datagrams."""
+def count_sizes(
+    counts: NDArray[np.uint32], records: NDArray[np.void], where: NDArray[np.bool] | None, /
+) -> tuple[int, int, int]:
+    """Also gives the packets, bytes and incomplete datagrams."""
+
+def add_by_flow(
+    sums: NDArray[np.uint16],
+    multiplier: int,
+    records: NDArray[np.void],
+    tokens: NDArray[np.uint64],
+    where: NDArray[np.bool] | None,
+    /,
+) -> None: ...
+def note_largest(
+    cells: NDArray[np.void], records: NDArray[np.void], where: NDArray[np.bool] | None, /
+) -> None: ...

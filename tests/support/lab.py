@@ -8,6 +8,7 @@ from msgspec import structs
 from scapy.layers.inet import UDP
 
 from pqm.errors import Refused
+from pqm.findings.watch import PathWatch
 from pqm.packets.frames import FRAME, Frames
 from pqm.packets.identity import Parser, Rules
 from pqm.protocol.judging.judge import Judge
@@ -122,6 +123,7 @@ class Lab:
             if hop in self.heard:
                 self._tell(hop, stream, recorded)
             stream = self.links.get(hop, lambda same: same)(stream)
+        watch = PathWatch(self.spec.interval, self.spec.nat)
         for key, own in recorded[0].items():
             onion = b""
             for hop in range(len(recorded) - 1, 0, -1):
@@ -133,7 +135,7 @@ class Lab:
                     onion = self.seal(hop, recording, onion)
                 self.onions[hop, own.interval] = onion
             ended = (own.interval + 1) * self.spec.interval
-            yield seal_report(self.spec, self.keyring[own.generation], own, onion, ended)
+            yield seal_report(self.spec, self.keyring[own.generation], own, onion, ended, watch)
 
     def _tell(self, hop, stream, recorded):
         """A point that got no marker reads its totals a little later, as an agent does."""

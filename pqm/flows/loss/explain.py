@@ -9,15 +9,18 @@ have in common.
 A packet that the two points put in different intervals, a slip, looks like a loss in one of them.
 So a flow is listed only if it lost more packets than slipped. The evidence is marked complete only
 if the table peeled fully, every such flow has a name, and the losses by flow account for the
-verdict's figure. Tables count packets and cannot see their contents, so altered packets show only
-as loss that no flow accounts for.
+verdict's figure. Tables count packets and cannot see their contents, so altered packets show
+as loss that no flow accounts for, and altered.py names their flows.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from pqm import formatting
 from pqm.flows.evidence import FlowEvidence, FlowLoss
 from pqm.flows.key import address_text
+from pqm.flows.loss.altered import Altered
 from pqm.flows.loss.describe import Victim, describe
 from pqm.flows.loss.names import FlowNames, Name, Overload
 from pqm.flows.summary import FlowSummary, FlowTable
@@ -43,6 +46,7 @@ def explain(
     slack: int,
     nat: bool,
     masked: int = 0,
+    altered: Altered | None = None,
 ) -> FlowEvidence:
     """`slack` packets slipped across the interval's cuts, so a flow must lose more to be named.
 
@@ -62,7 +66,7 @@ def explain(
     if sum(count for count in lost.values() if count <= masked) <= masked:
         slack = max(slack, masked)
     if peeled.complete:
-        return _recovered(lost, names, missing, gained, slack)
+        return _recovered(lost, names, missing, gained, slack, altered)
     overload = names.overloads.get(difference.fingerprint(), Overload({}, ""))
     return _overloaded(lost, overload, names, slack)
 
@@ -74,7 +78,12 @@ def _gained(peeled: Peeled[FlowTable]) -> int:
 
 
 def _recovered(
-    lost: dict[int, int], names: FlowNames, missing: int, gained: int, slack: int
+    lost: dict[int, int],
+    names: FlowNames,
+    missing: int,
+    gained: int,
+    slack: int,
+    modified: Altered | None,
 ) -> FlowEvidence:
     sure = {flow: count for flow, count in lost.items() if count > slack}
     total = sum(lost.values())
@@ -99,12 +108,34 @@ def _recovered(
             f"flows that lost up to {formatting.count(slack, 'packet')} are not listed, "
             "as that many slipped between intervals"
         )
+    if altered and modified and modified.flows:
+        notes.append(_modified(modified, altered))
+        flows = _sorted([*_listed(sure, names), *_shares(modified.flows, altered)])
+        return FlowEvidence(flows, modified.complete and not (unnamed or hidden), "; ".join(notes))
     if altered and notes:
         notes.append(f"about {altered:,} more were altered or replaced, in flows unknown")
     elif altered:
         notes.append("no flow lost packets by count: they were altered or replaced")
     summary = "; ".join(notes) or "no flow lost packets"
     return FlowEvidence(_listed(sure, names), not (unnamed or hidden or altered), summary)
+
+
+def _modified(modified: Altered, packets: int) -> str:
+    victims = [
+        Victim(name.key, loss.missing, name.sent)
+        for name, loss in zip(modified.flows, _shares(modified.flows, packets), strict=True)
+    ]
+    whose = describe(victims, modified.profile)
+    if not modified.complete:
+        whose += ", and perhaps others"
+    estimated = "" if len(victims) == 1 and modified.complete else " (counts by flow are estimates)"
+    return f"packets were altered: {whose}{estimated}"
+
+
+def _shares(flows: Sequence[Name], packets: int) -> list[FlowLoss]:
+    """Token sums tell which flows were altered, but not how often."""
+    share = min(packets / sum(name.sent for name in flows), 1.0)
+    return [_loss(name, max(round(share * name.sent), 1)) for name in flows]
 
 
 def _overloaded(
@@ -122,7 +153,10 @@ def _overloaded(
 
 
 def _listed(lost: dict[int, int], names: FlowNames) -> tuple[FlowLoss, ...]:
-    flows = [_loss(name, n) for flow, n in lost.items() if (name := names.flows.get(flow))]
+    return _sorted([_loss(name, n) for flow, n in lost.items() if (name := names.flows.get(flow))])
+
+
+def _sorted(flows: list[FlowLoss]) -> tuple[FlowLoss, ...]:
     flows.sort(key=lambda f: (-f.missing, f.sent, f.dst, f.dport, f.src, f.sport))
     return tuple(flows)
 

@@ -96,8 +96,8 @@ def name_flows(meter: FlowMeter, summaries: Sequence[FlowSummary | None]) -> Flo
 
 
 def _differences(summaries: Sequence[FlowSummary | None]) -> Iterator[tuple[FlowTable, FlowTable]]:
-    for upstream, downstream in pairwise(summaries):
-        if upstream and downstream and not (difference := upstream.table - downstream.table).empty:
+    for upstream, downstream in pairwise(filter(None, summaries)):
+        if not (difference := upstream.table - downstream.table).empty:
             yield upstream.table, difference
 
 

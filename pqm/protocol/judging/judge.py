@@ -4,9 +4,10 @@ The problem: say which link failed, from layers that any point between the ends 
 withheld, and though an outage removes the very markers and reports that would show it.
 
 The method, for each report: fill in the layers that the onion lacks from the agents' own statuses.
-Judge links and stretches by their sketches (sketches.py). Count the loss that no sketch covered
-from the running totals (gaps.py). Give outages their times (outages.py), and links their delay
-(delay.py). Then see what a lasting silence or unmeasured point means (evasion.py).
+Judge links and stretches by their sketches (sketches.py). Look for black holes (findings.py), and
+name the flows that suffered (flows.py). Count the loss that no sketch covered from the running
+totals (gaps.py). Give outages their times (outages.py), and links their delay (delay.py). Then see
+what a lasting silence or unmeasured point means (evasion.py).
 
 What always holds: the figure of a link between two honest points comes from their layers alone, and
 whether the path lost more than β comes from the layers of its two ends alone. So a liar can move
@@ -21,14 +22,14 @@ import msgspec
 from msgspec.structs import replace
 
 from pqm.errors import Refused
-from pqm.flows.loss.explain import explain
 from pqm.protocol.judging import messages
 from pqm.protocol.judging.baseline import Floor
 from pqm.protocol.judging.delay import DelayWatch, RoundTrips
 from pqm.protocol.judging.evasion import EvasionWatch
+from pqm.protocol.judging.findings import FindingWatch
+from pqm.protocol.judging.flows import add_flows
 from pqm.protocol.judging.losses import LossWatch
-from pqm.protocol.judging.measure import LinkMeasure
-from pqm.protocol.judging.sketches import Ends, Judged, SketchJudge
+from pqm.protocol.judging.sketches import Judged, SketchJudge
 from pqm.protocol.judging.source import SourceWatch
 from pqm.protocol.report import Report, fits
 from pqm.protocol.spec import PathSpec
@@ -66,6 +67,8 @@ class Judge:
         self._losses = LossWatch(spec, totals)
         self._delays = DelayWatch(spec, round_trips)
         self._delays.recall(baselines)
+        self._live = live
+        self._findings = FindingWatch(spec, self._sketches)
         self._evasion = EvasionWatch(spec)
         self._source = SourceWatch(spec)
 
@@ -77,11 +80,8 @@ class Judge:
         """`statuses` are those that came lately, of any interval."""
         report, heard = self._completed(onion, statuses)
         judged = self._sketches.judge(report, self._delays.observe(report))
-        for ends, measure in judged.measures.items():
-            if ends in judged.verdicts:
-                judged.verdicts[ends] = self._with_flows(
-                    report, ends, judged.verdicts[ends], measure
-                )
+        self._findings.add_to(judged, report)
+        add_flows(judged, report, self.spec.nat, self._live)
         for ends in self._losses.add_to(judged, report, statuses):
             self._sketches.clear(ends)
         self._delays.add_to(judged, report)
@@ -141,28 +141,6 @@ class Judge:
                 state = judged.states[hop]
             points.append(PointVerdict(name, state, layer.packets, layer.bytes, layer.ring_drops))
         return points
-
-    def _with_flows(
-        self, report: Report, ends: Ends, link: LinkVerdict, measure: LinkMeasure
-    ) -> LinkVerdict:
-        near, far = (report.layers[hop].flows for hop in ends)
-        if near is None or far is None:
-            return link
-        if link.status is Status.FAULTY and report.names is not None:
-            evidence = explain(
-                near,
-                far,
-                report.names,
-                sent=link.sent,
-                missing=link.missing,
-                slack=measure.slipped,
-                masked=measure.masked_slips,
-                nat=self.spec.nat,
-            )
-            link = link.with_flows(evidence)
-        return replace(
-            link, same_flows=near.mix.same_flows(far.mix), same_bytes=near.mix.same_bytes(far.mix)
-        )
 
     def _link(
         self, judged: Judged, points: list[PointVerdict], hop: int, alarms: dict[int, Kind]

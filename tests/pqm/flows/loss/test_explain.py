@@ -181,7 +181,7 @@ def test_an_overflowed_source_still_names_a_heavy_victim(flows):
 
 def test_a_healthy_or_unknown_path_sends_no_names(flows):
     meter = metered(flows, 1)
-    for summaries in ([meter.summary()] * 3, [meter.summary(), None, metered(flows, 0).summary()]):
+    for summaries in ([meter.summary()] * 3, [meter.summary(), None, None]):
         assert len(name_flows(meter, summaries).to_bytes()) < 10
 
 
