@@ -13,12 +13,14 @@ _RUN = """Run a chain of points, hop0 to hop(N-1), and print the controller's ve
 
 A fault is KIND@NODE[:RATE]. It acts after that node's capture point, in every counted interval.
   on packets   drop modify inject duplicate reorder replace drop-data drop-flow drop-both-ways
+  on the link  outage[:SHARE of each interval] drop-large[:BYTES] delay[:TIME] delay-data[:TIME]
   on markers   drop-marker delay-marker forge-marker replay-marker
   on reports   drop-report forge-report replay-report delay-report claim-overrun claim-restart lie
 """
 _DEMO = """Tell a story of about a minute, with the dashboard on.
 
-A healthy network, then loss, tampering, a lying router and a reroute. It needs no root."""
+A healthy network, then dropped and modified packets, a lying router, an outage, an agent that
+cannot keep up, and a reroute. It needs no root."""
 _PLAY = "Play a scenario file: your own paths, traffic, timed faults and reroutes."
 
 

@@ -1,4 +1,7 @@
-"""The faults that the simulator can make, and how they are written: KIND@NODE[:RATE]."""
+"""The faults that the simulator can make, and how they are written: KIND@NODE[:RATE].
+
+A delay has a time in place of the rate, and a size black hole a number of bytes.
+"""
 
 import difflib
 import math
@@ -6,7 +9,11 @@ import re
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from pqm.config.parse import values
 from pqm.errors import InputError
+
+MAX_DELAY = 10.0  # seconds
+SIZES = (256, 65_535)  # the lowest limit still lets markers pass
 
 
 class Target(Enum):
@@ -30,20 +37,31 @@ class Action(Enum):
     REPLACE = auto()
     JITTER = auto()
     HOLD = auto()
+    DELAY = auto()
+    DROP_IF_LARGE = auto()
+    DROP_IF_DOWN = auto()
 
     @property
     def adds(self) -> bool:
         return self in (Action.COPY, Action.INVENT, Action.FORGE, Action.REPLAY)
 
+    @property
+    def turn(self) -> int:
+        """The order on one link: a dead link carries nothing, and only survivors are delayed."""
+        if self is Action.DROP_IF_DOWN:
+            return 0
+        return 1 if self.adds else 3 if self is Action.DELAY else 2
+
 
 @dataclass(frozen=True, slots=True)
 class FaultKind:
-    does: str  # completes "hop2 ...", with {} for the rate
+    does: str  # completes "hop2 ...", with {} for the rate, time or size
     rate: float  # the default
     target: Target = Target.ALL
     action: Action | None = None  # on the link after the node
     cheats: bool = False  # whether the node's agent misbehaves
     both_ways: bool = False
+    amount: float = 0  # the default time or size, for a kind that takes one
 
 
 KINDS = {
@@ -60,6 +78,24 @@ KINDS = {
         "drops {} of packets and reports, both ways", 0.05, Target.ALL, Action.DROP, both_ways=True
     ),
     "drop-flow": FaultKind("drops {} of one flow's packets", 1, Target.CALL, Action.DROP),
+    "drop-large": FaultKind(
+        "drops every packet of over {} bytes", 1, Target.ALL, Action.DROP_IF_LARGE, amount=1000
+    ),
+    "outage": FaultKind(
+        "loses its link for {} of each interval",
+        1,
+        Target.ALL,
+        Action.DROP_IF_DOWN,
+        both_ways=True,
+    ),
+    "delay": FaultKind("delays every packet by {}", 1, Target.ALL, Action.DELAY, amount=0.15),
+    "delay-data": FaultKind(
+        "delays packets by {}, but hurries pings and pqm's messages",
+        1,
+        Target.DATA,
+        Action.DELAY,
+        amount=0.15,
+    ),
     "drop-marker": FaultKind("drops {} of markers", 1, Target.MARKERS, Action.DROP),
     "delay-marker": FaultKind(
         "holds {} of markers for half an interval", 1, Target.MARKERS, Action.HOLD
@@ -96,19 +132,24 @@ class Fault:
     start: float = 0.0
     end: float = math.inf
     path: str = ""  # empty: every path through the node
+    amount: float = 0  # a delay's seconds, or the bytes of the largest IP packet that passes
 
     @property
     def kind(self) -> FaultKind:
         return KINDS[self.name]
 
     def __str__(self) -> str:
-        return f"{self.name}@{self.node}:{self._percent}"
+        return f"{self.name}@{self.node}:{self._setting}"
 
     def sentence(self) -> str:
-        return f"{self.node} {self.kind.does.format(self._percent)}"
+        return f"{self.node} {self.kind.does.format(self._setting)}"
 
     @property
-    def _percent(self) -> str:
+    def _setting(self) -> str:
+        if self.kind.action is Action.DELAY:
+            return f"{self.amount * 1000:g}ms"
+        if self.kind.action is Action.DROP_IF_LARGE:
+            return f"{self.amount:g}"
         return f"{self.rate * 100:g}%"
 
 
@@ -121,7 +162,25 @@ def parse_fault(text: str) -> Fault:
         close = difflib.get_close_matches(name, KINDS, n=1)
         hint = f"did you mean {close[0]}?" if close else f"the kinds are {', '.join(KINDS)}"
         raise InputError(f"fault {text!r}: unknown kind {name!r}; {hint}")
-    return Fault(name, node, KINDS[name].rate if rate is None else _rate(text, rate.strip()))
+    kind = KINDS[name]
+    if rate is None:
+        return Fault(name, node, kind.rate, amount=kind.amount)
+    if kind.amount:
+        return Fault(name, node, kind.rate, amount=_amount(text, kind, rate.strip()))
+    return Fault(name, node, _rate(text, rate.strip()))
+
+
+def _amount(fault: str, kind: FaultKind, text: str) -> float:
+    if kind.action is Action.DELAY:
+        read = values.seconds_within(0, MAX_DELAY)
+        wanted = f"the delay must be a time of up to {MAX_DELAY:g} s, such as 150ms"
+    else:
+        read = values.whole(*SIZES)
+        wanted = "the size must be from {:,} to {:,} bytes, such as 1000".format(*SIZES)
+    try:
+        return read(text)
+    except InputError:
+        raise InputError(f"fault {fault!r}: {wanted}") from None
 
 
 def _rate(fault: str, text: str) -> float:

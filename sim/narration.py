@@ -4,6 +4,7 @@ import shutil
 import sys
 import textwrap
 from collections import Counter
+from collections.abc import Iterator
 
 from sim.faults import Fault
 from sim.monitor import Event
@@ -27,6 +28,7 @@ class Narrator:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._standing: dict[str, str] = {}
+        self._details: dict[str, set[tuple[str, ...]]] = {}  # of each path's last verdict
         self._verdicts: Counter[str] = Counter()
 
     def opening(self, dashboard: str | None) -> str:
@@ -47,19 +49,45 @@ class Narrator:
         if isinstance(happening, Step):
             return "\n" * happening.begins + _line(moment, "SIMULATOR did", _step_text(happening))
         if happening["event"] == "verdict":
-            path, status = happening["path"], happening["verdict"]
-            self._verdicts[status] += 1
-            before, self._standing[path] = self._standing.get(path), status
-            if status in (before, "faulty"):
-                return None
-            return _line(moment, "controller said", f"{path} is {status}: {happening['reason']}")
+            news = [*self._new_status(happening), *self._new_details(happening)]
+            return "\n".join(_line(moment, "controller said", text) for text in news) or None
         if happening["event"] in _TOLD:
-            return _line(moment, "controller said", happening["text"])
+            return _line(moment, "controller said", _event_text(happening))
         return None
 
     def closing(self) -> str:
         counts = ", ".join(f"{count} {name}" for name, count in self._verdicts.most_common())
         return f"\nDone. The controller's verdicts: {counts or 'none yet'}."
+
+    def _new_status(self, verdict: Event) -> list[str]:
+        path, status = verdict["path"], verdict["verdict"]
+        self._verdicts[status] += 1
+        before, self._standing[path] = self._standing.get(path), status
+        return [] if status in (before, "faulty") else [f"{path} is {status}: {verdict['reason']}"]
+
+    def _new_details(self, verdict: Event) -> list[str]:
+        """Each stretch and finding is told once, for as long as it lasts."""
+        path, details = verdict["path"], dict(_details(verdict))
+        told, self._details[path] = self._details.get(path, set()), set(details)
+        return [f"{path}: {text}" for key, text in details.items() if key not in told]
+
+
+def _details(verdict: Event) -> Iterator[tuple[tuple[str, ...], str]]:
+    points = [point["name"] for point in verdict["points"]]
+    for link in verdict["links"]:
+        ends = link["from"], link["to"]
+        name = " → ".join(ends)
+        if between := points[points.index(ends[0]) + 1 : points.index(ends[1])]:
+            judged = f"the stretch {name} is judged as a whole, across {', '.join(between)}"
+            yield (*ends, link["status"]), f"{judged}, and is {link['status']}"
+        for finding in link["findings"]:
+            yield (*ends, finding["kind"]), f"a finding on {name}: {finding['text']}"
+
+
+def _event_text(event: Event) -> str:
+    """An incident on a node has no figures, so its reason is told."""
+    on_a_node = event.get("change") == "opened" and event["incident"]["node"]
+    return f"{event['text']}: {event['incident']['reason']}" if on_a_node else str(event["text"])
 
 
 def _step_text(step: Step) -> str:

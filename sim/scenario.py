@@ -91,10 +91,10 @@ class Scenario:
         ]
 
     def faults_by_link(self, changes: Iterable[Change]) -> dict[Link, list[Fault]]:
-        """What acts on each direction of each link, with the faults that add packets first."""
+        """What acts on each direction of each link, in the order in which it acts."""
         found: dict[Link, list[Fault]] = {}
         faults = [c for c in changes if isinstance(c, Fault) and c.kind.action]
-        for fault in sorted(faults, key=lambda f: not (f.kind.action and f.kind.action.adds)):
+        for fault in sorted(faults, key=lambda f: f.kind.action.turn if f.kind.action else 0):
             links = self._links_after(fault)
             if fault.kind.both_ways:
                 links |= {(b, a) for a, b in links}

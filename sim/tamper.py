@@ -5,7 +5,7 @@ import struct
 from collections.abc import Callable, Mapping
 
 from pqm.protocol.wire import MAGIC, PREFIX_BYTES, Message
-from sim.faults import Action, Target
+from sim.faults import Action, Fault, Target
 from sim.flows import CALL_PORT
 
 CONTROL_PORT = 17_411  # not the agent's usual one, which the host's own agent may hold
@@ -19,8 +19,15 @@ def is_marker(message: bytes) -> bool:
     return message.startswith(MAGIC) and Message.MARKER in message[len(MAGIC) + 1 : len(MAGIC) + 2]
 
 
+def marker_in(packet: bytes) -> bytes | None:
+    if _udp_port(packet) != CONTROL_PORT:
+        return None
+    message = packet[_transport(packet) + 8 :]
+    return message if is_marker(message) else None
+
+
 def _holds_marker(packet: bytes) -> bool:
-    return _udp_port(packet) == CONTROL_PORT and is_marker(packet[_transport(packet) + 8 :])
+    return marker_in(packet) is not None
 
 
 PICKS: Mapping[Target, Callable[[bytes], bool]] = {
@@ -34,12 +41,14 @@ PICKS: Mapping[Target, Callable[[bytes], bool]] = {
 
 
 def tamper(
-    action: Action, packet: bytes, interval: float, chance: random.Random
+    fault: Fault, packet: bytes, interval: float, chance: random.Random
 ) -> tuple[float, bytes] | None:
-    """The packet that the action sends on, and after how many seconds."""
-    match action:
-        case Action.DROP:
-            return None
+    """The packet that the fault makes of one that it hit, and after how many seconds."""
+    match fault.kind.action:
+        case Action.DROP_IF_LARGE if len(packet) <= fault.amount:
+            return 0, packet
+        case Action.DELAY:
+            return fault.amount, packet
         case Action.COPY:
             return 0, packet
         case Action.JITTER:
@@ -56,6 +65,8 @@ def tamper(
             return 0, _flip(swapped[: len(packet)], len(packet) - 1, chance)
         case Action.FORGE:
             return interval / 2, _next_marker(packet)
+        case _:
+            return None
 
 
 def forwarded(packet: bytes) -> bytes | None:

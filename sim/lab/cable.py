@@ -13,9 +13,10 @@ import struct
 import time
 from collections.abc import Mapping, Sequence
 
-from sim.faults import Fault
+from sim.faults import Action, Fault
 from sim.lab import rules
 from sim.lab.namespace import Namespace
+from sim.outages import Outages
 from sim.scenario import Link
 from sim.supervisor import Supervisor
 from sim.tamper import tamper
@@ -32,6 +33,7 @@ class Cable:
         self, supervisor: Supervisor, namespace: Namespace, link: Link, interval: float
     ) -> None:
         self._supervisor, self._namespace, self._interval = supervisor, namespace, interval
+        self._outages = Outages(interval)
         self._ways = {link: ENDS, (link[1], link[0]): (ENDS[1], ENDS[0])}
         self._taps: dict[Link, dict[Fault, str]] = {way: {} for way in self._ways}
 
@@ -41,11 +43,11 @@ class Cable:
         for way, (entry, leave) in self._ways.items():
             taps, here = self._taps[way], faults.get(way, ())
             for fault in here:
-                if fault.kind.action in rules.DETOURED and fault not in taps:
+                if rules.is_detoured(fault) and fault not in taps:
                     taps[fault] = f"{entry}{len(taps)}"
                     self._open_detour(taps[fault], fault)
             chains.append(rules.chain(entry, leave, here, taps))
-            chains += [rules.chain(tap, leave, (), {}) for tap in taps.values()]
+            chains += [rules.chain(tap, leave, _after(f, here), taps) for f, tap in taps.items()]
         self._namespace.nft(
             f"table netdev pqm\nflush table netdev pqm\ntable netdev pqm {{\n{''.join(chains)}}}\n"
         )
@@ -61,7 +63,6 @@ class Cable:
         self._supervisor.thread(f"detour of {fault}", lambda: self._detour(tap, fault))
 
     def _detour(self, tap: int, fault: Fault) -> None:
-        assert fault.kind.action
         chance = random.Random(str(fault))
         held: list[tuple[float, bytes]] = []
         poll = select.poll()
@@ -70,9 +71,23 @@ class Cable:
             wait = min(held[0][0] - time.monotonic(), 0.1) if held else 0.1
             if poll.poll(max(wait, 0) * 1000):
                 frame = os.read(tap, 1 << 16)
-                tampered = tamper(fault.kind.action, frame[_ETHERNET:], self._interval, chance)
+                tampered = self._tamper(fault, frame[_ETHERNET:], chance)
                 if tampered and len(held) < _MAX_HELD:
                     delay, packet = tampered
                     heapq.heappush(held, (time.monotonic() + delay, frame[:_ETHERNET] + packet))
             while held and held[0][0] <= time.monotonic():
                 os.write(tap, heapq.heappop(held)[1])
+
+    def _tamper(
+        self, fault: Fault, packet: bytes, chance: random.Random
+    ) -> tuple[float, bytes] | None:
+        if fault.kind.action is Action.DROP_IF_DOWN:
+            return None if self._outages.loses(fault, packet, time.monotonic()) else (0, packet)
+        return tamper(fault, packet, self._interval, chance)
+
+
+def _after(fault: Fault, faults: Sequence[Fault]) -> Sequence[Fault]:
+    """The faults that a packet has still to pass when this one's detour has spared it."""
+    if fault in faults and fault.kind.action in (Action.DROP_IF_DOWN, Action.DROP_IF_LARGE):
+        return faults[faults.index(fault) + 1 :]
+    return ()

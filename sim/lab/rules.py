@@ -8,8 +8,16 @@ from sim.faults import Action, Fault, Target
 from sim.flows import CALL_PORT
 from sim.tamper import CONTROL_PORT, FOREIGN_PORT
 
-# nftables can neither wait nor remember, so these packets take a detour through Python.
-DETOURED = (Action.JITTER, Action.HOLD, Action.FORGE, Action.REPLAY)
+# nftables can neither wait nor remember, so these packets take a detour through Python. It cannot
+# see the sizes in an offloaded frame either, which the kernel cuts up on the way there.
+_DETOURED = (
+    Action.JITTER,
+    Action.HOLD,
+    Action.FORGE,
+    Action.REPLAY,
+    Action.DELAY,
+    Action.DROP_IF_LARGE,
+)
 
 _SCALE = 1_000_000
 _UDP_DATA = f"udp dport != {CONTROL_PORT}"
@@ -26,6 +34,11 @@ _MATCHES: Mapping[Target, Sequence[str]] = {
 _PAYLOAD = {_UDP_DATA: "@th,64,32", _TCP: "@th,320,32"}
 
 
+def is_detoured(fault: Fault) -> bool:
+    action = fault.kind.action
+    return action in _DETOURED or (action is Action.DROP_IF_DOWN and fault.rate < 1)
+
+
 def chain(entry: str, leave: str, faults: Sequence[Fault], taps: Mapping[Fault, str]) -> str:
     """A chain that carries frames from one interface to another, through the faults."""
     rules = [rule for fault in faults for rule in _rules(fault, leave, taps.get(fault, ""))]
@@ -36,15 +49,19 @@ def chain(entry: str, leave: str, faults: Sequence[Fault], taps: Mapping[Fault, 
 def _rules(fault: Fault, leave: str, tap: str) -> Iterator[str]:
     limit = round(fault.rate * _SCALE)
     dice = f"numgen random mod {_SCALE} < {limit}" if limit < _SCALE else ""
+    if fault.kind.action is Action.DROP_IF_DOWN:
+        dice = ""  # its rate is a share of the time
+    elif fault.kind.action is Action.DROP_IF_LARGE:
+        dice = f"meta length > {fault.amount:.0f}"
     for match in _MATCHES[fault.kind.target]:
         yield f"{match} {dice} {_statement(fault, match, leave, tap)}"
 
 
 def _statement(fault: Fault, match: str, leave: str, tap: str) -> str:
     action = fault.kind.action
-    if action in DETOURED:
+    if action and is_detoured(fault):
         return f'{"dup" if action.adds else "fwd"} to "{tap}"'
-    if action is Action.DROP:
+    if action in (Action.DROP, Action.DROP_IF_DOWN):
         return "drop"
     if action is Action.COPY:
         return f'dup to "{leave}"'

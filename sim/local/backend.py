@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Any
 
+from sim.faults import Action
 from sim.flows import MAX_BACKLOG, Addresses, Pace
 from sim.local.replay import recorded_packets
 from sim.local.synthetic import synthetic_packets
@@ -15,6 +16,7 @@ from sim.local.udp_proxy import UdpProxy
 from sim.local.wire import StreamWriter, Wire
 from sim.loopback import Loopback
 from sim.monitor import Layout
+from sim.outages import Outages
 from sim.scenario import Change, Scenario, Traffic
 from sim.supervisor import Supervisor
 from sim.tamper import CONTROL_PORT, MAX_JITTER
@@ -32,13 +34,14 @@ class LocalBackend:
             (traffic, _packets(traffic, number, seed), Pace(traffic.rate))
             for number, traffic in enumerate(scenario.traffic)
         ]
+        outages = Outages(scenario.interval)
         self._wires = {
-            path: Wire(points, scenario.interval, random.Random(f"{seed} {path}"))
+            path: Wire(points, scenario.interval, random.Random(f"{seed} {path}"), outages)
             for path, points in scenario.paths.items()
         }
         self._feeds: dict[str, list[StreamWriter]] = {}
         self._changes: Collection[Change] = ()
-        self._proxy = proxy = UdpProxy(supervisor, loopback, scenario.nodes, seed)
+        self._proxy = proxy = UdpProxy(supervisor, loopback, scenario.nodes, seed, outages)
         self.layout = Layout(
             {node: {"address": f"{host}:{CONTROL_PORT}"} for node, host in proxy.hosts.items()},
             [self._describe(path) for path in scenario.paths],
@@ -62,6 +65,8 @@ class LocalBackend:
 
     def _run(self, feeds: list[StreamWriter]) -> None:
         pause = min(self._scenario.interval / _WRITES_PER_INTERVAL, _LONGEST_PAUSE)
+        if any(fault.kind.action is Action.DELAY for fault in self._scenario.faults):
+            pause = MAX_JITTER  # a packet's time is that of its write, so a delay is no finer
         last = time.monotonic()
         while not self._supervisor.stopping.wait(pause):
             now = time.monotonic()

@@ -10,7 +10,8 @@ from collections.abc import Mapping, Sequence
 from itertools import count
 
 from pqm.packets.frames import LinkType as LinkType
-from sim.faults import Fault
+from sim.faults import Action, Fault
+from sim.outages import Outages
 from sim.scenario import Link
 from sim.tamper import PICKS, forwarded, tamper
 
@@ -19,7 +20,14 @@ _RECORD = struct.Struct("<IIII")
 
 
 class Wire:
-    def __init__(self, points: Sequence[str], interval: float, chance: random.Random) -> None:
+    def __init__(
+        self,
+        points: Sequence[str],
+        interval: float,
+        chance: random.Random,
+        outages: Outages | None = None,
+    ) -> None:
+        self._outages = outages or Outages(interval)
         self._points, self._interval, self._chance = points, interval, chance
         self._held: list[list[tuple[float, int, bytes]]] = [[] for _ in points]
         self._order = count()
@@ -40,9 +48,8 @@ class Wire:
     def _cross(self, hop: int, faults: Sequence[Fault], packet: bytes, now: float) -> list[bytes]:
         out = []
         for fault in faults:
-            action = fault.kind.action
-            if action and self._chance.random() < fault.rate and PICKS[fault.kind.target](packet):
-                match tamper(action, packet, self._interval, self._chance):
+            if (action := fault.kind.action) and self._hits(fault, packet, now):
+                match tamper(fault, packet, self._interval, self._chance):
                     case (0, tampered):
                         out.append(tampered)
                     case (delay, tampered):
@@ -50,6 +57,13 @@ class Wire:
                 if not action.adds:
                     return out
         return [packet, *out]
+
+    def _hits(self, fault: Fault, packet: bytes, now: float) -> bool:
+        if fault.kind.action is Action.DROP_IF_DOWN:
+            return self._outages.loses(fault, packet, now)
+        if fault.kind.action is Action.DROP_IF_LARGE:
+            return len(packet) > fault.amount
+        return self._chance.random() < fault.rate and PICKS[fault.kind.target](packet)
 
     def _release(self, hop: int, now: float) -> list[bytes]:
         held, due = self._held[hop], []

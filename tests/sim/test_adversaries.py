@@ -26,8 +26,8 @@ STORIES = {
     "drop-report": (["drop-report@A"], ("A", "B", "silent")),
     "forge-report": (["forge-report@A"], ("A", "B", "forged")),
     "replay-report": (["replay-report@A"], ("A", "B", "forged")),
-    "claim-overrun": (["claim-overrun@B"], ("A", "B", "evasive")),
-    "claim-restart": (["claim-restart@B", "drop-data@A:10%"], ("A", "B", "evasive")),
+    "claim-overrun": (["claim-overrun@B"], None),
+    "claim-restart": (["claim-restart@B", "drop-data@A:10%"], ("A", "sink", "drop")),
     "colluders": (["drop-data@A:10%", "forge-report@B"], ("A", "B", "drop")),
     "last-point": (["forge-report@sink"], ("B", "sink", "forged")),
     "reorder": (["reorder@A:5%"], None),
@@ -52,7 +52,11 @@ def faults_of(story):
 
 def test_the_stories_cover_every_kind():
     told = {fault.name for story in STORIES for fault in faults_of(story)}
-    assert KINDS.keys() - told == {"drop-flow", "drop-both-ways"}  # these have tests below
+    below, on_the_link = (
+        {"drop-flow", "drop-both-ways"},
+        {"outage", "drop-large", "delay", "delay-data"},
+    )
+    assert KINDS.keys() - told == below | on_the_link  # see test_link_faults.py
 
 
 @pytest.mark.parametrize("stories", GROUPS, ids=",".join)
@@ -83,15 +87,23 @@ def check(story, verdicts):
     why = f"{story}:\n{reasons(verdicts)}"
     assert len(verdicts) >= EXCUSED + 2, why
     adversaries = {fault.node for fault in faults_of(story)}
-    assert all(adversaries & set(v["link"]) for v in verdicts if v["link"]), why
+    points = ["source", *ROUTERS[story], "sink"]
+    for near, far in (verdict["link"] for verdict in verdicts if verdict["link"]):
+        assert adversaries & set(points[points.index(near) : points.index(far) + 1]), why
     if story == "delay-report":  # on a busy machine it may miss its moment, and is then silent
         assert answers(verdicts) <= OK | blames(*ROUTERS[story], "silent"), why
     elif story == "delay-marker":
         assert {v["link"] and tuple(v["link"]) for v in verdicts[EXCUSED:]} == {ROUTERS[story]}, why
+    elif story == "claim-overrun":  # the stretch around it is healthy, so only its agent is named
+        assert answers(verdicts) == {("inconclusive", None, None)}, why
+        assert [p["name"] for p in verdicts[-1]["points"] if p["trouble"]] == [cast(story, "B")], (
+            why
+        )
     elif expected := STORIES[story][1]:
         upstream, downstream, kind = expected
-        settled = verdicts[EXCUSED:] if kind == "evasive" else verdicts
-        assert answers(settled) == blames(cast(story, upstream), cast(story, downstream), kind), why
+        assert answers(verdicts) == blames(cast(story, upstream), cast(story, downstream), kind), (
+            why
+        )
     else:
         assert answers(verdicts) == OK, why
 

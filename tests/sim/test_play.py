@@ -8,6 +8,7 @@ from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import sim
+from sim.narration import Narrator
 from sim.scenario_file import load_scenario
 from sim.simulation import Simulation, Step
 from sim.supervisor import Supervisor
@@ -40,18 +41,29 @@ def test_each_part_of_the_demo_is_named_and_cleared():
         (["london", "paris"], "drop"),
         (["zurich", "datacenter"], "modify"),
         (["paris", "zurich"], "forged"),
+        (["madrid", "datacenter"], "drop"),
+        (None, "agent-silent"),
     ]
-    events = []
+    events, told = [], []
     with Supervisor() as supervisor:
         simulation = Simulation(supervisor, hurried(load_scenario(DEMO)), "local")
         simulation.start()
-        for _, event in simulation.play():
+        narrator = Narrator(simulation.scenario)
+        for moment, event in simulation.play():
+            told.append(narrator.tell(moment, event) or "")
             events += [] if isinstance(event, Step) else [event]
-            if reroutes(events) and len(incidents(events)) >= 2 * len(named):
+            if reroutes(events) and sum(what == "closed" for what, *_ in incidents(events)) >= len(
+                named
+            ):
                 break
-    for change in ("opened", "closed"):
-        assert [(link, kind) for what, link, kind in incidents(events) if what == change] == named
+    opened = [link for what, link, _ in incidents(events) if what == "opened"]
+    assert opened == [link for link, _ in named]  # an outage may be silent before it is counted
+    assert [(link, kind) for what, link, kind in incidents(events) if what == "closed"] == named
     assert reroutes(events)[0] == ("north", "south")
+    story = "\n".join(told)
+    assert story.count("a finding on madrid → datacenter: nothing passed for") == 1, story
+    assert "the stretch office → paris is judged as a whole, across london, and is ok" in story
+    assert "london's agent leaves too many intervals unmeasured" in story
 
 
 def test_the_diamond_on_linux_routers_shows_loss_and_then_where_the_traffic_went():
@@ -75,13 +87,15 @@ def test_agents_attach_to_a_users_own_mininet():
 
 
 def hurried(scenario):
-    """The same story in half the time."""
+    """The same story in three quarters of the time."""
 
-    def halved(changes):
-        return tuple(replace(each, start=each.start / 2, end=each.end / 2) for each in changes)
+    def sooner(changes):
+        return tuple(
+            replace(each, start=each.start * 0.75, end=each.end * 0.75) for each in changes
+        )
 
-    faults, reroutes = halved(scenario.faults), halved(scenario.reroutes)
-    return replace(scenario, faults=faults, reroutes=reroutes, duration=scenario.duration * 0.75)
+    faults, reroutes = sooner(scenario.faults), sooner(scenario.reroutes)
+    return replace(scenario, faults=faults, reroutes=reroutes)
 
 
 def incidents(events):

@@ -89,6 +89,30 @@ def test_each_fault_spares_what_it_should():
     assert {parsed(packet).dport for packet in lost} == {5060}
 
 
+def test_a_size_black_hole_takes_exactly_the_larger_packets():
+    packets = [bytes(IP(**HOSTS) / UDP() / bytes(size - 28)) for size in (999, 1000, 1001)]
+    assert wire("drop-large@a:1000").carry([*packets, MARKER], 0)[1] == [*packets[:2], MARKER]
+
+
+@pytest.mark.parametrize("kind", ["delay", "delay-data"])
+def test_delayed_packets_all_arrive_in_order_after_their_time(kind):
+    link, favoured = wire(f"{kind}@a:150ms"), [MARKER, bytes(IP(**HOSTS) / ICMP())]
+    at_once, early = link.carry(DATA + favoured, 0)[1], link.carry([], 0.149)[1]
+    late = link.carry([], 0.150)[1]
+    expected = ([], DATA + favoured) if kind == "delay" else (favoured, DATA)
+    assert (at_once, late) == expected and not early
+
+
+def test_an_outage_takes_its_share_from_the_middle_of_each_interval():
+    link = wire("outage@a:30%")
+    for number, cut in enumerate((7.25, 8.25, 9.6)):  # the source stalls before the last
+        marker = marker_packet(b"pqm\x01\x01" + bytes(116) + bytes([number]))
+        assert link.carry([marker], cut)[1] == [marker]
+        lost = [n for n in range(100) if not link.carry(DATA[:1], cut + (n + 0.5) / 100)[1]]
+        assert lost == list(range(35, 65))
+    assert wire("outage@a").carry([*DATA, MARKER], 0)[1] == []
+
+
 def test_a_capture_gives_its_ip_packets_as_they_were_on_the_wire(tmp_path):
     plain = IP(**HOSTS) / UDP() / bytes(100)
     pieces = fragment(IP(**HOSTS, id=9) / UDP() / bytes(2000), 1000)
