@@ -172,6 +172,10 @@ class Lab(contextlib.ExitStack):
 
     def describe(self, family=4, tls=False, nodes=None, path=None, more_paths=(), **defaults):
         """Writes every config. Keys that exist are kept."""
+        file = self.description(family, tls, nodes, path, more_paths, **defaults)
+        write_folder(load_description(file), self.out, force=True)
+
+    def description(self, family=4, tls=False, nodes=None, path=None, more_paths=(), **defaults):
         self.family, self.tls = family, tls
         broker = {"url": f"{'mqtts' if tls else 'mqtt'}://{BROKER_HOST}:1883"}
         if tls:
@@ -196,7 +200,7 @@ class Lab(contextlib.ExitStack):
             "paths": [main | (path or {}), *(main | more for more in more_paths)],
         }
         (file := self.folder / "lab.toml").write_text(tomli_w.dumps(description))
-        write_folder(load_description(file), self.out, force=True)
+        return file
 
     def start(self, traffic=True):
         certificates = self.folder if self.tls else None
@@ -259,6 +263,9 @@ class Lab(contextlib.ExitStack):
         nft = needs.program("nft", "nftables")
         self.net[node].run(nft, "-f", "-", stdin=f"table inet {hook}_fault {{\n{chain}\n}}\n")
 
+    def stop_dropping(self, node, hook="forward"):
+        self.net[node].run(needs.program("nft", "nftables"), f"delete table inet {hook}_fault")
+
     def events(self, kind):
         lines = self.controller.out.read_text().split("\n")[:-1]
         return [event for event in map(json.loads, lines) if event["event"] == kind]
@@ -268,9 +275,15 @@ class Lab(contextlib.ExitStack):
 
     def stored(self):
         """The verdicts in the database, oldest first. A killed controller may not log its last."""
+        return self._read(lambda reader: reader.verdicts("main", limit=1000))[::-1]
+
+    def stored_incidents(self):
+        return self._read(HistoryReader.incidents)[::-1]
+
+    def _read(self, question):
         config = load_controller(self.out / "controller" / "controller.toml")
         with contextlib.closing(History(config.database)) as history:
-            return HistoryReader(history.database).verdicts("main", limit=1000)[::-1]
+            return question(HistoryReader(history.database))
 
     def wait(self, status="ok", count=1, path="main", after=None):
         """The first verdicts with that status on intervals that end from now on."""
