@@ -89,8 +89,10 @@ class Detector:
             [each for each in suspects.dead if self._is_trying(each)],
             suspects.oversize,
         )
-        if oversize and oversize.smaller_passed:  # then size explains the groups of large packets
-            passed = now.far.largest if now.far else 0
+        self._limit = self._continued(now) or self._size_limit(oversize)
+        if oversize and oversize.smaller_passed and (self._limit or oversize.seconds < _DISCOVERY):
+            # Size explains the groups of large packets, or soon will.
+            passed = self._limit.passed if self._limit else oversize.size // 2
             dead = [each for each in dead if each.size <= passed or _key(each) in self._dead]
         self._dead = {
             _key(each): self._dead.get(_key(each), self._start(each.since))
@@ -103,7 +105,6 @@ class Detector:
             for each in holes[:_MOST_FINDINGS]
         ]
         missing = sum(dict(each.tries).get(now.number, 0) for each in holes)
-        self._limit = self._continued(now) or self._size_limit(oversize)
         if limit := self._limit:
             findings.insert(
                 0, size_limit(limit.passed, limit.lost, limit.packets, limit.start, now.ended)

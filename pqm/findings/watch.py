@@ -14,6 +14,7 @@ A packet that only slipped into the interval before or after has crossed.
 
 import heapq
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -41,6 +42,7 @@ _PROBE_TTL = 30  # as far as traceroute goes. Its packets are meant to expire
 # With fewer tries, a group is forgotten if its fate in some interval is unknown. Otherwise a router
 # could withhold all intervals but those in which chance took the group's packets.
 _SETTLED_TRIES = 6
+_HANDSHAKE = 2  # intervals by which a flow's small packets may come before its first large one
 _FILTER = 1 << 16  # cells of the table that spares most labels a search
 
 
@@ -66,6 +68,8 @@ class LinkWatch:
         self._early: tuple[FlowTable, NDArray[np.uint64]] | None = None
         self._dead: tuple[NDArray[np.uint64], NDArray[np.uint64]] | None = None
         self._all_lost = np.empty(0, np.bool)
+        # For the last intervals: the largest packet that crossed, and the flows that did.
+        self._crossed: deque[tuple[int, NDArray[np.uint64]]] = deque(maxlen=_HANDSHAKE)
 
     def dead_groups(
         self, number: int, flows: Flows, reached: NDArray[np.int64], difference: FlowTable
@@ -111,8 +115,11 @@ class LinkWatch:
             key = int(row["id"]), size
             _, start, before = watched.get(key, (0, first, Oversize(size, 0.0, False)))
             passed = row["bytes"] < size * flows.sent[at] and (self._nat or not self._all_lost[at])
+            if key not in watched and not passed:
+                passed = any(most < size and row["id"] in ids for most, ids in self._crossed)
             now = Oversize(size, (last - start) / 1e9, bool(passed or before.smaller_passed))
             watched[key] = self._number, start, now
+        self._crossed.append((far.largest, flows.rows["id"][~self._all_lost]))
         if len(watched) > _MOST_WATCHED:
             kept = heapq.nlargest(
                 _MOST_WATCHED, watched.items(), lambda e: (e[1][2].seconds, e[1][0])

@@ -81,6 +81,19 @@ def test_a_size_limit_while_tcp_backs_off(random, mtu, size):
     assert f"all 15 packets of {size:,} bytes" in text and f"passed had {mtu:,}" in text
 
 
+def test_a_handshake_in_the_interval_before_shows_that_size_is_the_cause(random):
+    tries = np.r_[np.full(10, 1.1), 1.3, 1.7, 2.5, 4.1, 7.3]
+    passing = [background(random, 9), packets([0.9], proto=6, size=60)]
+    assert from_on(watch(random, passing, [packets(tries, proto=6, size=1500)]), 4, "size", "")
+
+
+def test_a_dead_flow_of_all_sizes_is_no_size_limit(random):
+    flow = packets(np.arange(0, 9, 0.1), dport=5060, size=random.integers(600, 1200, 90))
+    flow["length"][24], flow["length"][26] = 1200, 1210
+    found = watch(random, [background(random, 9), flow[:25]], [flow[25:]])
+    assert from_on(found, 7, "black-hole", "UDP from 10.0.0.1:40000 to 10.1.0.1:5060")
+
+
 def test_a_size_limit_that_begins_in_mid_transfer(random):
     before = packets(np.arange(0, 3.2, 0.01), proto=6, size=1500)
     after = packets(np.r_[np.full(50, 3.3), 3.5, 3.9, 4.7, 6.3, 9.5], proto=6, size=1500)
@@ -97,6 +110,12 @@ def translate(rows):
 def test_a_translated_flow_is_not_lost(random):
     passing = [background(random, 8), packets(np.arange(0, 8, 0.25), dport=5060)]
     assert not any(told(watch(random, passing, jitter=0.03, loss=0.005, translate=translate)))
+
+
+def test_a_dead_flow_is_named_on_a_nat_path_where_nothing_is_translated_yet(random):
+    dead = packets(np.arange(0, 5, 0.25), dport=5060)
+    found = watch(random, [background(random, 5)], [dead], jitter=0.01, translate=translate)
+    assert from_on(found, 3, "black-hole", "UDP from 10.0.0.1:40000 to 10.1.0.1:5060")
 
 
 def discovery(random, seconds):
