@@ -33,7 +33,39 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--limit", type=int, default=50, metavar="N", help="the newest N (default: 50)"
     )
     incidents.set_defaults(run=_incidents)
+    _add_alert_commands(commands)
     return shell.run(parser, argv)
+
+
+def _add_alert_commands(commands: shell.Commands) -> None:
+    what = "Send a test notice to each destination. The status is 1 if any does not accept it."
+    test = _add(commands, "test-notice", what, " --to oncall")
+    test.add_argument("--to", metavar="NAME", help="only to this destination")
+    test.add_argument(
+        "--hold",
+        default="45s",  # Alertmanager waits 30 s by default, and drops an alert that ends sooner
+        metavar="TIME",
+        help="how long a pager's alert stays open before it is resolved (default: 45s)",
+    )
+    test.set_defaults(run=_test_notice)
+
+    what = "Hold back the notices about a node or link during planned work."
+    silence = _add(commands, "silence", what, " --node core --for 2h --reason 'new line card'")
+    place = silence.add_mutually_exclusive_group(required=True)
+    place.add_argument("--node", nargs=1, dest="nodes", metavar="NODE", help="it and its links")
+    place.add_argument("--link", nargs=2, dest="nodes", metavar="NODE", help="in both directions")
+    silence.add_argument(
+        "--for", required=True, dest="length", metavar="TIME", help="such as 30min, 2h or 1d"
+    )
+    silence.add_argument(
+        "--from", dest="start", metavar="WHEN", help="such as '2030-03-02 22:00' (default: now)"
+    )
+    silence.add_argument("--reason", default="", metavar="TEXT", help="shown in the list")
+    silence.set_defaults(run=_silence)
+
+    silences = _add(commands, "silences", "List the silences, or end one.", " --end 3")
+    silences.add_argument("--end", type=int, metavar="ID", help="end this silence now")
+    silences.set_defaults(run=_silences)
 
 
 def _add(commands: shell.Commands, name: str, what: str, options: str) -> argparse.ArgumentParser:
@@ -78,4 +110,30 @@ def _incidents(arguments: argparse.Namespace) -> int:
     else:
         config = _config(arguments)
         list_incidents(config, arguments.path, arguments.open, arguments.limit, arguments.json)
+    return 0
+
+
+def _test_notice(arguments: argparse.Namespace) -> int:
+    from controller.terminal.trial_notice import send_test_notice
+    from pqm.config.parse.values import seconds_within
+
+    hold = shell.read_option("--hold", arguments.hold, seconds_within(0, 3000))
+    return 0 if send_test_notice(_config(arguments), arguments.to, hold, arguments.json) else 1
+
+
+def _silence(arguments: argparse.Namespace) -> int:
+    from controller.terminal.silences import add_silence
+
+    when = arguments.length, arguments.start
+    add_silence(_config(arguments), arguments.nodes, *when, arguments.reason, arguments.json)
+    return 0
+
+
+def _silences(arguments: argparse.Namespace) -> int:
+    from controller.terminal.silences import end_silence, list_silences
+
+    if arguments.end is None:
+        list_silences(_config(arguments), arguments.json)
+    else:
+        end_silence(_config(arguments), arguments.end, arguments.json)
     return 0

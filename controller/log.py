@@ -61,11 +61,12 @@ class Log:
         for change in changes:
             incident = change.incident
             ending = f"; {incident.ending}" if incident.ending else ""
+            ending += " (silenced)" if incident.silenced else ""
             self.event(
                 "incident",
                 f"{incident.where}: incident {incident.id} {change.event}: "
                 f"{incident.sentence}{ending}",
-                ERROR if change.event == "opened" else INFO,
+                ERROR if change.event == "opened" and not incident.silenced else INFO,
                 change=change.event,
                 incident=incident_document(incident),
             )

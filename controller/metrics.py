@@ -1,7 +1,8 @@
 """Prometheus metrics. Those of paths come from the database, so every controller gives them all."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
 
 from prometheus_client import (
     CollectorRegistry,
@@ -21,6 +22,7 @@ from controller.history.model.values import Event, Stored
 from controller.history.reader import HistoryReader
 from controller.history.webhook_queue import WebhookQueue
 from pqm import __version__
+from pqm.config.controller import WEBHOOK
 from pqm.protocol.verdict import PointState, Status
 
 _LINK = ("path", "from", "to")
@@ -45,6 +47,7 @@ class ControllerMetrics:
         self._refused = self._counter("reports_refused", "Reports discarded", "reason")
         self._duplicates = self._counter("reports_duplicate", "Reports that were stored already")
         self._webhooks = self._counter("webhook_attempts", "Calls of the webhook", "result")
+        self._notices = self._counter("notice_attempts", "Notices sent", "destination", "result")
         self._seconds = Histogram(
             "pqm_store_seconds", "Time to store one batch of verdicts", registry=self.registry
         )
@@ -72,8 +75,14 @@ class ControllerMetrics:
     def duplicate(self, count: int = 1) -> None:
         self._duplicates.inc(count)
 
-    def webhook(self, ok: bool) -> None:
-        self._webhooks.labels("ok" if ok else "failed").inc()
+    def expect_notices(self, destinations: Iterable[str]) -> None:
+        for destination, result in product(destinations, ("ok", "failed", "refused")):
+            self._notices.labels(destination, result)
+
+    def notice(self, destination: str, result: str) -> None:
+        self._notices.labels(destination, result).inc()
+        if destination == WEBHOOK:
+            self._webhooks.labels("ok" if result == "ok" else "failed").inc()
 
     def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
         return Gauge(f"pqm_{name}", meaning, labels, registry=self.registry)
@@ -91,12 +100,17 @@ class _HistoryCollector(Collector):
         up = ("pqm_database_up", "1 while the history can be read")
         try:
             statuses = self._reader.paths(time.time())
-            pending = self._webhooks.pending()
+            pending = self._webhooks.pending_by_destination()
         except DatabaseUnavailable:
             yield GaugeMetricFamily(*up, value=0)
             return
         yield GaugeMetricFamily(*up, value=1)
-        yield GaugeMetricFamily("pqm_webhook_pending", "Notices not yet accepted", value=pending)
+        meaning = "Notices not yet accepted"
+        yield GaugeMetricFamily("pqm_webhook_pending", meaning, value=pending.get(WEBHOOK, 0))
+        waiting = _gauge("notices_pending", meaning, ["destination"])
+        for destination, count in pending.items():
+            waiting.add_metric([destination], count)
+        yield waiting
         yield from _of_paths(statuses)
         yield from _of_incidents(statuses)
         yield from _of_gaps(statuses)
@@ -137,6 +151,10 @@ def _of_incidents(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
     yield each
     distinct = {incident.id for path in statuses for incident in path.incidents}
     yield GaugeMetricFamily("pqm_incidents_open", "Open incidents", value=len(distinct))
+    silenced = _gauge("incident_silenced", "1 for each open one that is silenced", ["incident"])
+    for number in {each.id for path in statuses for each in path.incidents if each.silenced}:
+        silenced.add_metric([str(number)], 1)
+    yield silenced
 
 
 def _of_gaps(statuses: Sequence[PathStatus]) -> Iterator[Metric]:

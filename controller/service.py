@@ -15,9 +15,9 @@ from controller.history.store import History
 from controller.ingest.processor import ReportProcessor
 from controller.log import ERROR, WARNING, Log
 from controller.metrics import ControllerMetrics
+from controller.notices.delivery import Delivery
 from controller.settings import ControllerSettings, load_settings, needing_restart
 from controller.web.server import WebServer
-from controller.webhook import Webhook
 from pqm import __version__
 from pqm.config.broker import Broker
 from pqm.config.mqtt import CONTROLLER
@@ -49,7 +49,7 @@ def _open_history(settings: ControllerSettings, log: Log) -> History:
     config, complaint = settings.config, ""
     while True:
         try:
-            return History(config.database, webhooks=config.webhook is not None)
+            return History(config.database)
         except DatabaseUnavailable as error:
             local = config.database.startswith("sqlite")
             if local and not any(word in str(error) for word in _PASSING_FAULTS):
@@ -68,9 +68,8 @@ class _Service:
         self._processor = ReportProcessor(
             settings, self._login(settings), history, self._metrics, log
         )
-        self._webhook = Webhook(
-            history.webhooks, lambda: self._processor.settings.config.webhook, self._metrics, log
-        )
+        self._delivery = Delivery(history, self._metrics, log)
+        self._delivery.apply(settings.destinations)
         self._metrics.broker_connected.set_function(lambda: self._processor.client.connected)
         self._web = None
         if dashboard := settings.config.dashboard:
@@ -92,7 +91,7 @@ class _Service:
         self._processor.refusals.flush(everything=True)
 
     async def _work(self) -> None:
-        orderly: list[Coroutine[Any, Any, None]] = [self._processor.run(), self._webhook.run()]
+        orderly: list[Coroutine[Any, Any, None]] = [self._processor.run(), self._delivery.run()]
         orderly += [self._web.serve()] if self._web else []
         async with asyncio.TaskGroup() as group:
             finishing = [group.create_task(work) for work in orderly]
@@ -100,7 +99,7 @@ class _Service:
             others = [group.create_task(work) for work in endless]
             await self._stop.wait()
             self._processor.stop()
-            self._webhook.stop()
+            self._delivery.stop()
             if self._web:
                 self._web.stop()
             await asyncio.wait(finishing, timeout=STOP_SECONDS)
@@ -155,7 +154,7 @@ class _Service:
             self._log.as_json = settings.config.log == "json"
         self._processor.settings = settings
         self._processor.client.login = self._login(settings)
-        self._history.notifying = settings.config.webhook is not None
+        self._delivery.apply(settings.destinations)
         if self._broker:
             self._broker.apply(settings)
         self._metrics.config_ok.set(1)

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
+from controller.notices.destination import Destination
+from controller.notices.services import destinations_of
 from pqm.config import mqtt
 from pqm.config.broker import Broker
 from pqm.config.controller import ControllerConfig, EmbeddedBroker, load_controller
@@ -32,6 +34,7 @@ class ControllerSettings:
     login: Login | None  # for a broker that is not the embedded one
     tls: ssl.SSLContext | None  # the embedded broker's
     warnings: tuple[str, ...]
+    destinations: Mapping[str, Destination]  # of notices, by name
 
 
 def load_settings(file: Path) -> ControllerSettings:
@@ -48,7 +51,16 @@ def load_settings(file: Path) -> ControllerSettings:
         login, tls = Login.load(broker, mqtt.CONTROLLER, keys.password), None
     else:
         login, tls = None, _server_context(broker)
-    return ControllerSettings(config, keys, paths, token, login, tls, tuple(filter(None, warnings)))
+    return ControllerSettings(
+        config,
+        keys,
+        paths,
+        token,
+        login,
+        tls,
+        tuple(filter(None, warnings)),
+        destinations_of(config),
+    )
 
 
 def needing_restart(running: ControllerSettings, loaded: ControllerSettings) -> list[str]:

@@ -8,6 +8,7 @@ groups:
       # alert for each: group them by "incident" in Alertmanager.
       - alert: PqmLinkFaulty
         expr: max by (path, from, to, incident) (pqm_incident_open{kind!~"source-silent|agent-silent"}) == 1
+          unless on (incident) pqm_incident_silenced
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.from }} → {{ $labels.to }} is faulty on path {{ $labels.path }}"
@@ -15,6 +16,7 @@ groups:
 
       - alert: PqmSourceSilent
         expr: max by (path, from, incident) (pqm_incident_open{kind="source-silent"}) == 1
+          unless on (incident) pqm_incident_silenced
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.from }} stopped reporting on path {{ $labels.path }}"
@@ -22,6 +24,7 @@ groups:
 
       - alert: PqmAgentSilent
         expr: max by (from, incident) (pqm_incident_open{kind="agent-silent"}) == 1
+          unless on (incident) pqm_incident_silenced
         labels: {severity: warning}
         annotations:
           summary: "The agent on {{ $labels.from }} stopped reporting"
@@ -104,3 +107,13 @@ groups:
         annotations:
           summary: "The webhook does not accept pqm's notices"
           description: "The controller's log gives the cause."
+
+      - alert: PqmNoticesFailing
+        expr: max by (destination) (pqm_notices_pending{destination!="webhook"}) > 0
+          unless sum by (destination) (increase(pqm_notice_attempts_total{result="ok"}[5m])) > 0
+          or sum by (destination) (increase(pqm_notice_attempts_total{result="refused"}[1h])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.destination }} does not accept pqm's notices"
+          description: "The controller's log gives the cause. Try pqm-controller test-notice."

@@ -76,6 +76,7 @@ def incident_document(incident: Incident) -> Document:
         "suspect_nodes": incident.suspect_nodes,
         "kind": incident.kind,
         "open": incident.end is None,
+        "silenced": incident.silenced,
         "start": incident.start,
         "end": incident.end,
         "summary": incident.sentence,

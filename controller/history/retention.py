@@ -9,6 +9,7 @@ from controller.history.db.schema import (
     incidents,
     outbox,
     paths,
+    silences,
     summaries,
     verdicts,
 )
@@ -32,7 +33,7 @@ def prune(database: Database, before: float) -> int:
         theirs = incident_paths.c.incident_id.in_(sa.select(incidents.c.id).where(old))
         connection.execute(sa.delete(incident_paths).where(theirs))
         deleted += connection.execute(sa.delete(incidents).where(old)).rowcount
-    for column in events.c.time, outbox.c.created:
+    for column in events.c.time, outbox.c.created, silences.c.until:
         with database.writing() as connection:
             deleted += connection.execute(sa.delete(column.table).where(column < before)).rowcount
     return deleted

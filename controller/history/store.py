@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import sqlalchemy as sa
 
-from controller.history import retention
+from controller.history import retention, silences
 from controller.history.db import schema
 from controller.history.db.database import Database
 from controller.history.db.migrate import migrate
@@ -17,6 +17,7 @@ from controller.history.model.stored_verdict import VERDICTS, stored_verdict
 from controller.history.model.values import EVENTS, Change, Entry, Event, Key, Stored
 from controller.history.path_update import PathUpdate, Transaction
 from controller.history.webhook_queue import WebhookQueue
+from pqm.config.controller import WEBHOOK
 from pqm.protocol.spec import PathSpec
 
 
@@ -25,8 +26,7 @@ class History:
 
     def __init__(self, location: str, *, webhooks: bool = False) -> None:
         self.database = Database(location)
-        self.webhooks = WebhookQueue(self.database)
-        self.notifying = webhooks  # whether changes go into the webhook queue
+        self.webhooks = WebhookQueue(self.database, (WEBHOOK,) if webhooks else ())
         try:
             migrate(self.database)
         except BaseException:
@@ -110,11 +110,10 @@ class History:
         """Delete what is older, and give the number of rows."""
         return retention.prune(self.database, before)
 
-    def notify(self, connection: sa.Connection, changes: Sequence[Change], now: float) -> None:
-        """Queues a transaction's changes for the webhook."""
-        notices = [change for change in changes if change.event != "updated"]
-        if self.notifying and notices:
-            self.webhooks.add(connection, notices, now)
+    def notify(self, connection: sa.Connection, changes: list[Change], now: float) -> None:
+        """Marks those of a transaction's saved changes that are silenced, and queues the rest."""
+        changes[:] = silences.hold(connection, changes, now)
+        self.webhooks.add(connection, changes, now)
 
     def close(self) -> None:
         self.database.close()

@@ -70,9 +70,10 @@ def show_incident(file: Path, number: int, as_json: bool) -> None:
 
 
 def _state(incident: Incident) -> Text:
+    note = ", silenced" if incident.silenced else ""
     if incident.end is None:
-        return Text(f"open for {wording.duration(time.time() - incident.start)}", "bold red")
-    return Text(f"lasted {wording.duration(incident.end - incident.start)}")
+        return Text(f"open for {wording.duration(time.time() - incident.start)}{note}", "bold red")
+    return Text(f"lasted {wording.duration(incident.end - incident.start)}{note}")
 
 
 def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:

@@ -23,7 +23,8 @@ Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 _EXTRA_OF: Mapping[str, str] = {
     **dict.fromkeys(
-        ("alembic", "amqtt", "httpx", "jinja2", "sqlalchemy", "starlette", "uvicorn"), "controller"
+        ("alembic", "amqtt", "apprise", "httpx", "jinja2", "sqlalchemy", "starlette", "uvicorn"),
+        "controller",
     ),
     "psycopg": "postgres",
     "scapy": "sim",

@@ -3,7 +3,6 @@
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from urllib.parse import urlsplit
 
 from pqm.config import common
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker
@@ -15,6 +14,7 @@ from pqm.errors import InputError
 from pqm.protocol.spec import PathSpec
 
 DEFAULT_LISTEN = Address("127.0.0.1", BROKER_PORT)
+WEBHOOK = "webhook"  # its name among the destinations of notices
 
 
 def _database(value: object) -> str:
@@ -26,16 +26,16 @@ def _database(value: object) -> str:
     return f"{'sqlite' if scheme.lower() == 'sqlite' else 'postgresql'}://{rest}"
 
 
-def _webhook(value: object) -> str:
-    written = values.text(value)
-    try:
-        parts = urlsplit(written)
-        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        usable = False
-    if not usable:
-        raise InputError("must be like https://host/hook")
-    return written
+def _notify(value: object) -> dict[str, str]:
+    """No error echoes a URL, or a name that might be one."""
+    if not isinstance(value, dict):
+        raise InputError('must be a table of names and URLs, such as oncall = "pagerduty://KEY"')
+    for name, url in value.items():
+        if not re.fullmatch(r"[\w-]{1,60}", name) or name == WEBHOOK:
+            raise InputError(f"a name has up to 60 letters, digits, - and _, and is not {WEBHOOK}")
+        if not (isinstance(url, str) and re.fullmatch(r"\w+://\S.*", url.strip())):
+            raise InputError(f"{name} must be a URL, such as pagerduty://KEY")
+    return {name: values.text(url) for name, url in value.items()}
 
 
 CONTROLLER_SETTINGS: Readers = {
@@ -44,7 +44,8 @@ CONTROLLER_SETTINGS: Readers = {
     "retention": values.long_time,
     "dashboard": address_or_off(DASHBOARD_PORT),
     "token_file": values.file,
-    "webhook": _webhook,
+    "webhook": values.http_url,
+    "notify": _notify,
     "log": values.one_of("text", "json"),
 }
 EMBEDDED_SETTINGS: Readers = {
@@ -75,6 +76,7 @@ class ControllerConfig:
     webhook: str | None = field(default=None, repr=False)  # such URLs are often secrets
     log: str = "text"
     network: NetworkConfig | None = None
+    notify: dict[str, str] = field(default_factory=dict, repr=False)  # URLs by name
 
 
 def load_controller(file: Path) -> ControllerConfig:

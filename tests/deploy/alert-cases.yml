@@ -88,6 +88,10 @@ tests:
       - {series: 'pqm_reports_refused_total{reason="forged"}', values: 0+6x20}
       - {series: 'pqm_webhook_pending', values: 2x20}
       - {series: 'pqm_webhook_attempts_total{result="ok"}', values: 4x20}
+      - {series: 'pqm_notices_pending{destination="chat"}', values: 2x20}
+      - {series: 'pqm_notice_attempts_total{destination="oncall",result="refused"}', values: 0 1x19}
+      - {series: 'pqm_incident_open{path="p",from="a",to="b",incident="1",kind="drop"}', values: 1x20}
+      - {series: 'pqm_incident_silenced{incident="1"}', values: 1x20}
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 15m
@@ -98,6 +102,7 @@ tests:
           - {labels: '{alertname="PqmVerdictsNotStored"}', value: 1}
           - {labels: '{alertname="PqmReportsRefused"}', value: 1}
           - {labels: '{alertname="PqmWebhookFailing"}', value: 1}
+          - {labels: '{alertname="PqmNoticesFailing"}', value: 2}
 
   - name: no controller at all
     interval: 1m

@@ -10,6 +10,7 @@ import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
+from controller.history import silences
 from controller.history.db.database import Database
 from controller.history.model.values import Event
 from controller.history.store import History
@@ -27,6 +28,7 @@ ODD = 'east "1"\\\n'
 def exposition(tmp_path_factory):
     """What a controller gives once a little of everything has happened."""
     history = History(str(tmp_path_factory.mktemp("metrics") / "history.db"), webhooks=True)
+    silences.add(history.database, silences.Silence("b", "c", 0, 2e10))
     metrics, now = ControllerMetrics(history.database), time.time()
     west, odd, old = spec(interval=600), spec(ODD, interval=600), spec("old")
     history.register([west, odd, old, spec("new")], now - 9000)
@@ -37,6 +39,7 @@ def exposition(tmp_path_factory):
     history.notice_silence({"old": 0}, now)
     metrics.refused("forged")
     metrics.noted([Event("shift", "west", "it moved")])
+    metrics.notice("oncall", "ok")
     yield generate_latest(metrics.registry).decode()
     history.close()
 
@@ -69,7 +72,8 @@ def test_metrics_tell_which_link_lost_what(exposition):
     assert values(exposition, "pqm_point_like_past_ratio") == [0.9, 0.8, 0.7]
     assert values(exposition, "pqm_paths") == [1, 1, 0, 1, 1]
     assert values(exposition, "pqm_verdicts_total", status="faulty") == [2]
-    assert values(exposition, "pqm_webhook_pending") == [2]
+    assert values(exposition, "pqm_webhook_pending") == [1]  # the other incident is silenced
+    assert values(exposition, "pqm_incident_silenced") == [1]
     assert values(exposition, "pqm_path_status", path=ODD, status="ok") == [1]
 
 

@@ -52,6 +52,7 @@ incidents = sa.Table(
     sa.Column("closed", sa.Double),
     sa.Column("body", sa.LargeBinary, nullable=False),
     sa.Column("flows", sa.LargeBinary),
+    sa.Column("silenced", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.Index("incidents_by_closing", "closed", "began"),
     sqlite_autoincrement=True,  # a number in someone's ticket must never mean another incident
 )
@@ -87,7 +88,20 @@ outbox = sa.Table(
     sa.Column("due", sa.Double, nullable=False),
     sa.Column("attempts", sa.Integer, nullable=False),
     sa.Column("body", sa.LargeBinary, nullable=False),
+    sa.Column("destination", sa.Text, nullable=False, server_default="webhook"),
     sa.Index("outbox_by_incident", "incident_id", "id"),
+    sqlite_autoincrement=True,
+)
+
+silences = sa.Table(
+    "silences",
+    metadata,
+    sa.Column("id", sa.Integer, primary_key=True),
+    sa.Column("node", sa.Text, nullable=False),
+    sa.Column("peer", sa.Text),
+    sa.Column("start", sa.Double, nullable=False),
+    sa.Column("until", sa.Double, nullable=False),
+    sa.Column("reason", sa.Text, nullable=False),
     sqlite_autoincrement=True,
 )
 

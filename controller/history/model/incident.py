@@ -63,6 +63,7 @@ class Incident(Record, frozen=True, kw_only=True):
     place: str = ""  # in a network: a wire's name, or "router" and a node's. Else empty
     suspect_nodes: Span = ()  # whose lies would look like this router's fault
     rise_ms: float = 0.0  # the highest rise in delay, among the intervals of kind `delay`
+    silenced: bool = False  # for planned work, so no one was told of it
 
     @property
     def span(self) -> Span:

@@ -50,8 +50,8 @@ class Stored:
 
 
 @dataclass(frozen=True, slots=True)
-class Notice:
-    """A change that the webhook has yet to accept."""
+class QueuedNotice:
+    """A change that a destination has yet to accept."""
 
     id: int
     body: bytes

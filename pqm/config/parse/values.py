@@ -7,6 +7,7 @@ from decimal import Decimal
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from pathlib import Path
 from typing import TypeVar
+from urllib.parse import urlsplit
 
 from pqm.config.parse.table import fixed_word, suggestion
 from pqm.errors import InputError
@@ -54,6 +55,18 @@ def name(value: object) -> str:
 
 def file(value: object) -> Path:
     return Path(text(value))
+
+
+def http_url(value: object) -> str:
+    written = text(value)
+    try:
+        parts = urlsplit(written)
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable:
+        raise InputError("must be like https://host/hook")
+    return written
 
 
 def flag(value: object) -> bool:

@@ -156,7 +156,7 @@ def test_the_webhooks_is_bounded_and_is_empty_without_a_webhook(history, monkeyp
     history.store(feed.entries(STORY))
     assert history.webhooks.pending() == 3
     drain(history.webhooks)
-    history.notifying = False
+    history.webhooks.destinations = ()
     assert history.store(feed.entries("..d")).changes
     assert history.webhooks.pending() == 0
 

@@ -12,6 +12,7 @@ from alembic import command
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
+from controller.history import silences
 from controller.history.db import migrate, schema
 from controller.history.db.database import Database, DatabaseUnavailable
 from controller.history.db.migrate import require_current
@@ -193,3 +194,11 @@ def test_a_history_of_the_second_version_opens_and_goes_on(location, connect):
         ("closed", 2),
         ("closed", 1),
     ]
+
+
+def test_a_history_of_the_third_version_keeps_its_silences_and_notices(tmp_path):
+    load(SAMPLE.with_name("history-v3.sql"), location := str(tmp_path / "state" / "history.db"))
+    with closing(History(location)) as history:
+        assert [i.silenced for i in HistoryReader(history.database).incidents()] == [True, False]
+        assert [each.reason for each in silences.current(history.database, START)] == ["new fibre"]
+        assert history.webhooks.pending_by_destination() == {"oncall": 1, "webhook": 1}

@@ -1,0 +1,1 @@
+"""Telling people and programs of incidents: the webhook, pagers, chat and email."""
