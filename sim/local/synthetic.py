@@ -14,6 +14,7 @@ from sim.flows import CALL_PORT, Addresses, SyntheticFlow, flow_rounds, numbered
 from sim.tamper import CONTROL_PORT
 
 _SERIAL = 8
+_BULK, _FULL_SEGMENT = 1000, 1400  # payload bytes: a TCP flow of large packets fills them
 
 
 def synthetic_packets(addresses: Addresses, flows: int, seed: int) -> Iterator[bytes]:
@@ -38,7 +39,9 @@ def _start(addresses: Addresses, flow: SyntheticFlow, chance: random.Random) -> 
     """All of a flow's packet but its serial number."""
     call = flow.dport == CALL_PORT
     version = 4 if call or chance.random() < 0.8 else 6
-    packet = bytearray(_shape(version, not call and chance.random() < 0.5, flow.size)[:-_SERIAL])
+    tcp = not call and chance.random() < 0.5
+    size = _FULL_SEGMENT if tcp and flow.size > _BULK else flow.size
+    packet = bytearray(_shape(version, tcp, size)[:-_SERIAL])
     sender, receiver = _ends(addresses, version, flow.host)
     ends = sender + receiver + struct.pack("!HH", flow.sport, flow.dport)
     if version == 4:

@@ -65,8 +65,8 @@ class Program:
     def log(self):
         return self.out.read_text() + self.err.read_text()
 
-    def says(self, words, times=1):
-        wait_for(lambda: self.log().count(words) >= times or self.process.poll(), self.log)
+    def says(self, words, times=1, seconds=30):
+        wait_for(lambda: self.log().count(words) >= times or self.process.poll(), self.log, seconds)
         assert self.log().count(words) >= times, self.log()
 
     @contextlib.contextmanager
@@ -211,7 +211,7 @@ class Lab(contextlib.ExitStack):
         if traffic:
             self.send_steadily()
         for program in (self.controller, self.agents["b"], self.agents["c"]):
-            program.says("ready")
+            program.says("ready", seconds=90)  # all start at once, perhaps with no bytecode yet
         self.agents["a"].start()
         self.agents["a"].says("ready")
 
