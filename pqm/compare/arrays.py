@@ -11,10 +11,12 @@ Keys: TypeAlias = NDArray[np.uint64]
 Numbers: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool]
 
+_ODD = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
+
 
 def combine(first: Keys, second: Keys) -> Keys:
     """One key for an ordered pair of hashes."""
-    return first * np.uint64(0x9E3779B97F4A7C15) + second
+    return first * _ODD + second
 
 
 def find(keys: Keys, wanted: Keys, order: Numbers | None = None) -> Numbers:
@@ -77,7 +79,9 @@ def key_of(*columns: NDArray[Any]) -> Keys:
     """One key for each row of whole numbers."""
     keys = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
-        keys = combine(keys ^ keys >> np.uint64(32), column.astype(np.uint64))
+        keys ^= keys >> np.uint64(32)
+        keys *= _ODD
+        keys += column.astype(np.uint64)
     return keys
 
 

@@ -24,20 +24,16 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
-
 from pqm.compare.align.duplicates import translates
 from pqm.compare.align.file_order import true_order, turning_host_pairs
 from pqm.compare.align.plan import Classifier, Plan, plan_link
-from pqm.compare.arrays import Keys, Rows
+from pqm.compare.arrays import Rows
 from pqm.compare.checks.capture_problems import CaptureProblems, downgrade, find_problems
 from pqm.compare.checks.left_out import LeftOutCounts
 from pqm.compare.checks.mismatch import find_mismatch
 from pqm.compare.checks.rewrites import may_hold_nat, unmatched_flows
 from pqm.compare.diff.save import DiffSaver
-from pqm.compare.examine.link import Examination
 from pqm.compare.examine.triage import can_examine, needs_examining
-from pqm.compare.examine.window import host_keys
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import FilePass, ParseOptions, Progress, read_each
 from pqm.compare.read.inputs import CaptureInput, open_points
@@ -59,12 +55,15 @@ from pqm.compare.result import (
     describe,
 )
 from pqm.compare.sketching import LinkSketcher, threshold_share
-from pqm.compare.story.tell import Teller, Told
+from pqm.compare.story.clock import Clock
+from pqm.compare.story.timing import tell_from_samples
 from pqm.errors import InputError
 from pqm.protocol.recording import Recording
 from pqm.protocol.spec import MAX_POINTS
+from pqm.protocol.verdict import LinkVerdict
 
 _LinkEnd = tuple[int, int]  # a link's number, and a side of it
+_Told = tuple[LinkVerdict, Story]
 
 
 def compare(
@@ -188,7 +187,7 @@ class _Comparer:
         kept = self.parse_options, self.scans, self.plans
         self.parse_options = replace(self.parse_options, rewritten=True)
         self._scan(first_rank=0)
-        if sum(unmatched_flows(plan, self.options.nat) for plan in self.plans) >= before:
+        if sum(unmatched_flows(plan, self.options.nat) for plan in self.plans) > before / 2:
             self.parse_options, self.scans, self.plans = kept
 
     def _tell(
@@ -198,24 +197,31 @@ class _Comparer:
         problems: CaptureProblems,
         left_out: LeftOutCounts,
         whole: bool,
-    ) -> list[Told]:
+    ) -> list[_Told]:
         """Forward, then in reverse. `whole`: the plans cover every conversation."""
         plan, links = self.plans[link], [sketcher.judge(reverse) for reverse in range(2)]
         told = [(each, Story()) for each in links]
-        if whole and not problems.mismatch:
-            teller = Teller(plan, self.options, self.parse_options, self.share)
-            if can_examine(plan) and (
-                self.parse_options.rewritten
-                or needs_examining(plan, links, left_out, self.options.thorough)
-            ):
-                further = self.scans[link + 2 :], self.scans[:link]
-                beyond = [_host_pairs(scans) for scans in further]
-                found = Examination(plan, self.options, self.parse_options, beyond)
-                found.run(lambda done: self.progress("Examining", done))
-                told = teller.from_examination(links, found, left_out)
-            else:
-                told = teller.from_sketches(links)
+        if not whole or problems.mismatch:
+            pass
+        elif can_examine(plan) and (
+            self.parse_options.rewritten
+            or needs_examining(plan, links, left_out, self.options.thorough)
+        ):
+            told = self._examine(link, links, left_out)
+        else:
+            clock = Clock.of(plan.matching.scans, not self.parse_options.numbered)
+            told = tell_from_samples(plan, links, clock)
         return [downgrade(*told[reverse], reverse, problems, left_out) for reverse in range(2)]
+
+    def _examine(self, link: int, links: list[LinkVerdict], left_out: LeftOutCounts) -> list[_Told]:
+        # Imported late: start-up is much of a run that needs no examination.
+        from pqm.compare.examine.link import Examination
+        from pqm.compare.story.tell import Teller
+
+        setting = self.plans[link], self.options, self.parse_options
+        found = Examination(*setting, beyond=(self.scans[link + 2 :], self.scans[:link]))
+        found.run(lambda done: self.progress("Examining", done))
+        return Teller(*setting, self.share).tell(links, found, left_out)
 
     def _put_in_order(self) -> str | None:
         """Gives a reason not to judge, where the order is wrong and the right one unclear."""
@@ -285,7 +291,3 @@ class _Comparer:
             for (link, side), (recordings, counts) in ends.items():
                 sketchers[link].take(side, recordings)
                 left_out_counts[link].add(self.plans[link], side, counts)
-
-
-def _host_pairs(scans: Sequence[FileScan]) -> Keys:
-    return np.concatenate([np.empty(0, np.uint64), *(host_keys(s.iface_pairs) for s in scans)])

@@ -13,6 +13,7 @@ every packet:
     selection    which host pairs are judged, above all those that only one end saw
     overlap      when both captures were running
     plan         all of that, as rules for the classifier in C
+    clock        one time line for both files
     file_order   whether the plans of neighbouring links agree on the order of the files
 
 Alignment reads no file and gives no verdict. What it leaves out is counted, with the reason

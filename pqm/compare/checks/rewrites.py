@@ -15,6 +15,8 @@ from pqm.compare.align.plan import Plan
 from pqm.compare.read.scan import FileScan
 
 _FEWEST = 3  # samples at each end; fewer are lost or modified packets, and upset no alignment
+# Across NAT no flow id is at both ends, so any one-sided traffic would do. It must be this much.
+_NAT_SHARE = 0.25
 
 
 def unmatched_flows(plan: Plan, nat: bool) -> int:
@@ -22,11 +24,12 @@ def unmatched_flows(plan: Plan, nat: bool) -> int:
     flows = []
     for side in SIDES:
         sampled = plan.matching.sampled[side]
-        lone = sampled.rows["flow"][sampled.unmatched]
+        lone = sampled.rows["flow"][sampled.unmatched & (plan.place_samples(side)[1] == 0)]
         flows.append(lone[~np.isin(lone, sampled.matches["flow"])] if len(lone) else lone)
     counts = (len(flows[s]) if nat else np.isin(flows[s], flows[1 - s]).sum() for s in SIDES)
     fewest = int(min(counts))
-    return fewest if fewest >= _FEWEST else 0
+    least = _NAT_SHARE * len(plan.matching.match_host_pairs) if nat else 0
+    return fewest if fewest >= max(least, _FEWEST) else 0
 
 
 def may_hold_nat(scans: Sequence[FileScan]) -> bool:

@@ -63,9 +63,9 @@ class Artefacts:
 
         seen = (pairing.partner >= 0) | pairing.repeat
         absent = (window.count(seen) == 0)[window.sighting] & window.judged
-        senders = key_of(window.source, window.rows["ttl"], window.side)
-        usual = ~window.outgoing & left
-        usual[usual] = np.isin(senders[usual], np.unique(senders[pairing.matched]))
+        if (usual := ~window.outgoing & left).any():  # with a TTL that its sender's others have
+            senders = key_of(window.source, window.rows["ttl"], window.side)
+            usual[usual] = np.isin(senders[usual], np.unique(senders[pairing.matched]))
         grant(Excuse.PAUSED, _paused(window, pairing, left, usual & ~absent, usual))
         whole = _bypassed(window, answers, absent, usual) & left
         for side in SIDES:
@@ -109,6 +109,8 @@ def _paused(window: Window, pairing: Pairing, left: Mask, telling: Mask, usual: 
 
 def _bypassed(window: Window, answers: Answers, absent: Mask, usual: Mask) -> Mask:
     """Flows of which the other capture holds nothing, and which work all the same."""
+    if not absent.any():
+        return absent
     own, replies = window.sighting, window.replies
     counted = window.label > 0
     packets = window.count(counted)

@@ -10,21 +10,22 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pqm.compare.align.matching import SECOND, SIDES
+from pqm.compare.align.clock import slice_edges
+from pqm.compare.align.matching import SIDES
 from pqm.compare.align.plan import Label, Plan
-from pqm.compare.arrays import Keys, Mask, Numbers, Rows, highest, lowest, numbered, total
+from pqm.compare.arrays import Mask, Numbers, Rows, highest, lowest, numbered, total
 from pqm.compare.examine.answers import Answers, last_of, read_answers
 from pqm.compare.examine.artefacts import Artefacts, Excuse
 from pqm.compare.examine.pairing import Pairing, pair
-from pqm.compare.examine.rows import common_clock, icmp_errors, read_windows
-from pqm.compare.examine.tally import MAX_LOST, SLICES, Examples, Judged, Tally, strays_of
+from pqm.compare.examine.rows import icmp_errors, read_windows
+from pqm.compare.examine.tally import MAX_LOST, Examples, Judged, Tally, strays_of
+from pqm.compare.examine.triage import TRYING_TIME
 from pqm.compare.examine.window import Window, host_keys
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import ParseOptions
+from pqm.compare.read.scan import FileScan
 from pqm.findings.finding import FEWEST_PACKETS
 
-# Attempts must go on for longer than most round trips, and than TCP's shortest time-out.
-TRYING_TIME = SECOND // 5
 _MAX_STRAYS = MAX_LOST // 10
 
 
@@ -32,9 +33,13 @@ class Examination:
     """Lists by side are of the side that holds the packets."""
 
     def __init__(
-        self, plan: Plan, options: Options, parse_options: ParseOptions, beyond: Sequence[Keys]
+        self,
+        plan: Plan,
+        options: Options,
+        parse_options: ParseOptions,
+        beyond: Sequence[Sequence[FileScan]],
     ) -> None:
-        """`beyond` has, by side, the host pairs that were seen past the link's other end."""
+        """`beyond` has, by side, the files past the link's other end."""
         self._plan, self._options, self._parse_options = plan, options, parse_options
         self._beyond = beyond
         self._artefacts = Artefacts(any(prefix.is_multicast for prefix in options.dst))
@@ -107,7 +112,8 @@ class Examination:
 
     def _settle_strays(self, side: int) -> Rows:
         rows = self._strays[side].rows
-        rows = rows[~np.isin(host_keys(rows), self._beyond[side])]
+        for scan in self._beyond[side]:
+            rows = rows[~np.isin(host_keys(rows), host_keys(scan.iface_pairs))]
         trying = _go_on(*numbered(host_keys(rows)), rows["time"])
         across = trying & (rows["label"] & np.uint8(Label.BOUND_ACROSS) != 0)
         self.unplaced[side].add(rows[trying & ~across])
@@ -116,17 +122,6 @@ class Examination:
             return rows[:0]
         self.tallies[side].add_strays(rows[across], rows["flow"][across])
         return np.asarray(rows[across])
-
-
-def slice_edges(plan: Plan) -> Numbers:
-    """The timeline covers both captures, from the first packet of either that could be judged."""
-    first, second = plan.matching.scans
-    other = common_clock(plan)(np.array([0, second.last - second.first]))
-    spans = [(0, first.last - first.first)] * bool(first.packets)
-    spans += [tuple(other.tolist())] * bool(second.packets)
-    starts, ends = zip(*spans or [(0, 0)], strict=True)
-    start = max(starts) if max(starts) < min(ends) else min(starts)
-    return np.linspace(start, max(*ends, start + SLICES), SLICES + 1).astype(np.int64)
 
 
 def _trying(window: Window, attempts: Mask) -> Mask:

@@ -43,14 +43,15 @@ class Pairing:
 
 
 def pair(window: Window, nat: bool) -> Pairing:
-    here, there = _unique_pairs(window, _identities(window), window.judged)
+    identities = _identities(window)
+    here, there = _unique_pairs(window, identities, window.judged)
     shifted = np.zeros(window.size, bool)
     single = window.judged & window.tcp
     single[here] = single[there] = False
     if (single & window.side).any() and (single & ~window.side).any():
         shifted = _take_off_shifts(window, here, nat)
-    identities = _identities(window)
     if shifted.any():
+        identities = _identities(window)
         here, there = _unique_pairs(window, identities, window.judged)
     if nat:
         window.translate(here, there)
@@ -75,7 +76,9 @@ def _identities(window: Window) -> Keys:
 def _unique_pairs(window: Window, keys: Keys, among: Mask) -> tuple[Numbers, Numbers]:
     first, second = np.flatnonzero(among & ~window.side), np.flatnonzero(among & window.side)
     left, right = join(keys[first], keys[second])
-    return first[left], second[right]
+    partners = np.full(len(first), -1)
+    partners[left] = second[right]
+    return first[partners >= 0], partners[partners >= 0]  # in the file's order, for the cache
 
 
 def _take_off_shifts(window: Window, common: Numbers, nat: bool) -> Mask:
@@ -116,22 +119,24 @@ def _take_off_shifts(window: Window, common: Numbers, nat: bool) -> Mask:
 
 def _expected_times(window: Window, here: Numbers, there: Numbers) -> tuple[Numbers, int]:
     """By the lags of the nearest pairs in the same direction; and how far off that can be."""
-    clock, time = window.rows["clock"], window.time
+    clock, time = window.rows["clock"].copy(), window.time
     offset = int(np.median((time - clock)[window.side])) if window.side.any() else 0
     expected, error = np.where(window.side, clock, time + offset), 0
     for reverse in (False, True):
-        own = window.reverse[here] == reverse
+        if not (way := window.reverse == reverse).any():
+            continue
+        own = way[here]
         known = own if own.any() else np.ones(len(here), bool)
         for side, (ours, theirs) in enumerate(((here, there), (there, here))):
             if len(times := time[ours[known]]):
-                order = np.argsort(times)
+                order = np.argsort(times, kind="stable")
                 lags = (time[theirs[known]] - times)[order]
-                rows = (window.reverse == reverse) & (window.side == side)
+                rows = np.flatnonzero(way & (window.side == side))
                 lag = np.interp(time[rows], times[order], lags).astype(np.int64)
                 expected[rows] = time[rows] + lag
                 steps = np.abs(np.diff(lags, prepend=lags[0]))
                 error = max(error, int(np.quantile(steps, _USUAL_QUANTILE)))
-        if not own.any() and np.any(window.judged & (window.reverse == reverse)):
+        if not own.any() and np.any(window.judged & way):
             error = max(error, _SAME_PACKET)  # the other direction's lag is off by a round trip
     return expected, 2 * error + _JITTER
 

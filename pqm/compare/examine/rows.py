@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pqm.compare.align.clock import common_clock
 from pqm.compare.align.matching import SIDES
 from pqm.compare.align.plan import Classifier, Plan
 from pqm.compare.arrays import Mask, Numbers, Rows, joined
@@ -19,8 +20,7 @@ from pqm.packets.frames import Frames
 from pqm.packets.records import RECORD, Form
 
 BLOCK_ROWS = 1 << 15  # of both files together. A margin then holds 16 ms at a million packets/s
-_CORE_BLOCKS = 6
-_CLOCK_MATCHES = 9  # whose median lag is a point of the common clock, so that no mismatch bends it
+_CORE_BLOCKS = 5
 
 ICMP, TCP, UDP, ICMP6 = 1, 6, 17, 58
 _QUOTES = 256  # ICMP errors of one batch whose quote is read
@@ -48,35 +48,25 @@ ROW = np.dtype(
 
 def icmp_types(rows: Rows) -> Numbers:
     """-1 for other packets."""
-    icmp = rows["proto"] == np.where(rows["version"] == 4, ICMP, ICMP6)
-    return np.where(icmp & (rows["form"] == Form.PARSED), rows["seq"].astype(np.int64) >> 24, -1)
+    protocols, types = rows["proto"].copy(), np.full(len(rows), -1)
+    places = np.flatnonzero((protocols == ICMP) | (protocols == ICMP6))
+    icmp = rows.take(places)
+    parsed = (icmp["form"] == Form.PARSED) & ((icmp["proto"] == ICMP) == (icmp["version"] == 4))
+    types[places[parsed]] = icmp["seq"][parsed] >> 24
+    return types
 
 
 def icmp_errors(rows: Rows) -> Mask:
-    types = icmp_types(rows)
-    return np.where(rows["version"] == 4, np.isin(types, (3, 11, 12)), (types >= 1) & (types <= 4))
+    errors = (types := icmp_types(rows)) > 0
+    types, four = types[errors], rows["version"][errors] == 4
+    errors[errors] = np.where(four, np.isin(types, (3, 11, 12)), types <= 4)
+    return errors
 
 
 def address_ends(rows: Rows, end: str) -> Numbers:
     """The last four bytes of each source or destination, as `quoted` has them."""
     words = np.ascontiguousarray(rows[end]).view(">u4").reshape(-1, 4)
     return np.where(rows["version"] == 4, words[:, 0], words[:, 3]).astype(np.int64)
-
-
-def common_clock(plan: Plan) -> Callable[[Numbers], Numbers]:
-    """From side 1's time to side 0's, both counted from their file's start."""
-    matching = plan.matching
-    first, second = (
-        (side.matches["first"] - scan.first)[matching.unambiguous]
-        for side, scan in zip(matching.sampled, matching.scans, strict=True)
-    )
-    if not len(first):
-        offset = matching.scans[1].first - matching.scans[0].first
-        return lambda times: times + offset * all(scan.packets for scan in matching.scans)
-    size = min(_CLOCK_MATCHES, len(first))
-    order = np.argsort(second)[: len(first) // size * size].reshape(-1, size)
-    at, lags = np.median(second[order], axis=1), np.median((second - first)[order], axis=1)
-    return lambda times: times - np.interp(times, at, lags).astype(np.int64)
 
 
 def read_windows(

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pqm.compare.align.clock import SLICES
 from pqm.compare.align.plan import Label
 from pqm.compare.arrays import Mask, Numbers, Rows, highest, joined, numbered, total
 from pqm.compare.examine.answers import Answers
@@ -20,7 +21,6 @@ from pqm.compare.examine.window import RST, SYN, Window
 from pqm.compare.read.file_pass import Checksum
 from pqm.compare.result import Ladder
 
-SLICES = 60  # of a timeline: a character each in a terminal
 MAX_LOST = 200_000
 MAX_FLOWS = 200_000
 MAX_EXAMPLES = 1000  # of any other kind of packet

@@ -9,18 +9,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pqm.compare.align.matching import SIDES
+from pqm.compare.align.matching import SECOND, SIDES
 from pqm.compare.align.overlap import MAX_STEP_BACK
 from pqm.compare.align.plan import Plan
 from pqm.compare.arrays import numbered
 from pqm.compare.checks.left_out import LeftOutCounts
-from pqm.compare.examine.link import TRYING_TIME
 from pqm.compare.read.scan import LAST_RANK
 from pqm.findings.finding import FEWEST_PACKETS, beyond_chance
 from pqm.protocol.verdict import LinkVerdict, Status
 
 SMALL = 200_000  # packets in both files, which are examined in about a third of a second
 SHORTEST_OUTAGE = 30_000_000  # ns. A shorter run of losses is a queue that overflowed
+# Attempts must go on for longer than most round trips, and than TCP's shortest time-out.
+TRYING_TIME = SECOND // 5
 _CHECKSUM_SHARE = 0.002  # more wrong checksums at one end; well under the default threshold
 
 
@@ -45,7 +46,7 @@ def needs_examining(
         return True
     if not any(link.differing for link in links):
         return False
-    answered = all(link.sent for link in links)
+    answered = all(link.sent for link in links) and first.iface_pairs["established"].any()
     return (
         thorough
         or answered

@@ -53,8 +53,8 @@ class Window:
     @cached_property
     def echoes(self) -> tuple[Mask, Mask]:
         """Ping's requests, and its replies."""
-        types, four = icmp_types(self.rows), self.rows["version"] == 4
-        return types == np.where(four, 8, 128), types == np.where(four, 0, 129)
+        types = icmp_types(self.rows)  # neither version uses the other's numbers for anything
+        return (types == 8) | (types == 128), (types == 0) | (types == 129)
 
     @property
     def source(self) -> Keys:

@@ -10,10 +10,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from pqm.compare.arrays import Mask, Numbers, Rows, find, total
-from pqm.compare.examine.link import TRYING_TIME
 from pqm.compare.examine.rows import TCP, UDP
 from pqm.compare.examine.tally import Tally
-from pqm.compare.examine.triage import SHORTEST_OUTAGE
+from pqm.compare.examine.triage import SHORTEST_OUTAGE, TRYING_TIME
 from pqm.compare.story.clock import Clock, duration
 from pqm.findings.finding import (
     FEWEST_PACKETS,

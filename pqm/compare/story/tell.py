@@ -1,15 +1,16 @@
-"""Puts together all that is known of one link, for both of its directions."""
+"""Puts together all that an examination found on one link, for both of its directions."""
 
 from collections.abc import Sequence
 from dataclasses import replace as amend
 
 from msgspec.structs import replace
 
+from pqm.compare.align.clock import slice_edges
 from pqm.compare.align.matching import SIDES
 from pqm.compare.align.plan import Plan
 from pqm.compare.checks.left_out import LeftOutCounts
 from pqm.compare.examine.artefacts import Excuse
-from pqm.compare.examine.link import Examination, slice_edges
+from pqm.compare.examine.link import Examination
 from pqm.compare.examine.tally import Tally
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import ParseOptions
@@ -18,7 +19,7 @@ from pqm.compare.story import remarks
 from pqm.compare.story.changes import OPTION, describe_changes
 from pqm.compare.story.clock import Clock
 from pqm.compare.story.patterns import Patterns
-from pqm.compare.story.timing import measure_delay, sampled_slices, timeline
+from pqm.compare.story.timing import measure_delay, timeline
 from pqm.compare.story.verdicts import judge_tally
 from pqm.flows.key import address_text, keys_of
 from pqm.protocol.verdict import LinkVerdict, Status
@@ -40,23 +41,13 @@ class Teller:
     def __init__(
         self, plan: Plan, options: Options, parse_options: ParseOptions, share: float
     ) -> None:
-        self._plan, self._options, self._parse_options = plan, options, parse_options
+        self._options, self._parse_options = options, parse_options
         self._share, self._edges = share, slice_edges(plan)
         self._points = [scan.point for scan in plan.matching.scans]
-        first = next((s for s in plan.matching.scans if s.packets), plan.matching.scans[0])
-        self._clock = Clock(first.point.name, first.first, not parse_options.numbered)
+        self._clock = Clock.of(plan.matching.scans, not parse_options.numbered)
         self._timings = measure_delay(plan, self._clock, self._edges)
 
-    def from_sketches(self, links: Sequence[LinkVerdict]) -> list[Told]:
-        told = []
-        for side, (link, timing) in enumerate(zip(links, self._timings, strict=True)):
-            slices = sampled_slices(self._plan, side, link, self._edges)
-            over_time = timeline(self._clock, self._edges, slices, timing, estimated=True)
-            story = Story(tuple(timing.remarks), timeline=over_time)
-            told.append((replace(link, delay=timing.delay), story))
-        return told
-
-    def from_examination(
+    def tell(
         self, links: Sequence[LinkVerdict], found: Examination, left_out: LeftOutCounts
     ) -> list[Told]:
         for side in SIDES:

@@ -1,16 +1,17 @@
 """A link's delay, and its loss over time, from the samples that the scans hold."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec.structs import replace
 
 from pqm import delay
+from pqm.compare.align.clock import SLICES, common_clock, slice_edges
 from pqm.compare.align.matching import SECOND, SIDES
 from pqm.compare.align.plan import Plan
 from pqm.compare.arrays import Numbers
-from pqm.compare.examine.rows import common_clock
-from pqm.compare.examine.tally import SLICES
-from pqm.compare.result import Timeline
+from pqm.compare.result import Story, Timeline
 from pqm.compare.story.clock import Clock
 from pqm.findings.finding import Finding
 from pqm.formatting import percent
@@ -65,7 +66,19 @@ def _rise_remark(rise: delay.Rise, clock: Clock, may_be_step: bool) -> Finding:
     return Finding("delay", text, clock.unix(rise.start), clock.unix(rise.end))
 
 
-def sampled_slices(plan: Plan, side: int, link: LinkVerdict, edges: Numbers) -> Numbers:
+def tell_from_samples(
+    plan: Plan, links: Sequence[LinkVerdict], clock: Clock
+) -> list[tuple[LinkVerdict, Story]]:
+    """For a link that was not examined. `links` are forward, then in reverse."""
+    edges, told = slice_edges(plan), []
+    for side, timing in enumerate(measure_delay(plan, clock, edges)):
+        slices = _sampled_slices(plan, side, links[side], edges)
+        story = Story(tuple(timing.remarks), timeline=timeline(clock, edges, slices, timing, True))
+        told.append((replace(links[side], delay=timing.delay), story))
+    return told
+
+
+def _sampled_slices(plan: Plan, side: int, link: LinkVerdict, edges: Numbers) -> Numbers:
     """Sent and missing packets in each slice: the link's totals, shared out as the samples are."""
     (ways, places), sampled = plan.place_samples(side), plan.matching.sampled[side]
     times = sampled.rows["first"] - plan.matching.scans[side].first
