@@ -62,8 +62,8 @@ def select_host_pairs(matching: Matching, options: Options, timed: bool) -> Sele
     asked, answering = _asked_for(matching, options)
     groups_asked = any(prefix.is_multicast for prefix in options.dst)
     unanswered = ~matching.shared & ~matching.local & (matching.opposite < 0)
-    # A capture that holds nothing at all was made for whatever the other one holds.
-    bound_across = unanswered & any(not scan.packets for scan in matching.scans)
+    # A capture that holds nothing but its link's own chatter was made for what the other holds.
+    bound_across = unanswered & any(scan.local.all() for scan in matching.scans)
     if not np.all(matching.shared | (matching.local & (not groups_asked))):
         sides = host_sides(matching, directions * matching.shared)
         bound_across |= _settle_by_traffic(matching, treatments, directions, evidence, sides)

@@ -11,6 +11,7 @@ from pqm.compare.align.matching import SECOND, SIDES
 from pqm.compare.align.overlap import MAX_STEP_BACK
 from pqm.compare.align.plan import Plan
 from pqm.compare.checks.left_out import LeftOutCounts
+from pqm.compare.checks.mismatch import Mismatch
 from pqm.compare.read.file_pass import ParseOptions
 from pqm.compare.read.scan import FileScan
 from pqm.compare.result import Story
@@ -35,7 +36,7 @@ _REPACKED_BYTES = 8
 class CaptureProblems:
     """What the samples tell of a link. Tuples are by side, or by direction where it says so."""
 
-    mismatch: str | None  # nothing can be said
+    mismatch: Mismatch | None  # nothing can be said
     unreliable: str | None  # a fault cannot be believed
     stalls: tuple[str | None, ...]  # by direction: health cannot be believed
     unsure: tuple[int, ...]  # by direction: packets that the ends of the overlap may miscount
@@ -48,7 +49,7 @@ class CaptureProblems:
 def find_problems(
     plan: Plan,
     beyond: Sequence[FileScan | None],
-    mismatch: str | None,
+    mismatch: Mismatch | None,
     share: float,
     parse_options: ParseOptions,
 ) -> CaptureProblems:
@@ -82,10 +83,11 @@ def downgrade(
     problems: CaptureProblems,
     left_out: LeftOutCounts,
 ) -> tuple[LinkVerdict, Story]:
-    if problems.mismatch:
-        return LinkVerdict(
-            link.upstream, link.downstream, Status.INCONCLUSIVE, reason=problems.mismatch
-        ), Story()
+    if mismatch := problems.mismatch:
+        if mismatch.may_be_dead and link.status is Status.FAULTY and link.findings:
+            return link, story
+        unjudged = LinkVerdict(*link.ends, Status.INCONCLUSIVE, reason=mismatch.reason)
+        return unjudged, Story(caveats=story.caveats)
     reason = None
     if link.status is Status.FAULTY:
         reason = (

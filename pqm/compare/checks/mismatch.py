@@ -1,8 +1,9 @@
 """Why two captures cannot be compared at all: NAT, a tunnel, or simply different traffic."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import timedelta
+from itertools import product
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from pqm.compare.align.selection import Treatment
 from pqm.compare.arrays import Mask, total
 from pqm.compare.options import Options
 from pqm.compare.read.scan import FileScan
-from pqm.packets.records import Note
+from pqm.packets.records import TUNNEL_NAMES, Note
 
-Rescan = Callable[[Options], list[FileScan]]  # the link's two files, read under other options
+# The link's two files, read under other options, and perhaps without the fields that get rewritten.
+Rescan = Callable[[Options, bool], list[FileScan]]
 
 _TUNNEL = np.uint8(Note.TUNNEL)
 # Where the clocks say that the captures never ran together, this share of the samples must match
@@ -28,21 +30,21 @@ _ADVICE_SHARE, _ADVICE_SHARE_APART = 0.1, 0.9
 _CHANGED_SHARE = 0.25
 
 
-def find_mismatch(plan: Plan, options: Options, share: float, rescan: Rescan) -> str | None:
+@dataclass(frozen=True, slots=True)
+class Mismatch:
+    reason: str
+    may_be_dead: bool = False  # the link may pass nothing, which unanswered attempts would show
+
+
+def find_mismatch(plan: Plan, options: Options, share: float, rescan: Rescan) -> Mismatch | None:
     """`share` is the part of a link's traffic that matters."""
     matching = plan.matching
     first, second = (scan.point.name for scan in matching.scans)
-    if empty := [scan.point.name for scan in matching.scans if not scan.packets]:
-        if plan.selection.bound_across.any() or options.selects:
-            return None  # the examination tells whether the senders waited in vain
-        return (
-            f"{empty[0]}'s capture holds no IP packets to compare: check its interface and filter"
-            + ("" if empty[1:] else ", since the other one shows conversations that work")
-        )
     if hint := _undeclared(matching, options, share, rescan):
-        return f"packets change between {first} and {second}: {hint}"
+        return Mismatch(f"packets change between {first} and {second}: {hint}")
     judged = plan.selection.treatments == Treatment.JUDGED
-    apart = _time_apart(*matching.scans)
+    empty = [scan.point.name for scan in matching.scans if not scan.packets]
+    apart = 0 if empty else _time_apart(*matching.scans)
     matches = int(
         np.sum(~matching.local[matching.match_host_pairs] | judged[matching.match_host_pairs])
     )
@@ -53,18 +55,23 @@ def find_mismatch(plan: Plan, options: Options, share: float, rescan: Rescan) ->
         return None  # one end saw none of the chosen traffic
     if options.selects and not apart and judged.any() and not np.any(judged & matching.shared):
         return None
+    if empty:
+        reason = f"{empty[0]}'s capture holds no IP packets: check its interface and its filter"
+        return Mismatch(reason, may_be_dead=True)
     lead = f"{first} and {second} have {'few packets' if matches else 'no packet'} in common"
     if apart:
         gap = timedelta(seconds=round(apart / SECOND))
-        return f"{lead}, and by their clocks one ended {gap} before the other began"
+        reason = f"{lead}, and by their clocks one ended {gap} before the other began"
+        return Mismatch(reason)
     if np.any(matching.shared & ~matching.local):
-        return (
+        return Mismatch(
             f"{lead}, though the same hosts talk in both: they were not recorded together, "
             "or a proxy or firewall between them rewrites every packet"
         )
-    return (
+    return Mismatch(
         f"{lead}: they are not on one path, or the link passes nothing. "
-        "If the traffic should cross, name it with --src and --dst"
+        "If the traffic should cross, name it with --src and --dst",
+        may_be_dead=True,
     )
 
 
@@ -87,19 +94,21 @@ def _undeclared(matching: Matching, options: Options, share: float, rescan: Resc
     if min(counts) <= share * matches:
         return None
     rows = [matching.sampled[side].rows for side in SIDES]
-    tunnelled = any(np.any(rows[s]["notes"][changed[s]] & _TUNNEL) for s in SIDES)
+    tunnels = np.concatenate([rows[s]["tunnel"][changed[s]] for s in SIDES])
+    tunnel = TUNNEL_NAMES[np.bincount(tunnels, tunnels > 0).argmax()]
+    wraps = f"a tunnel ({tunnel}) wraps them"
     hosts = [matching.hosts[:, matching.sample_host_pairs(s)[changed[s]]] for s in SIDES]
     one_host_stays = any(np.isin(hosts[0][end], hosts[1][end]).any() for end in range(2))
     trials = []
-    if tunnelled and not options.tunnels:
-        trials.append((replace(options, tunnels=True), "a tunnel wraps them; use --tunnels"))
+    if tunnel and not options.tunnels:
+        trials.append((replace(options, tunnels=True), f"{wraps}; use --tunnels"))
     if not options.nat and (one_host_stays or not matches):
         trials.append((replace(options, nat=True), "NAT translates them; use --nat"))
     if len(trials) == 2:
         both = replace(options, nat=True, tunnels=True)
-        trials.append((both, "a tunnel wraps them and NAT translates them; use --tunnels --nat"))
-    for other, hint in trials:
-        before, after = rescan(other)
+        trials.append((both, f"{wraps} and NAT translates them; use --tunnels --nat"))
+    for rewritten, (other, hint) in product((False,) if matches else (False, True), trials):
+        before, after = rescan(other, rewritten)
         trial = match_scans(before, after, other.nat)
         least = min(counts) * (_ADVICE_SHARE_APART if _time_apart(before, after) else _ADVICE_SHARE)
         if _changed_matches(trial) > max(share * len(trial.match_host_pairs), least):

@@ -11,7 +11,7 @@ from pqm.compare.result import Ladder, Step
 from pqm.flows.key import address_text, keys_of
 from pqm.formatting import count, endpoint, protocol
 
-_BEFORE, _AFTER = 6, 14  # packets shown; what follows a loss tells more than what led to it
+_BEFORE, _AFTER = 6, 12  # packets shown; what follows a loss tells more than what led to it
 _FLAGS = {SYN: "SYN", FIN: "FIN", RST: "RST", PSH: "PSH", ACK: "ACK"}
 _ECHOES = {8: "echo request", 128: "echo request", 0: "echo reply", 129: "echo reply"}
 

@@ -46,7 +46,7 @@ def needs_examining(
         return True
     if not any(link.differing for link in links):
         return False
-    answered = all(link.sent for link in links) and first.iface_pairs["established"].any()
+    answered = all(link.sent for link in links) and bool(first.iface_pairs["established"].any())
     return (
         thorough
         or answered

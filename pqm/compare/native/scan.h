@@ -20,7 +20,7 @@ typedef struct {
     uint64_t iface_pair, flow;
     int64_t first, last;
     uint32_t count;
-    uint8_t ttl, ttl_varies, notes, unused;
+    uint8_t ttl, ttl_varies, notes, tunnel;
 } Sample;
 
 typedef struct {
@@ -70,7 +70,7 @@ RARE void note_sample(Scan *s, const Record *r, uint64_t pair, uint64_t token) {
     Sample *sample = table_find(&s->samples, token ^ pair);
     if (!sample) {
         if (!(sample = table_add(&s->samples, token ^ pair, token))) return;
-        *sample = (Sample){sample->row, pair, r->flow, r->time, r->time, 0, r->ttl, 0, r->notes, 0};
+        *sample = (Sample){sample->row, pair, r->flow, r->time, r->time, 0, r->ttl, 0, r->notes, r->tunnel};
     }
     sample->last = r->time;
     sample->count += sample->count < UINT32_MAX;

@@ -81,7 +81,7 @@ def _rung(step: Step, y: int) -> str:
     label = step.label if step.fate == "delivered" else f"{step.label} ({step.fate})"
     shapes = [
         _arrow(start, end, y, cross=step.fate == "lost"),
-        _text(middle, y - 7, label, "middle"),
+        _text(middle, y - 9, label, "middle"),
     ]
     shapes.append(_text(0, y + 4, f"{step.time:,.6f} s", "start", "faint"))
     for frame, x, anchor in zip(step.frames, (_NEAR - 8, _FAR + 8), ("end", "start"), strict=True):

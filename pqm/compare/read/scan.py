@@ -38,7 +38,8 @@ IFACE_PAIR = _dtype(
 # One interface pair's sightings of one token. Every file samples the lowest tokens, and so the
 # same packets.
 SAMPLE = _dtype(
-    "key:u8 token:u8 iface_pair:u8 flow:u8 first:i8 last:i8 count:u4 ttl:u1 ttl_varies:? notes:u1"
+    "key:u8 token:u8 iface_pair:u8 flow:u8 first:i8 last:i8 count:u4 ttl:u1 ttl_varies:? notes:u1 "
+    "tunnel:u1"
 )
 SIGHTING = _dtype("token:u8 iface_pair:u8 time:i8")
 # One direction of a TCP connection or UDP flow, and the sizes of its frames.

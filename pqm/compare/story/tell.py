@@ -114,6 +114,13 @@ def _doubted(link: LinkVerdict, found: Examination, side: int) -> LinkVerdict:
             f"{remarks.unanswered_text(found.doubts[side], *link.ends)}; but its capture lacks "
             "other connections too, so capture there again without a filter, on every route"
         )
+    elif not any(each.sent for each in found.tallies) and any(
+        excused[Excuse.ELSEWHERE].count for excused in found.excused
+    ):
+        reason = (
+            "the connections work, but only one of the captures holds them: the other is on "
+            "another route, has a filter, or sees them inside an encrypted tunnel"
+        )
     elif link.status is Status.FAULTY and _only_copies(
         found.tallies[side], found.tallies[1 - side]
     ):

@@ -8,10 +8,11 @@ import pytest
 from pqm.cli.main import main
 from tests.support import needs
 
-CASES = """blocked-port capture-missed cleared-df different-filters ecmp-share forged-reset
-late-packets mtu-hole-alone mtu-hole-busy mtu-icmp multicast-loss nat-flows nat-node-any
-nothing-arrives outage-time ping-dies random-sequence repeated-trains short-blackout span-duplicates
-span-duplicates-loss spoilt-checksums stripped-option"""
+CASES = """blocked-port capture-missed cisco-hdlc cleared-df different-filters ecmp-share erspan
+forged-reset geneve ipip ipsec-enc late-packets mtu-hole-alone mtu-hole-busy mtu-icmp multicast-loss
+nat-flows nat-node-any nflog nothing-arrives outage-time ping-dies radiotap random-sequence
+repeated-trains rotated-files short-blackout span-duplicates span-duplicates-loss spoilt-checksums
+stripped-option tunnel-advice udp-offload zstd"""
 
 
 @pytest.mark.parametrize("name", CASES.split())

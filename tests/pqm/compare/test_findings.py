@@ -69,6 +69,10 @@ def test_a_blocked_host_is_lost_if_the_link_leads_to_it(bench, client, server, s
 
 def test_an_empty_far_capture(bench, hosts):
     assert_dropped(bench.compare([Connection(*hosts).retry(0, flags=SYN), []]), 5)
+    chatter = datagrams("fe80::1", "ff02::1", 5, gap=0.3)
+    assert_dropped(bench.compare([Connection(*hosts).retry(0, flags=SYN), chatter]), 5)
+    result = bench.compare([Connection(*hosts).retry(0, flags=SYN), session("10.7.0.1").packets])
+    assert (result.status, "5 SYNs got no answer" in result.reason) == ("inconclusive", True)
     result = bench.compare([session(*hosts).packets, []])
     assert result.status == "inconclusive"
     assert "hop1's capture holds no IP packets" in result.reason
