@@ -58,11 +58,16 @@ def peak_memory(files: list[Path]) -> float:
     return peak * 1024 / 1e6
 
 
-def write_pair(files: list[Path], packets: int, flows: int) -> None:
+def write_pair(files: list[Path], packets: int, flows: int, outage: bool = False) -> None:
+    """With `outage`, a fiftieth of the packets are lost in a row, and no others."""
     write_capture(files[0], packets, 64, flows)
     gap = _STRIDE // 2 * _RECORD
     with files[0].open("rb") as source, files[1].open("wb") as target:
         target.write(source.read(_FILE_HEADER))
+        if outage:
+            target.write(source.read(packets // 2 * _RECORD))
+            source.seek(packets // _STRIDE * _RECORD, os.SEEK_CUR)
+            shutil.copyfileobj(source, target)
         while stretch := source.read(_STRIDE * _RECORD):
             target.write(stretch[:gap] + stretch[gap + _RECORD :])
     os.sync()  # or writing back would compete with the first runs
@@ -93,6 +98,11 @@ def rows(folder: Path, packets: int, rounds: int) -> Iterator[Row]:
     many, peer = race(files, packets, rounds)
     figure = f"{many}, {peak_memory(files):.0f} MB"
     yield "The same in 100,000 flows", figure, f"tcpdump {peer}", "", None
+    write_pair(files, packets, flows=1000, outage=True)
+    examined, peer = race(files, packets, rounds=1)
+    memory_examined = peak_memory(files)
+    figure, met = f"{examined}, {memory_examined:.0f} MB", memory_examined < 300
+    yield "The same in one outage, examined", figure, f"tcpdump {peer}", "under 300 MB", met
     write_pair(files, 10 * packets, flows=1000)
     large, peer = race(files, 10 * packets, max(rounds // 2, 1))
     figure = f"{large}: {large.wall / ours.wall:.1f}×"

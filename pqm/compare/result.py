@@ -18,6 +18,8 @@ from pqm.protocol.verdict import LinkVerdict, Status, conclude
 # every comparison leaves out a few at the ends, and 1% is the loss that is reported by default.
 _WORTH_SAYING = 0.01
 
+RECUT = "offload"  # the kind of observation that offloaded frames were not cut as on the wire
+
 
 class Reason(StrEnum):
     """Why packets were not judged."""

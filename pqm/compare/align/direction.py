@@ -104,10 +104,11 @@ def _by_packet_type(matching: Matching) -> Numbers:
 def _lags(matching: Matching) -> tuple[Numbers, Numbers, Numbers]:
     """Each unambiguous match's host pair, its time on side 0, and how much later side 1 saw it."""
     rows = [side.matches for side in matching.sampled]
-    # Failing those, the last of a packet's repeats, where both sides have as many.
+    # Failing those, the last of a packet's repeats, where both sides have them all.
     known, end = matching.unambiguous, "first"
     if not known.any():
-        known, end = rows[0]["count"] == rows[1]["count"], "last"
+        fewer, more = np.sort([each["count"] for each in rows], axis=0)
+        known, end = more % fewer == 0, "last"
     first, second = (each[end][known] for each in rows)
     return matching.match_host_pairs[known], first, second - first
 

@@ -14,7 +14,7 @@ from pqm.compare.align.duplicates import ANY_COPIES, DUPLICATE_TIME, MOST_COPIES
 from pqm.compare.align.matching import SIDES, Matching
 from pqm.compare.arrays import Mask, Numbers, combine, find, total
 
-_ENOUGH_SAMPLES = 5  # fewer may be a sender's own repeats
+_ENOUGH_SAMPLES = 3  # fewer may be a sender's own repeats
 _COPIED_SHARE = 0.75  # a busy mirror port drops some of its copies
 # With this share at one number of copies, just that many are dropped, so the network's own
 # duplicates still show. The rest must be too few to pass the default threshold.
@@ -53,7 +53,7 @@ def mirror_copies(
         usual[side] = int(np.bincount(np.rint(seen).astype(np.int64)).argmax())
         odd = np.sum(np.abs(seen - usual[side]) > 1 - _REGULAR_SHARE)
         regular = odd <= max(
-            (1 - _REGULAR_SHARE) * len(seen), _CUT_AT_THE_ENDS * (len(seen) > _ENOUGH_SAMPLES)
+            (1 - _REGULAR_SHARE) * len(seen), _CUT_AT_THE_ENDS * (len(seen) > 2 * _CUT_AT_THE_ENDS)
         )
         # Packets that truly repeat are merged too by the looser rule, so both ends must follow it.
         for each in [side] if regular else SIDES:

@@ -14,7 +14,7 @@ from pqm.compare.checks.left_out import LeftOutCounts
 from pqm.compare.checks.mismatch import Mismatch
 from pqm.compare.read.file_pass import ParseOptions
 from pqm.compare.read.scan import FileScan
-from pqm.compare.result import Story
+from pqm.compare.result import RECUT, Story
 from pqm.findings.finding import OUTAGE
 from pqm.protocol.judging.low_traffic import FEWEST_TO_BLAME
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
@@ -94,7 +94,7 @@ def downgrade(
             problems.unreliable
             or _capture_loss(link, reverse, problems)
             or _uncertain_ends(link, reverse, problems, left_out)
-            or _uncut_offload(link, reverse, problems, left_out)
+            or _uncut_offload(link, story, reverse, problems, left_out)
         )
     elif link.status is Status.OK:
         reason = problems.stalls[reverse] or _blackhole(link, reverse, left_out)
@@ -190,7 +190,11 @@ def _uncertain_ends(
 
 
 def _uncut_offload(
-    link: LinkVerdict, reverse: int, problems: CaptureProblems, left_out: LeftOutCounts
+    link: LinkVerdict,
+    story: Story,
+    reverse: int,
+    problems: CaptureProblems,
+    left_out: LeftOutCounts,
 ) -> str | None:
     """The same bytes in another number of packets were only packed differently."""
     longest, payload = left_out.longest[:, reverse], left_out.payload[:, reverse]
@@ -206,7 +210,9 @@ def _uncut_offload(
     uneven = longest.max() > _ETHERNET_MTU and longest[0] != longest[1]
     same_bytes = np.ptp(payload) < _REPACKED_BYTES * abs(link.missing - link.unexpected)
     regrouped = link.missing and link.unexpected and link.kind is not Kind.MODIFY
-    if regrouped and (uneven or (problems.offloaded and same_bytes)):
+    recut = any(each.kind == RECUT for each in story.observations)
+    recut &= bool(np.ptp(payload) < _REPACKED_BYTES * link.differing)
+    if recut or (regrouped and (uneven or (problems.offloaded and same_bytes))):
         return (
             f"{link.upstream} and {link.downstream} hold packets of different sizes: an offload "
             "merged them in a way that files do not record; capture again after "

@@ -11,6 +11,7 @@ from pqm.compare.examine.tally import Tally
 from pqm.compare.examine.window import SYN
 from pqm.compare.read.file_pass import Checksum, FilePass, ParseOptions
 from pqm.compare.read.inputs import CaptureInput
+from pqm.compare.result import RECUT
 from pqm.findings.finding import FEWEST_PACKETS, Finding
 from pqm.formatting import count
 from pqm.packets.records import Note
@@ -71,7 +72,8 @@ def describe_changes(
         packets = round(examples * tally.modified.count / len(old))
         about = "about " if len(old) not in (tally.modified.count, examples) else ""
         text = f"{text or _payload_text(offsets)} {about}{count(packets, noun)}"
-        told.append(Finding(kind if packets >= FEWEST_PACKETS else MODIFIED, text, packets=packets))
+        kind = MODIFIED if kind == OPTION and packets < FEWEST_PACKETS else kind
+        told.append(Finding(kind, text, packets=packets))
     return told
 
 
@@ -91,7 +93,11 @@ def _header_changes(
     for name, words in fields.items():
         # Where options changed too, differing numbers are a firewall's shift, which is told apart.
         expected = (nat and name.endswith("port")) or (options and name in ("seq", "ack"))
-        if before[name] != after[name] and not expected:
+        if before[name] == after[name] or expected:
+            continue
+        if name == "payload" and (before["notes"] | after["notes"]) & Note.PIECE:
+            yield RECUT, "an offloaded frame was cut at another size in", "packet"
+        else:
             yield MODIFIED, f"{words} changed in", "packet"
     syn = before["flags"] & SYN
     for text in options:

@@ -79,8 +79,10 @@ class Teller:
             *timing.remarks,
         )
         sketched = link.sent, link.missing, link.unexpected
+        if copies := _only_copies(tally, found.tallies[1 - side]):
+            tally.unexpected -= tally.prompt_duplicates
         link = judge_tally(link, tally, findings, self._share, self._options.findings)
-        link = _doubted(replace(link, delay=timing.delay), found, side)
+        link = _doubted(replace(link, delay=timing.delay), found, side, copies)
         if link.status is Status.FAULTY and (causes := findings or errors or changes):
             link = replace(link, reason=f"{link.reason}: {causes[0].text}")
         if sketched != (link.sent, link.missing, link.unexpected) or self._options.nat:
@@ -108,7 +110,7 @@ def _recount(found: Examination, side: int, left_out: LeftOutCounts) -> None:
     left_out.one_sided = [each for each in left_out.one_sided if (each.src, each.dst) not in hosts]
 
 
-def _doubted(link: LinkVerdict, found: Examination, side: int) -> LinkVerdict:
+def _doubted(link: LinkVerdict, found: Examination, side: int, copies: bool) -> LinkVerdict:
     if link.status is Status.OK and found.doubts[side].count:
         reason = (
             f"{remarks.unanswered_text(found.doubts[side], *link.ends)}; but its capture lacks "
@@ -121,9 +123,7 @@ def _doubted(link: LinkVerdict, found: Examination, side: int) -> LinkVerdict:
             "the connections work, but only one of the captures holds them: the other is on "
             "another route, has a filter, or sees them inside an encrypted tunnel"
         )
-    elif link.status is Status.FAULTY and _only_copies(
-        found.tallies[side], found.tallies[1 - side]
-    ):
+    elif copies and link.status is Status.OK:
         reason = (
             f"{link.downstream} holds every packet twice or more: either a mirror port made the "
             "copies, or the link duplicates everything. Traffic in both directions would tell"

@@ -69,6 +69,7 @@ def test_copies_of_one_way_traffic_need_a_third_point_to_tell(bench):
     first, second, third = path(datagrams(CLIENT, SERVER, 100), 3)
     assert bench.compare([first, copied(second)]).status == "inconclusive"
     assert_agree(bench.compare([first, copied(second), third]))
+    assert_dropped(bench.compare([first, copied(second[:40] + second[60:])]), 20)
 
 
 def test_a_filter_hides_no_loss_in_what_it_lets_through(bench, hosts):

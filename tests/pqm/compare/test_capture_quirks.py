@@ -169,13 +169,15 @@ def test_a_snap_length_too_short_to_undo_offloads(bench):
     assert "at least 96 bytes" in result.reason
 
 
-def test_udp_offload_is_not_taken_for_a_fault(bench):
+def test_udp_offload_that_cannot_be_cut_is_not_taken_for_a_fault(bench):
     def send(time, data):
         return packet(time, IP(src=CLIENT, dst=SERVER) / UDP() / data)
 
     data = [b"%4d" % n * 1200 for n in range(20)]
     frames = [send(1 + n / 10, each) for n, each in enumerate(data)]
-    wire = [send(1 + n / 10, each[:1200]) for n, each in enumerate(data) for _ in range(4)]
+    wire = [
+        send(1 + n / 10, each[:size]) for n, each in enumerate(data) for size in (1300, 1100) * 2
+    ]
     result = bench.compare([seen_at([*talk(), *frames], 0, 1), seen_at([*talk(), *wire], 1, 1)])
     assert result.status == "inconclusive"
     assert "ethtool" in result.reason

@@ -151,7 +151,7 @@ def test_a_file_that_grows_between_the_passes(bench, monkeypatch):
         bench.files([first, second])
         return scans
 
-    monkeypatch.setattr("pqm.compare.run.scan_files", scan_then_grow)
+    monkeypatch.setattr("pqm.compare.captures.scan_files", scan_then_grow)
     assert_agree(compare(files, Options()))
 
 
