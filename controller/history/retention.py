@@ -15,6 +15,7 @@ from controller.history.db.schema import (
 )
 from controller.history.model.path_state import STATES
 from controller.history.model.rollups import PERIODS
+from controller.history.traffic.sightings import SightingIndex
 
 _PATHS_AT_ONCE = 20
 _ROWS_AT_ONCE = 500  # of each path
@@ -36,7 +37,7 @@ def prune(database: Database, before: float) -> int:
     for column in events.c.time, outbox.c.created, silences.c.until:
         with database.writing() as connection:
             deleted += connection.execute(sa.delete(column.table).where(column < before)).rowcount
-    return deleted
+    return deleted + SightingIndex(database).prune(before)
 
 
 def _paths_with_old_rows(database: Database, before: float) -> list[int]:

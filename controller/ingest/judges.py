@@ -8,7 +8,7 @@ from controller.history.model.stored_verdict import StoredVerdict
 from controller.history.model.values import Entry, Event
 from controller.ingest.report_queue import QueuedReport
 from pqm.errors import Refused
-from pqm.flows.changes.shifts import ShiftWatch
+from pqm.flows.changes.shifts import Observation, ShiftWatch
 from pqm.protocol.judging.delay import RoundTrips
 from pqm.protocol.judging.judge import Judge
 from pqm.protocol.report import Report, open_report
@@ -19,7 +19,7 @@ from pqm.protocol.status import AgentStatus
 @dataclass(slots=True)
 class _Progress:
     spec: PathSpec
-    judge: Judge | None = None  # None while another controller has the path
+    judge: Judge | None = None
     run: int = -1
     interval: int = -1
     ended: float = 0.0
@@ -41,15 +41,17 @@ class PathJudges:
         self._paths: dict[str, _Progress] = {}
         self._resumed: dict[str, tuple[bytes, StoredVerdict]] = {}
         self._round_trips = RoundTrips()
-        self._shifts = ShiftWatch()
+        self.shifts = ShiftWatch()
+        self._observed: list[Observation] = []
         self._events: list[Event] = []
 
     def keep_only(self, specs: Iterable[PathSpec]) -> None:
+        """Forgets the paths that have changed, or are no longer ours."""
         kept = set(specs)
         for name, progress in list(self._paths.items()):
             if progress.spec not in kept:
                 del self._paths[name]
-                self._shifts.forget(name)
+                self.shifts.forget(name)
 
     def resume(self, path: str, memory: bytes, latest: StoredVerdict) -> None:
         """The path has become ours, and this is where its last judge left off."""
@@ -79,16 +81,11 @@ class PathJudges:
         # A judge needs its reports in order, so a straggler gets one of its own.
         return Entry(Judge(progress.spec).judge(report, statuses), received)
 
-    def follow(self, queued: QueuedReport) -> None:
-        """For another controller's path: traffic may move between it and one of ours."""
-        progress, report = self._open(queued)
-        if progress.advance(report):
-            progress.judge = None
-            self._watch(progress.spec, report)
-
-    def take_events(self) -> list[Event]:
-        events, self._events = self._events, []
-        return events
+    def take_traffic(self) -> tuple[list[Event], list[Observation]]:
+        """The reroutes that sources have told of themselves, and what the reports' flows showed."""
+        taken = self._events, self._observed
+        self._events, self._observed = [], []
+        return taken
 
     def _open(self, queued: QueuedReport) -> tuple[_Progress, Report]:
         spec = queued.path.spec
@@ -101,6 +98,9 @@ class PathJudges:
 
     def _watch(self, spec: PathSpec, report: Report) -> tuple[float | None, ...]:
         packets = [layer.packets for layer in report.layers]
-        seen = self._shifts.observe(spec.name, spec.points, report.ended, report.mixes, packets)
-        self._events += [Event(e.kind, e.path, e.text, e.point, e.to_path) for e in seen.events]
+        signatures = [layer.signature for layer in report.layers]
+        seen = self.shifts.observe(
+            spec.name, spec.points, report.ended, report.mixes, packets, signatures
+        )
+        self._observed.append(seen)
         return seen.like_past

@@ -2,10 +2,12 @@
 
 import asyncio
 import time
+from collections.abc import Iterable
 
 import aiomqtt
 
 from controller.log import WARNING, Log
+from pqm.config import mqtt
 from pqm_mqtt import (
     FIRST_PAUSE,
     LONGEST_PAUSE,
@@ -44,6 +46,8 @@ class BrokerUptime:
 MAX_RECEIPTS = 20_000  # waiting to go out; a lost one makes its source send the report again
 _PROBE_SECONDS = 0.5
 _TIMEOUT = 10
+_EVERYTHING = frozenset([mqtt.readable(mqtt.CONTROLLER)])
+_FILTERS_AT_ONCE = 200  # 7 kB in one packet, which any broker takes
 
 
 class MqttClient:
@@ -54,6 +58,13 @@ class MqttClient:
         self._log = log
         self._deliver = deliver
         self._receipts: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(MAX_RECEIPTS)
+        self._wanted = _EVERYTHING
+        self._wanted_changed = asyncio.Event()
+
+    def listen_to(self, filters: Iterable[str] | None) -> None:
+        """Only these from now on. None stands for all reports, with which a connection starts."""
+        self._wanted = _EVERYTHING if filters is None else frozenset(filters)
+        self._wanted_changed.set()
 
     def send(self, topic: str, payload: bytes) -> None:
         if self.connected and not self._receipts.full():
@@ -87,6 +98,7 @@ class MqttClient:
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(self._probe(client, login))
                 tasks.create_task(self._send_receipts(client))
+                tasks.create_task(self._keep_subscribed(client))
                 await until_disconnected(client)
         finally:
             self.connected = False
@@ -101,6 +113,23 @@ class MqttClient:
             await asyncio.sleep(_PROBE_SECONDS)
         raise aiomqtt.MqttError("its settings were changed")
 
+    async def _keep_subscribed(self, client: aiomqtt.Client) -> None:
+        """New filters come before old ones go, so that a path which stays ours misses nothing."""
+        held = _EVERYTHING
+        while True:
+            self._wanted_changed.clear()
+            wanted = self._wanted
+            if not await _subscribe(client, wanted - held):
+                text = "the broker refuses subscriptions to single paths, so all reports come here"
+                self._log.event("broker", text, WARNING, connected=True)
+                held, wanted = held | wanted, _EVERYTHING
+                await _subscribe(client, wanted)
+            for filters in _in_packets(held - wanted):
+                await client.unsubscribe(filters)
+                raise_if_cancelled()
+            held = wanted
+            await self._wanted_changed.wait()
+
     async def _send_receipts(self, client: aiomqtt.Client) -> None:
         while True:
             topic, payload = await self._receipts.get()
@@ -109,6 +138,20 @@ class MqttClient:
             finally:
                 self._receipts.task_done()
             raise_if_cancelled()
+
+
+async def _subscribe(client: aiomqtt.Client, wanted: frozenset[str]) -> bool:
+    for filters in _in_packets(wanted):
+        granted = await client.subscribe([(each, 1) for each in filters])
+        raise_if_cancelled()
+        if any(getattr(code, "is_failure", False) for code in granted):
+            return False
+    return True
+
+
+def _in_packets(filters: frozenset[str]) -> list[list[str]]:
+    listed = sorted(filters)
+    return [listed[at : at + _FILTERS_AT_ONCE] for at in range(0, len(listed), _FILTERS_AT_ONCE)]
 
 
 def _explain(error: BaseException) -> str:

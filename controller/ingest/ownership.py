@@ -14,6 +14,7 @@ from pqm.protocol.spec import PathSpec
 class PathOwnership:
     def __init__(self, storage: Storage, metrics: ControllerMetrics, log: Log) -> None:
         self.joined = False  # whether this controller takes a share of the paths
+        self.elsewhere: frozenset[str] = frozenset()  # the configured paths that are not ours
         self._storage, self._metrics, self._log = storage, metrics, log
         self._locks = ShardLocks(storage.history.database)
         self._since: dict[str, float] = {}  # when each path became ours
@@ -30,6 +31,7 @@ class PathOwnership:
             text = f"judging {len(names):,} of {len(paths):,} paths"
             self._log.event("paths" if self.joined else "ready", text, owned=len(names))
         self.joined = True
+        self.elsewhere = frozenset(spec.name for spec in paths) - names
         self._metrics.paths_owned.set(len(names))
         return names - before.keys()
 
@@ -37,7 +39,7 @@ class PathOwnership:
         """Leaves every path to the other controllers."""
         if self.joined:
             await asyncio.to_thread(self._locks.leave)
-        self.joined, self._since = False, {}
+        self.joined, self._since, self.elsewhere = False, {}, frozenset()
         self._metrics.paths_owned.set(0)
 
     async def notice_silence(self, uptime: tuple[float, float], heard: Collection[str]) -> None:

@@ -15,10 +15,11 @@ from controller.ingest.ownership import PathOwnership
 from controller.ingest.report_queue import QueuedReport, ReportQueue
 from controller.ingest.statuses import StatusStore
 from controller.ingest.storage import Storage
+from controller.ingest.traffic import TrafficChanges
 from controller.log import Log, Refusals
 from controller.metrics import ControllerMetrics
 from controller.settings import ControllerSettings, KeyedPath
-from pqm.config.mqtt import receipt_topic
+from pqm.config.mqtt import from_any_node, receipt_topic
 from pqm.errors import Refused
 from pqm.protocol import wire
 from pqm.protocol.report import ReportHeader, peek, receipt, refusal
@@ -47,9 +48,12 @@ class ReportProcessor:
         self.storage = Storage(history, self.client.uptime, log)
         self._history, self._metrics, self._log = history, metrics, log
         self._queue, self._judges = ReportQueue(), PathJudges()
+        self._traffic = TrafficChanges(history.database, self._judges.shifts)
         self._statuses = StatusStore()
         self._registered: ControllerSettings | None = None
         self._owned = PathOwnership(self.storage, metrics, log)
+        self._elsewhere: frozenset[str] = frozenset()
+        self._narrowed: ControllerSettings | None = None
         self._wake = asyncio.Event()
         self._stopping = False
 
@@ -80,6 +84,8 @@ class ReportProcessor:
     def _receive(self, topic: str, data: bytes) -> None:
         if (path := self.settings.paths.get(topic)) is None:
             self.refusals.add(repr(topic[:120]), Refused("unknown-path", "no path has this topic"))
+            return
+        if path.spec.name in self._owned.elsewhere:
             return
         with self._refusing(path.spec.name):
             if wire.is_a(wire.Message.STATUS, data):
@@ -119,6 +125,8 @@ class ReportProcessor:
             self.refusals.add(path, Refused("internal-error", detail))
 
     async def _handle(self, batch: Sequence[QueuedReport]) -> None:
+        if not (batch := [queued for queued in batch if queued.path.spec.name in self._owned]):
+            return
         known = await self.storage.call(lambda: self._history.known([a.key for a in batch]))
         entries, settled = [], []
         judged_to: dict[str, ReportHeader] = {}
@@ -126,10 +134,7 @@ class ReportProcessor:
             spec = queued.path.spec
             name, interval = spec.name, queued.header.interval
             with self._refusing(name), self._answering(queued.path, queued.data):
-                if name not in self._owned:
-                    self._statuses.take(spec, interval, time.monotonic())
-                    self._judges.follow(queued)
-                elif queued.key in known:
+                if queued.key in known:
                     self._metrics.duplicate()
                     settled.append(queued)
                 else:
@@ -142,13 +147,18 @@ class ReportProcessor:
                 self._queue.mark_stored(queued.path.spec.name, queued.header.interval)
             await asyncio.sleep(0)
         await self._store(entries)
+        await self._note_traffic()
         for queued in settled:
             self._queue.mark_stored(queued.path.spec.name, queued.header.interval)
             spec, header = queued.path.spec, queued.header
             keys = queued.path.keyring[header.generation]
             self.client.send(receipt_topic(spec), receipt(spec, keys, header.run, header.interval))
-        # Every controller sees every shift. The one that has the path tells of it.
-        if events := [event for event in self._judges.take_events() if event.path in self._owned]:
+
+    async def _note_traffic(self) -> None:
+        events, observed = self._judges.take_traffic()
+        if observed:
+            events += await self.storage.call(lambda: self._traffic.events(observed, time.time()))
+        if events:
             await self.storage.call(lambda: self._history.note(events, time.time()))
             self._metrics.noted(events)
             for event in events:
@@ -179,8 +189,22 @@ class ReportProcessor:
             await self._owned.release()
         elif taken := await self._owned.claim(self._registered.config.paths):
             await self._take_over(taken)
+        self._narrow(self._registered)
         if span := self.client.uptime.span:
             await self._owned.notice_silence(span, self._queue.busy_paths(time.monotonic()))
+
+    def _narrow(self, settings: ControllerSettings) -> None:
+        """Hears no more of the other controllers' paths, and forgets them."""
+        if self._elsewhere == (elsewhere := self._owned.elsewhere) and self._narrowed is settings:
+            return
+        self._elsewhere, self._narrowed = elsewhere, settings
+        self._judges.keep_only(spec for spec in settings.config.paths if spec.name not in elsewhere)
+        # The embedded broker serves this controller alone, and allows each login one filter.
+        if elsewhere and settings.login:
+            own = (t for t, path in settings.paths.items() if path.spec.name not in elsewhere)
+            self.client.listen_to(map(from_any_node, own))
+        else:
+            self.client.listen_to(None)
 
     async def _take_over(self, names: set[str]) -> None:
         """Carries on from the last verdict that any controller stored."""

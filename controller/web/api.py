@@ -1,5 +1,6 @@
 """The routes under /api/v1. Lists are JSON arrays, paged by limit and offset."""
 
+import dataclasses
 import time
 from collections.abc import Sequence
 
@@ -12,6 +13,7 @@ from controller.history import documents
 from controller.history.model.path_status import STATUSES
 from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
+from controller.history.traffic.sightings import PATH, SightingIndex
 from controller.web.lookup import incident_in, path_named, searched
 from controller.web.parameters import MAX_OFFSET, Parameters
 from controller.web.replies import json
@@ -36,7 +38,10 @@ class _Listing(Parameters):
 
 
 class Api:
-    def __init__(self, reader: HistoryReader, similar_incidents: SimilarIncidents) -> None:
+    def __init__(
+        self, reader: HistoryReader, similar_incidents: SimilarIncidents, sightings: SightingIndex
+    ) -> None:
+        self._sightings = sightings
         self._reader = reader
         self._similar_incidents = similar_incidents
         self.routes = [
@@ -45,6 +50,7 @@ class Api:
             Route("/api/v1/incidents", self.incidents),
             Route("/api/v1/incidents/{number}", self.incident),
             Route("/api/v1/events", self.events),
+            Route("/api/v1/same-traffic", self.same_traffic),
         ]
 
     def paths(self, request: Request) -> Response:
@@ -92,6 +98,13 @@ class Api:
         path, since = self._path_filter(listing), listing.time("since") or 0.0
         found = self._reader.events(path=path, since=since, **listing.window)
         return listing.reply([documents.event_document(*each) for each in found])
+
+    def same_traffic(self, request: Request) -> Response:
+        listing, now = _Listing(request, "path"), time.time()
+        name = path_named(self._reader, listing.required("path"), now).name
+        found = self._sightings.like(PATH, name, now)
+        shown = found[listing.offset :][: listing.limit + 1]
+        return listing.reply(list(map(dataclasses.asdict, shown)), len(found))
 
     def _path_filter(self, listing: _Listing) -> str | None:
         name = listing.text("path")

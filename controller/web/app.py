@@ -17,6 +17,7 @@ from starlette.types import ASGIApp
 from controller.history.db.database import Database, DatabaseUnavailable
 from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
+from controller.history.traffic.sightings import SightingIndex
 from controller.metrics import ControllerMetrics
 from controller.web.access import Gate
 from controller.web.api import Api
@@ -39,6 +40,7 @@ def create_app(
     """`problems` gives a sentence for each thing that keeps the controller from its work."""
     reader = HistoryReader(database)
     similar_incidents = SimilarIncidents(database)
+    sightings = SightingIndex(database)
 
     def health(_request: Request) -> Response:
         found = list(problems())
@@ -54,8 +56,8 @@ def create_app(
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     routes = [
-        *Pages(reader, similar_incidents, problems).routes,
-        *Api(reader, similar_incidents).routes,
+        *Pages(reader, similar_incidents, sightings, problems).routes,
+        *Api(reader, similar_incidents, sightings).routes,
         Route("/healthz", health),
         Route("/metrics", exposition),
         Mount("/static", StaticFiles(packages=[("controller.web", "static")])),

@@ -14,6 +14,7 @@ from controller.history.model.incident import Incident
 from controller.history.model.path_status import STATUSES
 from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
+from controller.history.traffic.sightings import PATH, SightingIndex
 from controller.web import chain, overview, slight_loss, timeline
 from controller.web.charts import Plots
 from controller.web.lookup import incident_in, path_named, searched
@@ -60,10 +61,12 @@ class Pages:
         self,
         reader: HistoryReader,
         similar_incidents: SimilarIncidents,
+        sightings: SightingIndex,
         problems: Callable[[], list[str]],
     ) -> None:
         self._reader = reader
         self._similar_incidents = similar_incidents
+        self._sightings = sightings
         self._problems = problems
         self.routes = [
             Route("/", self.overview),
@@ -113,6 +116,7 @@ class Pages:
             window=window,
             plots=Plots(shown, focus),
             events=self._reader.events(path=state.name, limit=EVENT_MARKS),
+            same_traffic=self._sightings.like(PATH, state.name, now),
             past=self._reader.incidents(path=state.name, limit=LATEST_ROWS),
         )
 

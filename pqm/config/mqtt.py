@@ -40,6 +40,11 @@ def report_topic(spec: PathSpec, hop: int = 0) -> str:
     return f"{REPORTS}/{node_id(spec.points[hop])}/{spec.id.hex()}"
 
 
+def from_any_node(topic: str) -> str:
+    """The filter for a path's reports and all its statuses, given the topic of one of them."""
+    return f"{REPORTS}/+/{topic.rpartition('/')[2]}"
+
+
 def receipt_topic(spec: PathSpec) -> str:
     return f"{RECEIPTS}/{node_id(spec.points[0])}/{spec.id.hex()}"
 

@@ -10,6 +10,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from pqm.errors import InputError, Refused
+from pqm.flows.changes.signature import Signature
 from pqm.flows.sizes import Sizes
 from pqm.flows.summary import FlowSummary
 from pqm.protocol.keys import PathKeys
@@ -45,6 +46,7 @@ class Body(msgspec.Struct, array_like=True, frozen=True):
     timed: list[bytes] = []
     sizes: Sizes | None = None
     token_sums: bytes = b""  # the source keeps its own to itself
+    signature: bytes | None = None
 
 
 _DECODER = msgspec.msgpack.Decoder(Body)
@@ -69,6 +71,7 @@ class Layer:
     timed: tuple[TimedPackets, ...] = field(default=(), repr=False)  # one for each sketch
     sizes: Sizes | None = field(default=None, repr=False)
     token_sums: builtins.bytes = field(default=b"", repr=False)
+    signature: Signature | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -155,7 +158,9 @@ def open_onion(envelope: Envelope, onion: bytes | None) -> list[Layer]:
     return layers + [Layer(PointState.UNKNOWN)] * (hops - len(layers))
 
 
-def write_body(recording: Recording, flows: FlowSummary | None, timed_out: bool) -> Body:
+def write_body(
+    recording: Recording, flows: FlowSummary | None, timed_out: bool, signed: bool = True
+) -> Body:
     sketches = sorted(recording.sketches.items()) if recording.state is PointState.OK else []
     return Body(
         timed_out,
@@ -171,6 +176,7 @@ def write_body(recording: Recording, flows: FlowSummary | None, timed_out: bool)
         recording.surroundings,
         _write_timed(recording) if sketches else [],
         sizes=recording.sizes.sizes() if recording.sizes and flows and sketches else None,
+        signature=_write_signature(recording) if signed and flows and sketches else None,
     )
 
 
@@ -202,6 +208,7 @@ def read_body(envelope: Envelope, body: Body, pairs: int) -> Layer:
         _read_timed(body),
         sizes=body.sizes,
         token_sums=body.token_sums,
+        signature=_read_signature(body.signature),
     )
 
 
@@ -212,6 +219,22 @@ def _read_flows(envelope: Envelope, data: bytes) -> FlowSummary | None:
     seed = flow_seed(envelope.spec.id, envelope.run, envelope.interval)
     try:
         return FlowSummary.from_bytes(data, envelope.spec.victims, seed)
+    except InputError:
+        return None
+
+
+def _write_signature(recording: Recording) -> bytes | None:
+    if (meter := recording.meter) is None:
+        return None
+    flows = meter.flows()
+    return Signature.of(
+        flows["id"], flows["packets"], flows["bytes"], meter.forgotten > 0
+    ).to_bytes()
+
+
+def _read_signature(data: bytes | None) -> Signature | None:
+    try:
+        return None if data is None else Signature(data)
     except InputError:
         return None
 

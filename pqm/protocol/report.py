@@ -10,6 +10,7 @@ import msgspec
 from pqm.errors import InputError, Refused
 from pqm.findings.suspects import Suspects
 from pqm.findings.watch import PathWatch
+from pqm.flows.changes.signature import Signature
 from pqm.flows.loss.altered import ALTERED_BYTES, Altered, name_altered
 from pqm.flows.loss.names import FlowNames, name_flows
 from pqm.flows.sizes import SIZES_BYTES
@@ -76,7 +77,7 @@ class Report:
 def report_limit(spec: PathSpec) -> int:
     points = len(spec.points)
     names = FlowNames.limit(spec.victims, points) if spec.victims else 0
-    names += SIZES_BYTES + points * (2 * Suspects.LIMIT + ALTERED_BYTES)
+    names += SIZES_BYTES + Signature.LIMIT + points * (2 * Suspects.LIMIT + ALTERED_BYTES)
     return 2 * _HEADER_BYTES + layer_limit(spec, points - 1) + names + onion_limit(spec, 1)
 
 

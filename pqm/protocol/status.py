@@ -59,7 +59,8 @@ def seal_status(spec: PathSpec, keys: PathKeys, hop: int, recording: Recording) 
     if hop < len(spec.points) - 1:
         recording = replace(recording, sketches={}, meter=None)
     summary = recording.meter.summary() if recording.meter else None
-    content = _Content(recording.run, recording.interval, write_body(recording, summary, False))
+    body = write_body(recording, summary, timed_out=False, signed=False)
+    content = _Content(recording.run, recording.interval, body)
     nonce = os.urandom(12)
     header = wire.prefix(wire.Message.STATUS, spec.id) + _HEADER.pack(keys.generation, hop, nonce)
     return header + _cipher(spec, keys, hop).encrypt(nonce, msgspec.msgpack.encode(content), header)

@@ -48,11 +48,16 @@ class Binwise:
     def __repr__(self) -> str:
         return f"<{self._method}: samples={self.samples}, bins={self.bins}, seed={self.seed}>"
 
-    def _sample(self, ids: Words, weights: Floats) -> JaccardSketch:
+    def slots(self, ids: Words, weights: Floats) -> Words:
+        """The bare samples, for arrays that need no checks: distinct ids, and weights above 0."""
         out = np.empty(self.samples if len(ids) else 0, np.uint64)
         if len(ids):
             _sampling.binwise(self.seed, self.bins, self._slots, ids, weights, out)
-        return JaccardSketch(self._method, self.samples, self.bins, self.seed, stored(out))
+        return out
+
+    def _sample(self, ids: Words, weights: Floats) -> JaccardSketch:
+        values = stored(self.slots(ids, weights))
+        return JaccardSketch(self._method, self.samples, self.bins, self.seed, values)
 
 
 class WeightedBinwise(Binwise):

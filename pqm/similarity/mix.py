@@ -29,6 +29,13 @@ _STEPS_BELOW = 12 * 16
 _NEVER = np.iinfo(np.int16).max
 
 
+def damped(packets: Floats) -> Floats:
+    """ln(1 + packets), to the same last bit on every machine."""
+    weights = np.empty_like(packets)
+    _darts.damp(packets, weights)
+    return weights
+
+
 def _steps(times: Floats) -> NDArray[np.int16]:
     steps = np.empty(len(times), np.int16)
     _darts.steps(times, steps)
@@ -94,12 +101,12 @@ class FlowMix:
             raise InputError(f"flow mix has version {data[0]}; this release reads {_VERSION}")
         if len(data) not in (_HEADER.size, self.LIMIT):
             raise InputError(f"a flow mix has {self.LIMIT} bytes, not {len(data)}")
-        _, damped, volume = _HEADER.unpack_from(data)
-        if bool(damped or volume) != (len(data) == self.LIMIT):
+        _, flows, volume = _HEADER.unpack_from(data)
+        if bool(flows or volume) != (len(data) == self.LIMIT):
             raise InputError("a flow mix's totals do not fit its length")
         self._data = bytes(data)
         body = self._data[_HEADER.size :]
-        self._flows = _Darts.unpack(damped, body[:_SLOTS])
+        self._flows = _Darts.unpack(flows, body[:_SLOTS])
         self._bytes = _Darts.unpack(volume, body[_SLOTS : 2 * _SLOTS])
         self._shares = np.frombuffer(body[2 * _SLOTS :], np.uint8)
 
@@ -180,9 +187,8 @@ class MixBuilder:
         for name, column in (("packets", counts), ("bytes", volumes)):
             if ((column > 0) & (column < 1) | (column > _MOST)).any():
                 raise InputError(f"{name} are counts: each must be 0, or from 1 to 2**64")
-        damped, nameless = np.empty_like(counts), self._winners[:0]
-        _darts.damp(counts, damped)
-        self._damped += _darts.throw(_FLOWS_KEY, words, damped, self._times[0], nameless)
+        nameless = self._winners[:0]
+        self._damped += _darts.throw(_FLOWS_KEY, words, damped(counts), self._times[0], nameless)
         self._volume += _darts.throw(_BYTES_KEY, words, volumes, self._times[1], nameless)
         _darts.throw(_SHARES_KEY, words, volumes, self._times[2], self._winners)
 

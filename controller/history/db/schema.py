@@ -105,6 +105,46 @@ silences = sa.Table(
     sqlite_autoincrement=True,
 )
 
+departures = sa.Table(
+    "departures",
+    metadata,
+    sa.Column("id", _serial, primary_key=True),
+    sa.Column("expires", sa.Double, nullable=False),
+    sa.Column("body", sa.LargeBinary, nullable=False),
+    sa.Index("departures_by_expiry", "expires"),
+)
+
+departure_bands = sa.Table(
+    "departure_bands",
+    metadata,
+    sa.Column("band", sa.BigInteger, primary_key=True),
+    sa.Column("id", sa.BigInteger, primary_key=True),
+    sqlite_with_rowid=False,
+)
+
+sightings = sa.Table(
+    "sightings",
+    metadata,
+    sa.Column("id", _serial, primary_key=True),
+    sa.Column("kind", sa.Text, nullable=False),  # of the place: a path, or a link of the network
+    sa.Column("name", sa.Text, nullable=False),
+    sa.Column("since", sa.Double, nullable=False),
+    sa.Column("until", sa.Double, nullable=False),
+    sa.Column("open", sa.Boolean, nullable=False),  # no other traffic has been seen there since
+    sa.Column("signature", sa.LargeBinary, nullable=False),
+    sa.Index("sightings_by_place", "kind", "name", "id"),
+    sa.Index("sightings_by_age", "until"),
+)
+
+sighting_bands = sa.Table(
+    "sighting_bands",
+    metadata,
+    sa.Column("band", sa.BigInteger, primary_key=True),
+    sa.Column("id", sa.BigInteger, primary_key=True),
+    sa.Index("bands_by_sighting", "id"),
+    sqlite_with_rowid=False,
+)
+
 
 def id_of(name: str | sa.BindParameter[str]) -> sa.ScalarSelect[int]:
     return sa.select(paths.c.id).where(paths.c.name == name).scalar_subquery()

@@ -14,11 +14,13 @@ _RAW_DEFLATE = -15  # no header or checksum: the database has its own
 
 
 class Codec(Generic[T]):
-    def __init__(self, shape: type[T]) -> None:
+    def __init__(self, shape: type[T], deflate: bool = True) -> None:
+        """Without `deflate`, the bytes are stored as they are, in the same format."""
+        self._level = zlib.Z_DEFAULT_COMPRESSION if deflate else zlib.Z_NO_COMPRESSION
         self._decoder = msgspec.msgpack.Decoder(shape)
 
     def pack(self, value: T) -> bytes:
-        return _VERSION + zlib.compress(msgspec.msgpack.encode(value), wbits=_RAW_DEFLATE)
+        return _VERSION + zlib.compress(msgspec.msgpack.encode(value), self._level, _RAW_DEFLATE)
 
     def unpack(self, body: bytes) -> T:
         if body[:1] != _VERSION:

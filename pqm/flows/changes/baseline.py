@@ -1,10 +1,10 @@
 """One point's recent traffic mixes, and how alike they have usually been.
 
 Flows come and go all the time, and at a different pace on every path, so no fixed level of
-similarity can mean "the traffic changed". Each interval's mix is compared with the last few, which
-gives a similarity from 0 to 1, and the median of the recent similarities is the point's usual one.
-Two signs are read from this. `shift` is strict, because operators see it: the similarity fell far
-below the usual, further than it has lately, and over too many flows for chance. `thinned` is
+similarity can mean "the traffic changed". Each interval's signature is compared with the last few,
+which gives a similarity from 0 to 1. The median of the recent similarities is the point's usual
+one. Two signs are read from this. `shift` is strict, because operators see it: the similarity fell
+far below the usual, further than it has lately, and over too many flows for chance. `thinned` is
 lenient, because it only makes reroutes.py look for the traffic on other paths.
 
 Memory is a fixed number of intervals. No shift is reported until the usual similarity is learnt.
@@ -16,6 +16,7 @@ from collections import deque
 from statistics import median
 from typing import NamedTuple
 
+from pqm.flows.changes.signature import Signature
 from pqm.similarity.mix import FlowMix
 
 # A mix is compared with each of the last three, and the middle figure counts. So a change that
@@ -46,6 +47,14 @@ class Moment(NamedTuple):
     ended: float
     mix: FlowMix
     packets: int
+    signature: Signature | None = None  # an agent of the first release sends none
+
+    def same_flows(self, other: "Moment") -> float:
+        """The mixes estimate the same figure, where a signature is lacking or lacks flows."""
+        ours, theirs = self.signature, other.signature
+        if ours and theirs and not (ours.partial or theirs.partial):
+            return ours.same_flows(theirs)
+        return self.mix.same_flows(other.mix)
 
 
 class Trend:
@@ -65,17 +74,13 @@ class Trend:
         """The oldest of the recent intervals."""
         return self.past[max(0, len(self.past) - 1 - RECENT)]
 
-    def at(self, ended: float) -> FlowMix | None:
-        """The last mix up to that time."""
-        return next((then.mix for then in reversed(self.past) if then.ended <= ended), None)
-
     def add(self, now: Moment) -> None:
         recent = list(self.past)[-RECENT:]
         self.past.append(now)
         self.shift = None
         if not recent:
             return
-        like = self.like_past = median(now.mix.same_flows(then.mix) for then in recent)
+        like = self.like_past = median(now.same_flows(then) for then in recent)
         usual = median(self._history) if self._history else 1.0
         self._note_thinning(like, usual, now.mix)
         if self._settling:
