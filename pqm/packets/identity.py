@@ -47,8 +47,8 @@ class Parser:
     def __init__(self, rules: Rules | None = None) -> None:
         self.rules = rules = rules or Rules()
         self._native = CParser(
-            src=b"".join(map(_pack, rules.src)),
-            dst=b"".join(map(_pack, rules.dst)),
+            src=b"".join(map(pack_prefix, rules.src)),
+            dst=b"".join(map(pack_prefix, rules.dst)),
             marker_prefix=rules.marker_prefix,
             snap=rules.snap,
             mss=rules.mss,
@@ -60,7 +60,7 @@ class Parser:
             keep_local=rules.keep_local or any(net.is_multicast for net in rules.dst),
             tcp_payload=rules.tcp_payload,
             check_header=rules.check_header,
-            control_hosts=b"".join(_pack(ip_network(host)) for host in rules.control_hosts),
+            control_hosts=b"".join(pack_prefix(ip_network(host)) for host in rules.control_hosts),
             ignore=b"".join(map(_pack_step, compile_ignore(rules.ignore))),
         )
         self._records = np.frombuffer(memoryview(self._native), RECORD)
@@ -118,11 +118,11 @@ class Parser:
 
 
 def _pack_step(step: Step) -> bytes:
-    prefix = _pack(step.network) if step.network else b""
+    prefix = pack_prefix(step.network) if step.network else b""
     return struct.pack("<40s5I4x", prefix, step.field, step.low, step.high, step.yes, step.no)
 
 
-def _pack(prefix: Network) -> bytes:
+def pack_prefix(prefix: Network) -> bytes:
     return struct.pack(
         "<16s16sQ", prefix.network_address.packed, prefix.netmask.packed, prefix.version
     )

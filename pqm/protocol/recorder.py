@@ -16,6 +16,7 @@ the cut that began an interval, not the one that ends it: a late marker then mov
 the margin's far edge, and the packets between cancel even if they are all alike.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -110,6 +111,11 @@ class Recorder:
     def totals(self, time: int) -> Totals:
         """Between two cuts, given that the capture has been read up to `time`."""
         return self._counter.read(time)
+
+    @property
+    def due(self) -> float:
+        """When `collect` next has a recording, if no cut comes first."""
+        return self._closing[0].until if self._closing else math.inf
 
     def collect(self, time: int) -> list[Recording]:
         """The recordings that are whole, given that the capture has been read up to `time`."""

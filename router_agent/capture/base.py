@@ -29,6 +29,14 @@ class ReadResult:
     down: bool = False  # nothing was being captured
     blind: bool = True  # if so, whether frames may have passed meanwhile
 
+    @property
+    def spoilt(self) -> bool:
+        return bool(self.dropped) or self.down
+
+    def with_frames(self, frames: Frames) -> "ReadResult":
+        losses = self.dropped, self.blind_until, self.down, self.blind
+        return ReadResult(frames, self.horizon, *losses)
+
 
 class FrameReader(Protocol):
     def read(self, timeout: float) -> ReadResult:

@@ -5,6 +5,7 @@ sees markers, so it decides where each cut falls; the others stay behind it, and
 time. An interval's recording is the sum of all workers' parts, and is handed over once.
 """
 
+import math
 import operator
 import threading
 from collections import deque
@@ -24,13 +25,14 @@ from pqm.protocol.recording import Recording, Surroundings
 from pqm.protocol.status import NO_MARKER
 from pqm.protocol.verdict import PointState
 from router_agent.capture.base import ReadResult
-from router_agent.capture.unselected import UnselectedTraffic
+from router_agent.capture.unselected import FrameSample
 from router_agent.clock import SECOND
 
 _CUTS_REMEMBERED = 256
 # Nanoseconds. An interface that is found down or up again later than this may have passed many
 # frames unseen. The few that pass sooner are counted with those that its outage lost.
 _PROMPTLY = 250_000_000
+_LONGEST_WAIT = SECOND  # between two reads, which is how long a fragment is waited for
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,6 +78,12 @@ class _WorkerState:
         self._drops: deque[tuple[int, int]] = deque()  # not yet passed: latest time, and count
         self._down_until = -1
         self._horizon = 0
+        self.has_new_cut = False
+        self.due: float = 0  # when there is next something to do, as far as was known at that read
+
+    def add_cut(self, cut: Cut) -> None:
+        self.cuts.append(cut)
+        self.has_new_cut = True
 
     def note_losses(self, result: ReadResult) -> None:
         """The kernel does not say when it dropped frames, so each interval that may be hit is."""
@@ -119,12 +127,18 @@ class PathRecorder:
         # controller before the source's report, which waits `hop_timeout` beyond the margins.
         self._patience = self._length + round((2 * spec.margin + spec.hop_timeout / 2) * SECOND)
         self._overdue_at: int | None = None
-        self._unselected = None if hop else UnselectedTraffic(rules)
-        self._idle = True  # the last interval had no packets
+        self.hop = hop
+        self.sample = FrameSample()  # of all the interface's frames; only a source's is filled
+        self._frames_before = 0  # in the sample's count, when the last interval was handed over
         self._unfinished: dict[tuple[int, int], tuple[int, list[Recording]]] = {}
 
     def schedule(self, cut: Cut) -> None:
-        self._workers[0].cuts.append(cut)
+        self._workers[0].add_cut(cut)
+
+    def is_due(self, worker: int, horizon: int) -> bool:
+        """Whether `read` has something to do, even with no frames."""
+        state = self._workers[worker]
+        return horizon >= state.due or state.has_new_cut
 
     def read(self, worker: int, result: ReadResult) -> None:
         state, frames = self._workers[worker], result.frames
@@ -133,6 +147,7 @@ class PathRecorder:
         if state.keyring is not (keyring := self._owner.keyring):
             state.keyring = state.recorder.keyring = keyring
             state.parser.favour_markers(TAG_AT, [marker_tag(k) for k in keyring.values()][-8:])
+        state.has_new_cut = False
         state.note_losses(result)
         while state.cuts and (due := state.cuts[0]).deadline <= result.horizon:
             before = int(np.searchsorted(frames.index["time"], due.deadline))
@@ -146,16 +161,20 @@ class PathRecorder:
         self._collect(state, result.horizon)
         if worker == 0:
             self._lead(state, result)
+        state.due = min(
+            result.horizon + _LONGEST_WAIT,
+            state.recorder.due,
+            state.cuts[0].deadline if state.cuts else math.inf,
+            self._overdue_at if self._overdue_at and self.hop and not worker else math.inf,
+        )
 
     def _lead(self, state: _WorkerState, result: ReadResult) -> None:
         if state.parser.markers_dropped > self._markers_dropped:
             self._owner.discard("marker-flood")
         self._markers_dropped = state.parser.markers_dropped
-        if self._unselected and self._idle and result.frames:
-            self._unselected.note(result.frames)
         if self._overdue_at is None:
             self._overdue_at = result.horizon + self._patience
-        elif state.recorder.hop and result.horizon >= self._overdue_at:
+        elif self.hop and result.horizon >= self._overdue_at:
             self._overdue_at = max(self._overdue_at + self._length, result.horizon)
             self._share_cut(Cut(result.horizon, None), (0, result.horizon), result.horizon)
 
@@ -212,7 +231,7 @@ class PathRecorder:
         leader, *followers = self._workers
         self._make_cut(leader, cut)
         for follower in followers:
-            follower.cuts.append(cut)
+            follower.add_cut(cut)
 
     def _make_cut(self, state: _WorkerState, cut: Cut) -> None:
         if cut.marker:
@@ -236,10 +255,9 @@ class PathRecorder:
         if recording.interval == NO_MARKER:
             self._owner.overdue(recording)
             return
-        self._idle = not recording.packets
-        if self._unselected:
-            packets, source = self._unselected.take(self._length / SECOND)
-            if self._idle:
-                seen = Surroundings(unselected=packets, masquerade=source)
-                recording = replace(recording, surroundings=seen)
+        frames, self._frames_before = self.sample.count - self._frames_before, self.sample.count
+        if not recording.packets:
+            packets, source = self.sample.unselected(self.rules, frames, self._length / SECOND)
+            seen = Surroundings(unselected=packets, masquerade=source)
+            recording = replace(recording, surroundings=seen)
         self._owner.recorded(recording, time / SECOND)

@@ -15,6 +15,7 @@ from router_agent.capture.base import (
     InterfaceDown,
     ReadResult,
 )
+from router_agent.capture.dispatch import Dispatcher
 from router_agent.capture.path_recorder import PathRecorder
 from router_agent.metrics import AgentMetrics
 
@@ -44,6 +45,7 @@ class Capture:
         self._progress = threading.Condition()
         self._leader_horizon = 0
         self._blind = True
+        self._dispatchers: dict[int, tuple[tuple[PathRecorder, ...], Dispatcher]] = {}
         self._trouble: CaptureUnavailable | None = None
         self._thread = self._new_thread(self._run)
 
@@ -146,5 +148,11 @@ class Capture:
                 "the capture ring lost %d frames: raise `ring`, or `workers` if a core is full"
             )
             self._metrics.complain(self._name, trouble, result.dropped)
-        for recorder in self.recorders:
-            recorder.read(worker, result)
+        recorders = self.recorders
+        served, dispatcher = self._dispatchers.get(worker, (None, None))
+        if dispatcher is None or served != recorders:
+            if dispatcher:
+                dispatcher.flush()
+            dispatcher = Dispatcher(recorders, worker)
+            self._dispatchers[worker] = recorders, dispatcher
+        dispatcher.hand_over(result)

@@ -1,40 +1,53 @@
 """What passes a source's interface while its path selects nothing, from a sample of the frames."""
 
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import replace
 
 from pqm.flows.key import address_text
 from pqm.packets.frames import Frames
 from pqm.packets.identity import Parser, Rules
 
-_AT_ONCE, _IN_ALL = 16, 128  # frames sampled from one read, and in one interval
+_AT_ONCE, _KEPT = 16, 64  # frames
+_EVERY = 200_000_000  # nanoseconds, so that the sample spans about a second and costs little
 _BUSY = 20  # packets a second; routing protocols and the agents' own messages make fewer
-_FEWEST = 10  # packets for the path's dst that must be sampled, to say where they come from
+_FEWEST = 8  # packets for the path's dst that must be sampled, to say where they come from
 
 
-class UnselectedTraffic:
-    def __init__(self, rules: Rules) -> None:
-        self._rules = replace(rules, src=(), dst=(), marker_prefix=b"")
-        self._dst = rules.dst
-        self._frames = 0
-        self._sample: list[tuple[bytes, int]] = []  # frames, and their link types
+class FrameSample:
+    """Some of an interface's latest frames, and a count of all."""
 
-    def note(self, frames: Frames) -> None:
-        self._frames += len(frames)
-        room = min(_AT_ONCE, _IN_ALL - len(self._sample))
-        rows = frames.index[:room][["offset", "captured", "link"]].tolist()
-        self._sample += [(bytes(frames.data[at : at + size]), link) for at, size, link in rows]
+    def __init__(self) -> None:
+        self.count = 0
+        self._frames: deque[tuple[bytes, int]] = deque(maxlen=_KEPT)  # each with its link type
+        self._next_at = 0
+        self._shares: dict[Rules, float] = {}
 
-    def take(self, seconds: float) -> tuple[int, str]:
-        """About how many packets passed, or 0 if few; and the commonest source of those for dst."""
-        frames, sample, self._frames, self._sample = self._frames, self._sample, 0, []
-        if frames < _BUSY * seconds or not sample:
+    def note(self, frames: Frames, now: int) -> None:
+        self.count += len(frames)
+        if now >= self._next_at:
+            self._next_at, self._shares = now + _EVERY, {}
+            index = frames.index[:: max(len(frames) // _AT_ONCE, 1)][:_AT_ONCE]
+            rows = index[["offset", "captured", "link"]].tolist()
+            self._frames += [(bytes(frames.data[at : at + size]), link) for at, size, link in rows]
+
+    def unselected(self, rules: Rules, frames: int, seconds: float) -> tuple[int, str]:
+        """About how many packets were among that many frames, or 0 if they are few for the time.
+
+        Also the commonest source of those that are for the path's dst.
+        """
+        if frames < _BUSY * seconds:
             return 0, ""
+        sample = list(self._frames)
         held = Frames.of([frame for frame, _ in sample], sample[0][1])
-        packets = sum(map(len, Parser(self._rules).parse(held))) * frames // len(sample)
+        rules = replace(rules, src=(), marker_prefix=b"", min_ttl=0)
+        if (share := self._shares.get(anywhere := replace(rules, dst=()))) is None:
+            share = sum(map(len, Parser(anywhere).parse(held))) / len(sample)
+            self._shares[anywhere] = share
+        if share * frames < _BUSY * seconds:
+            return 0, ""
         sources: Counter[bytes] = Counter()
-        for batch in Parser(replace(self._rules, dst=self._dst)).parse(held):
+        for batch in Parser(rules).parse(held):
             rows = batch.records[["src", "version"]].tolist()
             sources.update(src if version == 6 else src[:4] for src, version in rows)
-        source = next((address_text(a) for a, n in sources.most_common(1) if n >= _FEWEST), "")
-        return (packets, source) if packets >= _BUSY * seconds else (0, "")
+        common = (address_text(address) for address, n in sources.most_common(1) if n >= _FEWEST)
+        return round(share * frames), next(common, "")

@@ -115,7 +115,34 @@ AVX2 HOT void avx2_store(Avx2Sum sum, uint8_t *out) {
 
 DEFINE_DIGEST(avx2, Avx2Sum, AVX2)
 
+/* A block's two keys lie side by side, so one register holds both passes. */
+#define AVX512 __attribute__((target("avx512f,avx512bw,avx512vl")))
+
+AVX512 HOT __m512i avx512_zero(void) { return _mm512_setzero_si512(); }
+
+AVX512 HOT __m512i avx512_mix(__m512i sum, __m256i message, const uint8_t *key) {
+    __m512i both = _mm512_add_epi32(_mm512_broadcast_i64x4(message), _mm512_loadu_si512(key));
+    return _mm512_add_epi64(sum, _mm512_mul_epu32(both, _mm512_shuffle_epi32(both, _MM_PERM_CDAB)));
+}
+
+AVX512 HOT __m512i avx512_block(__m512i sum, const uint8_t *at, const uint8_t *key) {
+    return avx512_mix(sum, _mm256_loadu_si256((const void *)at), key);
+}
+
+AVX512 HOT __m512i avx512_tail(__m512i sum, const uint8_t *at, uint32_t size, const uint8_t *key) {
+    return avx512_mix(sum, _mm256_maskz_loadu_epi8((1u << size) - 1, at), key);
+}
+
+AVX512 HOT void avx512_store(__m512i sum, uint8_t *out) {
+    avx2_store((Avx2Sum){_mm512_castsi512_si256(sum), _mm512_extracti64x4_epi64(sum, 1)}, out);
+}
+
+DEFINE_DIGEST(avx512, __m512i, AVX512)
+
 static Digest *fastest_digest(const char **name) {
+    /* VBMI2 marks Ice Lake, Zen 4 and later. Earlier ones slow their clock for 512-bit multiplies. */
+    if (__builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vbmi2"))
+        return *name = "avx512", digest_avx512;
     bool avx2 = __builtin_cpu_supports("avx2");
     *name = avx2 ? "avx2" : "portable";
     return avx2 ? digest_avx2 : digest_portable;
