@@ -46,17 +46,17 @@ def _flood(lab: Lab, size: int, seconds: float) -> int:
     return sent
 
 
-def _cpu(pid: int) -> float:
+def cpu_seconds(pid: int) -> float:
     return time.clock_gettime(~pid << 3 | 2)  # the id that clock_getcpuclockid(3) would give
 
 
 def _measure(lab: Lab, pid: int, size: int, seconds: float) -> tuple[int, float, float]:
-    before = _cpu(pid)
+    before = cpu_seconds(pid)
     start = time.monotonic()
     sent = _flood(lab, size, seconds)
     seconds = time.monotonic() - start
     time.sleep(0.3)  # for what is still in the ring
-    return sent, seconds, _cpu(pid) - before
+    return sent, seconds, cpu_seconds(pid) - before
 
 
 def _datagrams_taken(lab: Lab) -> int:

@@ -87,7 +87,8 @@ class FlowMeter:
     def summary(self) -> FlowSummary:
         table, mix = self._table.copy(), MixBuilder()
         mix.merge(self._mix)
-        _fold(self.flows(), slice(None), table, mix)
+        if self._held:
+            _fold(self.flows(), slice(None), table, mix)
         return FlowSummary(table, mix.mix())
 
     def _make_room(self) -> None:

@@ -54,12 +54,14 @@ class SizeCounter:
 
     def sizes(self) -> Sizes:
         whole, fragmented = self._counts
-        largest = int(np.flatnonzero(whole).max(initial=0))
+        if not self._counts.any():
+            return Sizes(0, {}, {})
+        largest = int(np.flatnonzero(whole != 0).max(initial=0))
         return Sizes(largest, _classes(whole), _classes(fragmented))
 
 
 def _classes(counts: NDArray[np.uint32]) -> dict[int, int]:
-    seen = np.flatnonzero(counts)
+    seen = np.flatnonzero(counts != 0)  # NumPy searches booleans far faster
     firsts = np.flatnonzero(np.diff(np.searchsorted(_STARTS, seen, "right"), prepend=0))
     packets = np.add.reduceat(counts[seen].astype(np.int64), firsts)
     return dict(zip(seen[firsts].tolist(), packets.tolist(), strict=True))

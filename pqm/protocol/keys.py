@@ -4,6 +4,7 @@ import os
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Self, TypeAlias
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -65,6 +66,7 @@ def keys_of(keyring: Keyring, generation: int) -> PathKeys:
     return keyring[generation]
 
 
+@lru_cache(maxsize=1024)
 def _signer(secret: bytes) -> Ed25519PrivateKey:
     return Ed25519PrivateKey.from_private_bytes(derive_key(secret, "marker"))
 

@@ -4,6 +4,7 @@ import hashlib
 import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Annotated, Self, TypeAlias
 
 import msgspec
@@ -107,31 +108,35 @@ class IntervalSketcher:
 
     def __init__(self, spec: PathSpec, keys: PathKeys, hop: int, run: int, interval: int) -> None:
         self.run, self.interval, self.generation = run, interval, keys.generation
-        self._hashers: dict[int, PacketHasher] = {}
+        self._derive = partial(keys.derive, path_id=spec.id, run=run, interval=interval)
         self._sketches: dict[int, SketchPair] = {}
         for owner in [hop] if hop else range(1, len(spec.points)):
-            context = (spec.id, owner, run, interval)
-            label = keys.derive("label", *context, size=4)
+            label = self._derive("label", hop=owner, size=4)
             self._sketches[owner] = SketchPair(Sketch(spec.bins, label), Sketch(spec.bins, label))
-            self._hashers[owner] = PacketHasher(
-                keys.derive("hash", *context), keys.derive("prf", *context)
-            )
         seed = flow_seed(spec.id, run, interval)
         self._meter = FlowMeter(spec.victims, seed, keep_names=hop == 0) if spec.victims else None
         self._sizes = SizeCounter()
-        self._token_sums = {owner: TokenSums(seed) for owner in self._hashers if spec.victims}
+        self._token_sums = {owner: TokenSums(seed) for owner in self._sketches if spec.victims}
         self._largest = LargestPackets() if spec.victims and hop == 0 else None
         self._packets = self._bytes = self._incomplete = 0
         self._samplers: list[Sampler] = []
 
+    @cached_property
+    def _hashers(self) -> list[PacketHasher]:
+        """Made for the first packet, since their long keys cost more than an idle interval."""
+        derive = self._derive
+        return [
+            PacketHasher(derive("hash", hop=hop), derive("prf", hop=hop)) for hop in self._sketches
+        ]
+
     def time_packets(self) -> Self:
         """Makes it keep the times of a few packets, from which delay is measured."""
-        self._samplers = [Sampler() for _ in self._hashers]
+        self._samplers = [Sampler() for _ in self._sketches]
         return self
 
     def tokens(self, batch: Batch) -> list[NDArray[np.uint64]]:
         """The batch under each of this point's keys, valid until the next call."""
-        return [hasher.tokens(batch) for hasher in self._hashers.values()]
+        return [hasher.tokens(batch) for hasher in self._hashers]
 
     def add(
         self,

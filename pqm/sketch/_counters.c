@@ -143,7 +143,44 @@ static PyObject *note_largest(PyObject *module, PyObject *args) {
     return result;
 }
 
+/* Appends each token below the bound and its time, from packet `at` on, until `kept` is full. */
+static PyObject *keep_below(PyObject *module, PyObject *args) {
+    Py_buffer kept, tokens = {0}, times = {0}, mask = {0};
+    PyObject *tokens_object, *times_object, *mask_object, *result = NULL;
+    Py_ssize_t held, start;
+    unsigned long long limit;
+    if (!PyArg_ParseTuple(args, "w*nKOOOn", &kept, &held, &limit, &tokens_object, &times_object, &mask_object, &start))
+        return NULL;
+    if (PyObject_GetBuffer(tokens_object, &tokens, PyBUF_STRIDES) || PyObject_GetBuffer(times_object, &times, PyBUF_STRIDES))
+        goto done;
+    if (tokens.ndim != 1 || times.ndim != 1 || tokens.itemsize != 8 || times.itemsize != 8 ||
+        tokens.shape[0] != times.shape[0] || held < 0 || start < 0) {
+        PyErr_SetString(PyExc_ValueError, "expected one time for each token");
+        goto done;
+    }
+    const Py_ssize_t count = tokens.shape[0], stride = tokens.strides[0], room = kept.len / 16;
+    if (get_mask(mask_object, &mask, count)) goto done;
+    const uint8_t *chosen = mask.buf;
+    const char *first = tokens.buf;
+    const uint64_t bound = limit;
+    Py_ssize_t at = held < room ? start : count;
+#pragma GCC unroll 4
+    for (; at < count; at++) {
+        uint64_t token;
+        memcpy(&token, first + at * stride, 8);
+        if (__builtin_expect(token >= bound, 1) || (chosen && !chosen[at])) continue;
+        memcpy((char *)kept.buf + 16 * held, &token, 8);
+        memcpy((char *)kept.buf + 16 * held + 8, (char *)times.buf + at * times.strides[0], 8);
+        if (++held == room) break;
+    }
+    result = Py_BuildValue("nn", held, at + 1);
+done:
+    PyBuffer_Release(&kept), PyBuffer_Release(&tokens), PyBuffer_Release(&times), PyBuffer_Release(&mask);
+    return result;
+}
+
 static PyMethodDef methods[] = {
+    {"keep_below", keep_below, METH_VARARGS, NULL},
     {"add", add, METH_VARARGS, NULL},
     {"count_sizes", count_sizes, METH_VARARGS, NULL},
     {"add_by_flow", add_by_flow, METH_VARARGS, NULL},

@@ -20,3 +20,13 @@ def add_by_flow(
 def note_largest(
     cells: NDArray[np.void], records: NDArray[np.void], where: NDArray[np.bool] | None, /
 ) -> None: ...
+def keep_below(
+    kept: NDArray[np.void],
+    held: int,
+    bound: int,
+    tokens: NDArray[np.uint64],
+    times: NDArray[np.int64],
+    where: NDArray[np.bool] | None,
+    at: int,
+    /,
+) -> tuple[int, int]: ...

@@ -14,6 +14,7 @@ from pqm.errors import InputError
 
 _HEADER = struct.Struct("<BI")  # bits for each counter, counters listed apart
 _APART = np.dtype([("bin", "<u4"), ("high", "<u4")])
+_ALL_ZERO = _HEADER.pack(0, 0)
 
 
 def packed_limit(bins: int) -> int:
@@ -21,6 +22,8 @@ def packed_limit(bins: int) -> int:
 
 
 def pack(counters: NDArray[np.int32]) -> bytes:
+    if not counters.any():
+        return _ALL_ZERO
     values = ((counters << 1) ^ (counters >> 31)).view(np.uint32)
     needing = np.bincount(np.frexp(values)[1], minlength=33)
     sizes = (np.arange(33) * len(values) + 7) // 8
@@ -37,6 +40,8 @@ def pack(counters: NDArray[np.int32]) -> bytes:
 
 
 def unpack(data: bytes, bins: int) -> NDArray[np.int32]:
+    if data == _ALL_ZERO:
+        return np.zeros(bins, np.int32)
     if not _HEADER.size <= len(data) <= packed_limit(bins):
         raise InputError("the sketch's counters have an impossible size")
     width, listed = _HEADER.unpack_from(data)

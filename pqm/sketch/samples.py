@@ -11,9 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pqm.errors import InputError
+from pqm.sketch import _counters
 
 SAMPLES = 100  # a median of so many is good to a tenth of their spread
 _ROW = np.dtype([("id", "<u4"), ("time", "<i4")])
+_KEPT = np.dtype([("token", "<u8"), ("time", "<i8")])
+_ROOM = 6 * SAMPLES  # a trim leaves at most a third of it
 _UNIT_BITS = 10  # times are stored in about microseconds, or coarser in intervals of half an hour
 
 
@@ -51,13 +54,16 @@ class TimedPackets:
         return cls(rows["id"], (rows["time"].astype(np.int64) << data[0]) + origin)
 
 
+_NONE = TimedPackets(np.empty(0, np.uint32), np.empty(0, np.int64))
+
+
 class Sampler:
     """For one key and interval."""
 
     def __init__(self) -> None:
-        self._tokens: list[int] = []
-        self._times: list[int] = []
-        self._bound = np.uint64((1 << 64) - 1)  # no token from here on can be among the smallest
+        self._kept = np.empty(_ROOM, _KEPT)
+        self._count = 0
+        self._bound = (1 << 64) - 1  # no token from here on can be among the smallest
 
     def add(
         self,
@@ -65,37 +71,37 @@ class Sampler:
         times: NDArray[np.int64],
         where: NDArray[np.bool] | None = None,
     ) -> None:
-        small = tokens < self._bound
-        chosen = (small if where is None else small & where).nonzero()[0]
-        if len(chosen):
-            self._take(tokens[chosen].tolist(), times[chosen].tolist())
+        at = 0
+        while True:
+            self._count, at = _counters.keep_below(
+                self._kept, self._count, self._bound, tokens, times, where, at
+            )
+            if self._count < _ROOM:
+                return
+            self._trim()
 
     def merge(self, other: Self) -> None:
-        self._take(other._tokens, other._times)
+        theirs = other._kept[: other._count]
+        self.add(theirs["token"], theirs["time"])
 
     def packets(self) -> TimedPackets:
         """A packet that repeats is left out, since its copies cannot be told apart."""
+        if not self._count:
+            return _NONE
         self._trim()
-        ids = np.array(self._tokens, np.uint64).astype(np.uint32)
+        kept = self._kept[: self._count]
+        ids = kept["token"].astype(np.uint32)
         ids, places, copies = np.unique(ids, return_index=True, return_counts=True)
-        return TimedPackets(ids[copies == 1], np.array(self._times, np.int64)[places[copies == 1]])
-
-    def _take(self, tokens: list[int], times: list[int]) -> None:
-        self._tokens += tokens
-        self._times += times
-        if len(self._tokens) > 3 * SAMPLES:
-            self._trim()
+        return TimedPackets(ids[copies == 1], kept["time"][places[copies == 1]])
 
     def _trim(self) -> None:
         """Keeps the smallest tokens, and at most two copies of each, which show that it repeats."""
-        tokens = np.array(self._tokens, np.uint64)
-        order = np.argsort(tokens)
-        ranked = tokens[order]
-        distinct = np.unique(ranked)
+        order = np.argsort(self._kept["token"][: self._count])
+        ranked = self._kept["token"][order]
         keep = np.ones(len(ranked), bool)
         keep[2:] = ranked[2:] != ranked[:-2]
-        if len(distinct) > SAMPLES:
-            self._bound = distinct[SAMPLES]
-            keep &= ranked < self._bound
-        self._tokens = ranked[keep].tolist()
-        self._times = np.array(self._times, np.int64)[order[keep]].tolist()
+        if len(distinct := np.unique(ranked)) > SAMPLES:
+            self._bound = int(distinct[SAMPLES])
+            keep &= ranked < distinct[SAMPLES]
+        self._count = int(np.count_nonzero(keep))
+        self._kept[: self._count] = self._kept[order[keep]]

@@ -55,7 +55,7 @@ class TokenSums:
         return both
 
     def to_bytes(self) -> bytes:
-        used = np.flatnonzero(self._slots)
+        used = np.flatnonzero(self._slots != 0)
         cells, sums = _CELLS_OF_SLOT[:, used].ravel(), np.tile(self._slots[used], _ROWS)
         return np.bincount(cells, sums, _ROWS * _CELLS).astype(np.int64).astype("<u2").tobytes()
 
