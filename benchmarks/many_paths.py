@@ -1,4 +1,4 @@
-"""What an agent pays for each further path on an interface, with traffic and without. Needs root."""
+"""What an agent pays for many paths on one interface, with traffic and without. Needs root."""
 
 import os
 import socket

@@ -41,6 +41,13 @@ _End = Callable[[], object]
 _Connections = dict[_End, None]  # the way to end each, oldest first
 
 
+class _Subscriptions(dict[str, object]):
+    """amqtt awaits while it walks this, and would lose the message if a client came or went."""
+
+    def items(self) -> list[tuple[str, object]]:  # type: ignore[override]
+        return list(super().items())
+
+
 class BrokerServer:
     def __init__(self, listen: Address, settings: ControllerSettings) -> None:
         self._public = _bind(listen)
@@ -71,6 +78,7 @@ class BrokerServer:
         )
         broker = amqtt.broker.Broker(config)
         await broker.start()
+        broker._subscriptions = _Subscriptions()
         servers = [
             await asyncio.start_server(partial(self._serve, broker, refusals, public), sock=sock)
             for sock, public in ((self._public, True), (self._own, False))

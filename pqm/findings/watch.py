@@ -71,6 +71,10 @@ class LinkWatch:
         # For the last intervals: the largest packet that crossed, and the flows that did.
         self._crossed: deque[tuple[int, NDArray[np.uint64]]] = deque(maxlen=_HANDSHAKE)
 
+    @property
+    def is_empty(self) -> bool:
+        return not (self._groups or self._oversize)
+
     def dead_groups(
         self, number: int, flows: Flows, reached: NDArray[np.int64], difference: FlowTable
     ) -> tuple[DeadGroup, ...]:
@@ -200,6 +204,14 @@ class PathWatch:
     def __init__(self, interval: float, nat: bool = False) -> None:
         self._interval, self._nat = interval, nat
         self._links: dict[tuple[int, int], LinkWatch] = {}
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether nobody is watched, so that an interval without packets can be skipped."""
+        return all(link.is_empty for link in self._links.values())
+
+    def skip(self) -> tuple[Suspects, ...]:
+        return tuple(Suspects(ends, 0, (), None) for ends in sorted(self._links))
 
     def observe(
         self,

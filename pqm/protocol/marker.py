@@ -7,6 +7,7 @@ another's, make two honest hops cut in different places, and so frame the link b
 import hashlib
 import struct
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
@@ -102,6 +103,7 @@ class MarkerGate:
         return forsaken and marker.run != self._last.run
 
 
+@lru_cache(maxsize=1024)
 def _settings(spec: PathSpec) -> bytes:
     times = (round(t * 1e6) for t in (spec.interval, spec.margin, spec.hop_timeout))
     ignore = [" ".join(spec.ignore.split())] if spec.ignore else []  # as the first release, if none

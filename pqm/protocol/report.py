@@ -95,8 +95,11 @@ def seal_report(
     suspects: tuple[Suspects, ...] = ()
     altered: tuple[Altered, ...] = ()
     if recording.meter and recording.state is PointState.OK:
-        # Flow tables hold only ids. The source alone saw every flow, so it names those that differ.
         summary = recording.meter.summary()
+    if summary and not recording.packets and (watch is None or watch.is_empty):
+        names, suspects = FlowNames().to_bytes(), watch.skip() if watch else ()
+    elif summary and recording.meter:
+        # Flow tables hold only ids. The source alone saw every flow, so it names those that differ.
         layers = open_onion(envelope, onion)
         summaries = [summary, *(layer.flows for layer in layers)]
         names = name_flows(recording.meter, summaries).to_bytes()
