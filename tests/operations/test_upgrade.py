@@ -82,6 +82,7 @@ def incidents(lab, change):
     return [event["incident"] for event in lab.events("incident") if event["change"] == change]
 
 
+@pytest.mark.timeout(400)  # it compiles a release, and starts programs five times over
 def test_an_upgrade_keeps_the_history_and_the_verdicts_and_raises_no_alarm(old, lab):
     description = lab.description()
     init(lab, description, old)

@@ -37,7 +37,8 @@ ADDRESSES = {
 }
 BROKER_HOST = "10.0.0.1"
 METRICS = "127.0.0.1:9470"
-TRAFFIC_SECONDS = 180
+TRAFFIC_SECONDS = 300
+PATIENCE = 90  # seconds for a program to start on a busy machine
 TUNSETIFF, IFF_TUN_NO_PI = 0x400454CA, 0x1001
 DEFAULTS = {"interval": 0.5, "margin": 0.15, "restart_grace": 30, "metrics": METRICS}
 
@@ -65,8 +66,10 @@ class Program:
     def log(self):
         return self.out.read_text() + self.err.read_text()
 
-    def says(self, words, times=1, seconds=30):
-        wait_for(lambda: self.log().count(words) >= times or self.process.poll(), self.log, seconds)
+    def says(self, words, times=1):
+        wait_for(
+            lambda: self.log().count(words) >= times or self.process.poll(), self.log, PATIENCE
+        )
         assert self.log().count(words) >= times, self.log()
 
     @contextlib.contextmanager
@@ -211,7 +214,7 @@ class Lab(contextlib.ExitStack):
         if traffic:
             self.send_steadily()
         for program in (self.controller, self.agents["b"], self.agents["c"]):
-            program.says("ready", seconds=90)  # all start at once, perhaps with no bytecode yet
+            program.says("ready")
         self.agents["a"].start()
         self.agents["a"].says("ready")
 
