@@ -20,7 +20,7 @@ from pqm.compare.examine.pairing import Pairing, pair
 from pqm.compare.examine.rows import icmp_errors, read_windows
 from pqm.compare.examine.tally import MAX_LOST, Examples, Judged, Tally, strays_of
 from pqm.compare.examine.triage import TRYING_TIME
-from pqm.compare.examine.window import Window, host_keys
+from pqm.compare.examine.window import RST, Window, host_keys
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import ParseOptions
 from pqm.compare.read.scan import FileScan
@@ -60,6 +60,7 @@ class Examination:
 
     def _add(self, window: Window) -> None:
         pairing = pair(window, self._options.nat)
+        _admit_crossed_resets(window, pairing)
         answers = read_answers(window)
         excuses = self._artefacts.excuse(window, pairing, answers)
         late, overdue = self._after_the_end(window, pairing, answers)
@@ -122,6 +123,19 @@ class Examination:
             return rows[:0]
         self.tallies[side].add_strays(rows[across], rows["flow"][across])
         return np.asarray(rows[across])
+
+
+def _admit_crossed_resets(window: Window, pairing: Pairing) -> None:
+    """Forged resets may be the last packets of both captures, and so lie outside the overlap.
+
+    Where both ends got one and neither sent one, they are judged all the same.
+    """
+    came = window.flagged(RST) & window.judged & ~window.outgoing & (pairing.partner < 0)
+    if came.any():
+        went = window.count(window.flagged(RST) & window.outgoing)[window.replies]
+        came &= (went == 0) & (window.count(pairing.matched)[window.replies] > 0)
+        crossed = came & (window.count(came)[window.replies ^ 1] > 0)
+        window.inside[crossed] = pairing.lone[crossed] = True
 
 
 def _trying(window: Window, attempts: Mask) -> Mask:

@@ -27,6 +27,7 @@ from pqm.flows.key import keys_of
 from pqm.formatting import count
 
 MOST_TOLD = 20  # patterns of one kind; the largest are kept
+_MOST_BURSTS = 5  # a congested link has hundreds
 _SMALLEST_MTU = 576  # every path carries packets of this size
 _IPV6_MTU = 1280  # only flows with larger packets than this are taken to need a larger MTU
 _MOST_PROBES = 12  # QUIC tries a size three times, and searches in a few steps (RFC 8899)
@@ -90,29 +91,37 @@ class Patterns:
                 self._tell(black_hole(str(group), packets), members)
 
     def _runs(self) -> None:
-        rows = np.flatnonzero(self._left & (self._lost["run"] >= 0))
-        _, starts, sizes = np.unique(self._lost["run"][rows], True, return_counts=True)
-        for at in np.argsort(-sizes, kind="stable")[:MOST_TOLD]:
-            run, size = rows[starts[at] :][: sizes[at]], int(sizes[at])
-            # Runs as long as this one are no measure of chance: a link may fail again and again.
-            others = int(sizes[2 * sizes <= size].sum()) + self._tally.lost.count - len(self._lost)
-            if self._unlikely(self._mask(run), self._tally.sent, others):
-                self._tell_run(run)
+        if not len(rows := np.flatnonzero(self._left & (self._lost["run"] >= 0))):
+            return
+        _, firsts, sizes = np.unique(self._lost["run"][rows], True, return_counts=True)
+        times, resumed = self._lost["time"][rows], self._lost["resumed"][rows[firsts]]
+        starts, ends = np.minimum.reduceat(times, firsts), np.maximum.reduceat(times, firsts)
+        due = ends + (ends - starts) // np.maximum(sizes - 1, 1)  # the next packet, at that rate
+        ends = np.maximum(ends, np.minimum(resumed, due))
+        order, unlisted = (
+            np.argsort(-sizes, kind="stable"),
+            self._tally.lost.count - len(self._lost),
+        )
+        long = (ends - starts)[order] >= SHORTEST_OUTAGE
+        for at in [*order[long][:MOST_TOLD], *order[~long][:_MOST_BURSTS]]:
+            run = self._mask(rows[firsts[at] :][: sizes[at]])
+            # Runs about as long as this one are no measure of chance: a link may fail many times.
+            others = int(sizes[2 * sizes <= sizes[at]].sum()) + unlisted
+            if self._unlikely(run, self._tally.sent, others):
+                self._tell_run(run, int(starts[at]), int(ends[at]), bool(resumed[at] >= 0))
 
-    def _tell_run(self, run: Numbers) -> None:
-        times, resumed = self._lost["time"][run], int(self._lost["resumed"][run[-1]])
-        start, end = int(times.min()), int(times.max())
-        if resumed >= 0:  # it lasted until the next packet was due
-            end = max(end, min(resumed, end + (end - start) // (len(run) - 1)))
-        clock, lasting = self._clock, "" if resumed >= 0 else " to the end of the capture"
+    def _tell_run(self, run: Mask, start: int, end: int, ended: bool) -> None:
+        clock, packets = self._clock, int(run.sum())
         if end - start >= SHORTEST_OUTAGE:
-            found = outage(clock.unix(start), clock.unix(end), len(run))
-            found = replace(found, text=f"{found.text}, from {clock.at(start)}{lasting}")
-            self._tell(found, self._mask(run))
+            found = outage(clock.unix(start), clock.unix(end), packets)
+            lasting = "" if ended else " to the end of the capture"
+            self._tell(replace(found, text=f"{found.text}, from {clock.at(start)}{lasting}"), run)
         else:
-            text = f"{len(run):,} packets in a row were lost in {duration(end - start)} (a burst)"
-            text += f", at {clock.at(start)}"
-            self.bursts.append(Finding("burst", text, clock.unix(start), clock.unix(end), len(run)))
+            within = f"in {duration(end - start)}" if end > start else "at once"
+            text = (
+                f"{packets:,} packets in a row were lost {within} (a burst), at {clock.at(start)}"
+            )
+            self.bursts.append(Finding("burst", text, clock.unix(start), clock.unix(end), packets))
 
     def _dying_flows(self) -> None:
         lost, flows = self._lost, self._tally.flows

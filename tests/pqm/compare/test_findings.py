@@ -162,6 +162,15 @@ def test_a_forged_reset(bench, hosts):
     assert finding_kinds(result) == ["forged-reset"]
 
 
+def test_forged_resets_that_end_both_captures(bench):
+    connection = session(count=50)
+    first, second = path(connection.packets)
+    resets = [connection.segment(1.5, forward, RST) for forward in (False, True)]
+    result = bench.compare([[*first, resets[0]], [*second, resets[1]]])
+    assert finding_kinds(result) == ["forged-reset"] * 2
+    assert_agree(bench.compare([[*first, resets[0]], second]))
+
+
 def spoil(p):
     at = header_size(p) + 16
     return replace(p, ip=p.ip[:at] + bytes([p.ip[at] ^ 1]) + p.ip[at + 1 :])
