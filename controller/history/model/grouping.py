@@ -129,10 +129,13 @@ def grown(old: Incident, fault: Fault, present: bool) -> Incident:
     else:
         incident = replace(incident, seen=_spanning(old.seen, fault.period))
     if (link := fault.link) and link.measured:
+        # A black hole is found only after several tries, whose packets belong to the incident.
+        tries = [each.packets for each in link.findings if each.kind != OUTAGE]
+        earlier = max(0, sum(tries) - old.missing - link.missing)
         incident = replace(
             incident,
-            sent=capped(old.sent + link.sent),
-            missing=capped(old.missing + link.missing),
+            sent=capped(old.sent + link.sent + earlier),
+            missing=capped(old.missing + link.missing + earlier),
             unexpected=capped(old.unexpected + link.unexpected),
             threshold=old.threshold + link.threshold,
             sent_counts_only=capped(old.sent_counts_only + link.sent * link.counts_only),

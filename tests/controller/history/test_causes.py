@@ -183,6 +183,14 @@ def test_a_black_hole_is_named_with_its_latest_count(network):
     )
 
 
+def test_a_black_holes_tries_before_it_was_found_count_as_dropped(network):
+    net = network("ab")
+    for packets in 20, 25:
+        found = (black_hole("TCP to port 5432", packets),)
+        net.store(amended(net["ab"].entry("d"), 0, missing=5, findings=found))
+        assert net.only().missing == packets
+
+
 def test_an_agent_in_trouble_is_an_incident_until_its_point_is_ok(network):
     net = network("abc")
     net.tell(abc=".. ?? ??")
