@@ -50,9 +50,10 @@ class Log:
         if gap := entry.gap:
             text = f"{verdict.path}: {gap.sentence}"
             self.event("gap", text, WARNING, path=verdict.path, **gap_document(gap))
+        why = f"; {blamed.why}" if (blamed := verdict.blamed) and blamed.why else ""
         self.event(
             "verdict",
-            f"{verdict.path} #{verdict.interval} {verdict.status}: {verdict.reason}",
+            f"{verdict.path} #{verdict.interval} {verdict.status}: {verdict.reason}{why}",
             WARNING if verdict.status is Status.FAULTY else INFO,
             **(_verdict_fields(entry) if self.as_json else {}),
         )
@@ -62,6 +63,8 @@ class Log:
             incident = change.incident
             ending = f"; {incident.ending}" if incident.ending else ""
             ending += " (silenced)" if incident.silenced else ""
+            if steps := incident.end is None and incident.next_steps:
+                ending += f". {steps[0]}"
             self.event(
                 "incident",
                 f"{incident.where}: incident {incident.id} {change.event}: "
@@ -82,7 +85,8 @@ def _verdict_fields(entry: Entry) -> dict[str, Any]:
     named = (link for link in document["links"] if (link["from"], link["to"]) == document["link"])
     blamed: dict[str, Any] = next(named, {})
     lifted = {key: blamed.get(key) for key in ("kind", "sent", "missing", "unexpected")}
-    return {"path": entry.verdict.path, **document, **lifted, "flows": blamed.get("flows", [])}
+    listed = {key: blamed.get(key, []) for key in ("flows", "causes")}
+    return {"path": entry.verdict.path, **document, **lifted, **listed}
 
 
 QUIET_SECONDS = 10.0  # between two lines about the same reason

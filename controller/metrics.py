@@ -115,6 +115,7 @@ class _HistoryCollector(Collector):
         yield from _of_incidents(statuses)
         yield from _of_gaps(statuses)
         yield from _link_totals(statuses)
+        yield _drop_totals(statuses)
         # An old measurement must not pass for a present one.
         current = [path for path in statuses if path.status != STALE]
         yield from _of_links(current)
@@ -178,6 +179,16 @@ def _link_totals(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
             for link, totals in zip(path.state.links, path.state.totals, strict=True):
                 family.add_metric([path.name, *link], totals[column])
         yield family
+
+
+def _drop_totals(statuses: Sequence[PathStatus]) -> Metric:
+    meaning = "Lost packets that a router says it dropped, in measured intervals"
+    labels = ["path", "node", "cause", "expected"]
+    family = CounterMetricFamily("pqm_node_dropped_packets", meaning, labels=labels)
+    for path in statuses:
+        for (node, cause, expected), packets in path.state.dropped:
+            family.add_metric([path.name, node, cause, str(expected).lower()], packets)
+    return family
 
 
 def _of_links(statuses: Sequence[PathStatus]) -> Iterator[Metric]:

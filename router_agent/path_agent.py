@@ -28,6 +28,8 @@ from router_agent.capture import Place
 from router_agent.capture.path_recorder import PathRecorder
 from router_agent.clock import SECOND, wall_offset
 from router_agent.control_socket import ControlSocket, Peer
+from router_agent.drops.account import point_meter, point_selector
+from router_agent.drops.base import DropWatch
 from router_agent.drops.router import RouterDrops
 from router_agent.markers import Markers
 from router_agent.metrics import AgentMetrics
@@ -53,7 +55,7 @@ class Services:
 class PathAgent:
     """Runs on the event loop, but for the methods of `path_recorder.Owner`.
 
-    `new_recorder`, `seal`, `pass_up` and `tell` are the steps that a subclass may do differently.
+    A subclass may override `new_recorder`, `new_drop_watch`, `seal`, `pass_up`, `tell`.
     """
 
     def __init__(
@@ -80,9 +82,17 @@ class PathAgent:
         self._router = RouterWatch(point, services.control.port)
         self._seen: dict[int, Surroundings] = {}  # at the source's cuts, by interval
         self._generation = min(keyring)  # of the latest interval
+        watch = self.new_drop_watch()
+        self._drops = point_meter(point, watch) if watch else None
 
     def new_recorder(self) -> Recorder:
         return Recorder(self.spec, self.hop, self.keyring)
+
+    def new_drop_watch(self) -> DropWatch | None:
+        """None where the packets do not pass through this kernel."""
+        if self._services.drops is None or self.point.tap or Place.of(self.point).socket:
+            return None
+        return self._services.drops.watch(point_selector(self.point, self._services.control.port))
 
     def seal(self, recording: Recording, inner: bytes | None) -> bytes:
         """This hop's onion. `inner` is None after a time-out, and empty at the last point."""
@@ -117,6 +127,8 @@ class PathAgent:
 
     def stop(self) -> None:
         self._stopped = True
+        if self._drops:
+            self._drops.close()
         if self._timer:
             self._timer.cancel()
         for _ in range(len(self._waits)):
@@ -160,7 +172,7 @@ class PathAgent:
         self._loop.call_soon_threadsafe(self._take_recording, recording, cut)
 
     def overdue(self, recording: Recording) -> None:
-        self._loop.call_soon_threadsafe(lambda: self.tell(self._with_surroundings(recording)))
+        self._loop.call_soon_threadsafe(lambda: self.tell(self._completed(recording, None)))
 
     def receive(self, datagram: bytes, sender: Peer) -> None:
         try:
@@ -194,7 +206,7 @@ class PathAgent:
         self._retire_in -= 1
         if self._retire_in == 0:
             self.keyring = self._relay.keyring = self._configured
-        recording, self._generation = self._with_surroundings(recording), recording.generation
+        recording, self._generation = self._completed(recording, cut), recording.generation
         if self.hop:
             self.tell(recording)
         if self.point.downstream:
@@ -202,6 +214,11 @@ class PathAgent:
             self._settle()
         else:
             self._finish(recording, cut, b"")
+
+    def _completed(self, recording: Recording, cut: float | None) -> Recording:
+        if self._drops and not self._stopped:
+            recording = self._drops.add_to(recording, cut)
+        return self._with_surroundings(recording)
 
     def _with_surroundings(self, recording: Recording) -> Recording:
         seen = self._seen.pop(recording.interval, None)

@@ -91,6 +91,13 @@ def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
     for finding in incident.findings:
         times = " to ".join(local_time(t) for t in (finding.start, finding.end) if t is not None)
         yield "Finding", f"{times}: {finding.text}" if times else finding.text
+    for cause in incident.causes:
+        words = f"{cause.node} dropped {formatting.count(cause.packets, 'packet')}: {cause.detail}"
+        yield "Expected" if cause.expected else "Cause", words
+    if lost := incident.wire_loss:
+        yield "Cause", f"no router admits to {formatting.count(lost, 'packet')}: suspect the wire"
+    for step in incident.next_steps:
+        yield "Next", step
     if incident.suspects:
         yield "Suspect", ", ".join(" → ".join(link) for link in incident.suspects)
     yield "Flows", f"{wording.victims(incident)} {wording.victims_when(incident)}"

@@ -4,13 +4,14 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pqm.config import common
+from pqm.config import common, expected
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker
 from pqm.config.network import NetworkConfig, read_controller_network
 from pqm.config.parse import values
 from pqm.config.parse.address import BROKER_PORT, DASHBOARD_PORT, Address, address, address_or_off
 from pqm.config.parse.table import Readers, Table
 from pqm.errors import InputError
+from pqm.protocol.drops import ExpectedDrops
 from pqm.protocol.spec import PathSpec
 
 DEFAULT_LISTEN = Address("127.0.0.1", BROKER_PORT)
@@ -77,18 +78,32 @@ class ControllerConfig:
     log: str = "text"
     network: NetworkConfig | None = None
     notify: dict[str, str] = field(default_factory=dict, repr=False)  # URLs by name
+    expected_drops: ExpectedDrops = frozenset()  # each path's spec holds its own as well
 
 
 def load_controller(file: Path) -> ControllerConfig:
     top = Table.load(
         file,
         "controller",
-        ("keys", "broker", "paths", "network", "nodes", "links", *CONTROLLER_SETTINGS),
+        (
+            "keys",
+            "broker",
+            "paths",
+            "network",
+            "nodes",
+            "links",
+            expected.KEY,
+            *CONTROLLER_SETTINGS,
+        ),
     )
     paths = tuple(common.read_spec(table) for table in top.tables("paths", common.SPEC_KEYS))
     settings = top.given(CONTROLLER_SETTINGS)
-    settings["network"] = read_controller_network(top)
+    settings["network"] = network = read_controller_network(top)
     common.check_names(top, paths, settings["network"] is not None)
+    nodes = {node for spec in paths for node in spec.points}
+    nodes |= {node.name for node in network.topology.nodes} if network else set()
+    settings[expected.KEY] = expected.read_from_controller(top, nodes)
+    paths = tuple(expected.for_path(spec, settings[expected.KEY]) for spec in paths)
     settings["state_dir"] = common.state_dir(top, "pqm-controller")
     database = settings.get("database", "history.db").removeprefix("sqlite:///")
     if "://" not in database:

@@ -6,17 +6,22 @@ is told to run, is decided by the reader from `REASONS`, so a router cannot dict
 
 import shlex
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import msgspec
 from msgspec.structs import replace
 
+from pqm.formatting import count
+
+_CAUSES_TOLD = 3  # in a sentence
+_WORTH_TELLING = 0.1  # of a loss; a smaller rest is as likely to be packets near a cut
 MOST_DROPS = 8  # entries in one account; an operator reads the first two or three
 MOST_CAUSES = 8  # likewise, of a link or an incident
+MOST_PACKETS = 2**53  # a liar may claim more, and must not overflow what is stored
 
-_Count: TypeAlias = Annotated[int, msgspec.Meta(ge=0, le=2**53)]
+_Count: TypeAlias = Annotated[int, msgspec.Meta(ge=0, le=MOST_PACKETS)]
 _Word: TypeAlias = Annotated[str, msgspec.Meta(max_length=32)]
 
 
@@ -28,6 +33,9 @@ class Cause(StrEnum):
     TTL = "ttl"
     INTERFACE = "interface"
     OTHER = "other"
+
+
+ExpectedDrops: TypeAlias = frozenset[tuple[str, Cause]]  # nodes, each with a cause
 
 
 class Reason(NamedTuple):
@@ -89,6 +97,7 @@ _ByReason: TypeAlias = Annotated[dict[_Word, _Count], msgspec.Meta(max_length=2 
 class DropTotals(msgspec.Struct, array_like=True, frozen=True, gc=False):
     """Since the point began to count, on either side of its capture."""
 
+    epoch: _Count  # random, and new when it begins again
     before: _ByReason = {}
     after: _ByReason = {}
     complete: bool = False  # as in an account
@@ -144,5 +153,30 @@ def add_causes(causes: Iterable[LossCause]) -> tuple[LossCause, ...]:
     sums: Counter[LossCause] = Counter()
     for each in causes:
         sums[replace(each, packets=0)] += each.packets
-    summed = [replace(each, packets=packets) for each, packets in sums.most_common() if packets]
+    summed = [replace(each, packets=min(n, MOST_PACKETS)) for each, n in sums.most_common() if n]
     return tuple(sorted(summed[:MOST_CAUSES], key=lambda each: each.expected))
+
+
+def points_to_the_wire(unadmitted: int, missing: int) -> bool:
+    return unadmitted > _WORTH_TELLING * missing
+
+
+def describe_causes(causes: Sequence[LossCause], unadmitted: int, missing: int) -> str:
+    """Such as "core dropped 397 packets: its firewall (390), a full queue on eth1 (7)"."""
+    by_node: dict[str, list[LossCause]] = {}
+    for cause in causes:
+        if not cause.expected:
+            by_node.setdefault(cause.node, []).append(cause)
+    clauses = [_admission(node, own) for node, own in by_node.items()]
+    if points_to_the_wire(unadmitted, missing):
+        what = f"another {unadmitted:,}" if clauses else "the loss"
+        clauses.append(f"no router admits to {what}, which points to the wire")
+    return "; ".join(clauses)
+
+
+def _admission(node: str, causes: Sequence[LossCause]) -> str:
+    told = [f"{cause.detail} ({cause.packets:,})" for cause in causes[:_CAUSES_TOLD]]
+    if rest := sum(cause.packets for cause in causes[_CAUSES_TOLD:]):
+        told.append(f"and more ({rest:,})")
+    why = ", ".join(told) if len(causes) > 1 else causes[0].detail
+    return f"{node} dropped {count(sum(cause.packets for cause in causes), 'packet')}: {why}"

@@ -13,6 +13,7 @@ from pqm.errors import InputError, Refused
 from pqm.flows.changes.signature import Signature
 from pqm.flows.sizes import Sizes
 from pqm.flows.summary import FlowSummary
+from pqm.protocol.drops import DropAccount
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.recording import Recording, SketchPair, Surroundings, flow_seed
 from pqm.protocol.spec import PathSpec
@@ -26,6 +27,7 @@ _NONCE_BYTES = 12
 _SEAL_BYTES = _LENGTH.size + _NONCE_BYTES + 16
 _FIRST_FIELDS = 9  # of a body, which every release writes
 _FRAMING = 160  # more than a layer holds besides its sketches and flows
+_BULKY: dict[str, object] = {"signature": None, "token_sums": b"", "sizes": None, "timed": []}
 _OWN_STATES = (PointState.OK, PointState.RESTARTED, PointState.OVERRUN, PointState.LATE)
 
 
@@ -47,6 +49,7 @@ class Body(msgspec.Struct, array_like=True, frozen=True):
     sizes: Sizes | None = None
     token_sums: bytes = b""  # the source keeps its own to itself
     signature: bytes | None = None
+    drops: DropAccount | None = None
 
 
 _DECODER = msgspec.msgpack.Decoder(Body)
@@ -72,6 +75,7 @@ class Layer:
     sizes: Sizes | None = field(default=None, repr=False)
     token_sums: builtins.bytes = field(default=b"", repr=False)
     signature: Signature | None = field(default=None, repr=False)
+    drops: DropAccount | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,7 +135,12 @@ def _fitted(body: Body, spec: PathSpec) -> bytes:
     """Sheds the last fields while the layer is larger than a first-release neighbour accepts.
 
     That limit allows four bytes for each counter, which leaves room in all but freak intervals.
+    The drops may excuse a loss, so the bulky fields before them are emptied first.
     """
+    for name, empty in _BULKY.items() if body.drops else ():
+        if len(msgspec.msgpack.encode(body)) + _SEAL_BYTES <= layer_limit(spec):
+            break
+        body = msgspec.structs.replace(body, **{name: empty})
     fields = list(msgspec.structs.astuple(body))
     while True:
         data = msgspec.msgpack.encode(fields)
@@ -177,6 +186,7 @@ def write_body(
         _write_timed(recording) if sketches else [],
         sizes=recording.sizes.sizes() if recording.sizes and flows and sketches else None,
         signature=_write_signature(recording) if signed and flows and sketches else None,
+        drops=recording.drops,
     )
 
 
@@ -209,6 +219,7 @@ def read_body(envelope: Envelope, body: Body, pairs: int) -> Layer:
         sizes=body.sizes,
         token_sums=body.token_sums,
         signature=_read_signature(body.signature),
+        drops=body.drops,
     )
 
 

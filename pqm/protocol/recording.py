@@ -15,6 +15,7 @@ from pqm.flows.loss.altered import TokenSums
 from pqm.flows.meter import FlowMeter
 from pqm.flows.sizes import LargestPackets, SizeCounter
 from pqm.packets.identity import Batch
+from pqm.protocol.drops import DropAccount
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.totals import Count, Totals
@@ -74,6 +75,7 @@ class Recording:
     sizes: SizeCounter | None = None
     token_sums: Mapping[int, TokenSums] = field(default_factory=dict)  # by hop, as the sketches
     largest: LargestPackets | None = None  # at the source
+    drops: DropAccount | None = None
 
     def __add__(self, other: Self) -> Self:
         """Join the shares of two capture workers. It uses up both flow meters."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from pqm.errors import InputError
+from pqm.protocol.drops import ExpectedDrops
 from pqm.sketch.sizing import Guarantee
 from pqm.sketch.sketch import MAX_BINS
 
@@ -31,6 +32,7 @@ class PathSpec:
     findings: bool = False  # whether a finding makes its link faulty under the threshold too
     max_delay: float = 0.0  # the rise in a link's delay that makes it faulty; 0: none does
     ignore: str = ""  # packets that no point counts, in tcpdump's words
+    expected_drops: ExpectedDrops = frozenset()  # only the controller knows them
 
     def __post_init__(self) -> None:
         if not 2 <= len(self.points) <= MAX_POINTS:

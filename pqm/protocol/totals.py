@@ -13,6 +13,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from pqm.protocol.drops import DropTotals
+
 SHORTEST_PAUSE = 20_000_000  # nanoseconds; interrupts and schedulers make shorter ones
 MOST_PAUSES = 8  # enough for the gaps between TCP's retransmissions in a long outage
 _EPOCHS = 1 << 53
@@ -29,6 +31,7 @@ class Totals(msgspec.Struct, array_like=True, frozen=True, gc=False):
     packets: Count
     time: _Time
     pauses: Annotated[tuple[Pause, ...], msgspec.Meta(max_length=MOST_PAUSES)] = ()
+    dropped: DropTotals | None = None  # by its router; the agent adds them
 
     def __add__(self, other: "Totals") -> "Totals":
         """Joins the shares of two capture workers."""

@@ -17,6 +17,7 @@ from pqm.delay import Delay
 from pqm.findings.finding import Finding
 from pqm.flows.evidence import FlowEvidence, FlowLoss
 from pqm.formatting import count
+from pqm.protocol.drops import LossCause, describe_causes
 
 
 class Status(StrEnum):
@@ -77,6 +78,8 @@ class LinkVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     findings: tuple[Finding, ...] = ()
     counts_only: bool = False  # no sketches were compared, so a modified packet would not show
     delay: Delay | None = None
+    causes: tuple[LossCause, ...] = ()  # of `missing`; expected ones are beside it, and come last
+    unadmitted: int = 0  # of `missing`: no router dropped them, by the word of all
 
     @property
     def ends(self) -> tuple[str, str]:
@@ -89,6 +92,11 @@ class LinkVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     @property
     def differing(self) -> int:
         return self.missing + self.unexpected
+
+    @property
+    def why(self) -> str:
+        """A clause on the causes of its loss, or nothing."""
+        return describe_causes(self.causes, self.unadmitted, self.missing)
 
     def with_flows(self, evidence: FlowEvidence) -> Self:
         return replace(
@@ -117,6 +125,7 @@ class LinkVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
         fields = asdict(self) | {
             "flows": list(map(asdict, self.flows)),
             "findings": [finding.document() for finding in self.findings],
+            "causes": [cause.document() for cause in self.causes],
             "delay": self.delay.document() if self.delay else None,
         }
         return {"from": fields.pop("upstream"), "to": fields.pop("downstream"), **fields}

@@ -1,6 +1,8 @@
 """Keeps a router's drops interval by interval, on either side of where its packets are counted."""
 
 import asyncio
+import dataclasses
+import secrets
 from collections import Counter
 from collections.abc import Callable
 from typing import TypeAlias
@@ -8,7 +10,18 @@ from typing import TypeAlias
 from msgspec.structs import replace
 
 from pqm.config.agent import ARRIVING, AgentPath
-from pqm.protocol.drops import MOST_DROPS, REASONS, Drop, DropAccount, DropTotals, names_interface
+from pqm.protocol.drops import (
+    MOST_DROPS,
+    MOST_PACKETS,
+    REASONS,
+    Drop,
+    DropAccount,
+    DropTotals,
+    names_interface,
+)
+from pqm.protocol.recording import Recording
+from pqm.protocol.verdict import PointState
+from router_agent.clock import SECOND
 from router_agent.drops.base import Dropped, DropWatch, Selector, Stage
 
 # Whether packets were dropped before they were counted, or after. None: they explain no loss.
@@ -26,6 +39,7 @@ class DropMeter:
         self._near: Counter[Drop] = Counter()  # just before this interval
         self._totals: dict[bool, Counter[str]] = {True: Counter(), False: Counter()}
         self._complete = self._always_complete = sees_all
+        self._epoch, self._is_new = secrets.randbelow(MOST_PACKETS), True
         self._timer: asyncio.TimerHandle | None = None
 
     def cut(self, time: float) -> DropAccount:
@@ -40,12 +54,23 @@ class DropMeter:
         self._packets, self._near, self._complete = Counter(), last, self._sees_all
         return account
 
-    def totals(self, time: float | None = None) -> DropTotals:
-        """At the last cut, or at a later time if no marker has ended the interval."""
-        if time is not None:
-            self._take(time)
+    def totals(self) -> DropTotals:
         before, after = (dict(+self._totals[side]) for side in (True, False))
-        return DropTotals(before, after, self._always_complete)
+        return DropTotals(self._epoch, before, after, self._always_complete)
+
+    def add_to(self, recording: Recording, cut: float | None) -> Recording:
+        """`cut` is None where the recording holds only totals, since its marker is overdue."""
+        totals, account = recording.totals, None
+        if cut is not None:
+            account = self.cut(cut)
+            self.expect_cut(cut)
+            if self._is_new and recording.state is not PointState.OK:
+                account = None  # the interval began before the agent did
+            self._is_new = False
+        elif totals:
+            self._take(totals.time / SECOND)
+        totals = totals and replace(totals, dropped=self.totals())
+        return dataclasses.replace(recording, totals=totals, drops=account)
 
     def expect_cut(self, last: float) -> None:
         """Counters have no history, so they are read when the next cut is due."""

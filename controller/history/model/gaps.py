@@ -82,4 +82,5 @@ def touches(span: Span, links: Sequence[Link]) -> bool:
 def uncounted(link: LinkVerdict) -> LinkVerdict:
     """What a comparison of counts cannot have seen of it: the packets that were replaced."""
     replaced = min(link.missing, link.unexpected)
+    link = replace(link, causes=tuple(each for each in link.causes if each.expected), unadmitted=0)
     return replace(link, sent=0, missing=replaced, unexpected=replaced, threshold=0.0)

@@ -25,6 +25,7 @@ from controller.history.model.path_state import PathState, Watch
 from controller.history.model.stored_verdict import StoredVerdict, capped, stored_flow
 from pqm.findings.finding import OUTAGE, merged
 from pqm.flows.evidence import FlowLoss
+from pqm.protocol.drops import add_causes
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
 
 CLEAR_AFTER = 3  # ok intervals that close an incident
@@ -139,6 +140,8 @@ def grown(old: Incident, fault: Fault, present: bool) -> Incident:
             unexpected=capped(old.unexpected + link.unexpected),
             threshold=old.threshold + link.threshold,
             sent_counts_only=capped(old.sent_counts_only + link.sent * link.counts_only),
+            causes=add_causes([*old.causes, *link.causes]),
+            unadmitted=capped(old.unadmitted + link.unadmitted),
         )
     if link and link.delay and link.kind is Kind.DELAY:
         incident = replace(incident, rise_ms=max(old.rise_ms, link.delay.rise_ms))

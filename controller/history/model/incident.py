@@ -8,6 +8,7 @@ from pqm.flows.evidence import FlowLoss
 from pqm.formatting import count, packets_of
 from pqm.network.spec import NAME as NETWORK
 from pqm.network.verdict import DOWN
+from pqm.protocol.drops import LossCause, describe_causes, points_to_the_wire
 from pqm.protocol.verdict import Kind
 
 SOURCE_SILENT = "source-silent"
@@ -64,6 +65,8 @@ class Incident(Record, frozen=True, kw_only=True):
     suspect_nodes: Span = ()  # whose lies would look like this router's fault
     rise_ms: float = 0.0  # the highest rise in delay, among the intervals of kind `delay`
     silenced: bool = False  # for planned work, so no one was told of it
+    causes: tuple[LossCause, ...] = ()  # summed as `missing` is
+    unadmitted: int = 0
 
     @property
     def span(self) -> Span:
@@ -120,6 +123,29 @@ class Incident(Record, frozen=True, kw_only=True):
         return largest_first(found)
 
     @property
+    def why(self) -> str:
+        """A clause on the causes of its loss, or nothing."""
+        return describe_causes(self.causes, self.unadmitted, self.missing)
+
+    @property
+    def wire_loss(self) -> int:
+        """Packets that no router admits to, where they are enough to point to the wire."""
+        return self.unadmitted if points_to_the_wire(self.unadmitted, self.missing) else 0
+
+    @property
+    def wire_command(self) -> str:
+        return "ip -s -s link show"
+
+    @property
+    def next_steps(self) -> list[str]:
+        """A sentence with the command to run for each cause, the largest first."""
+        steps = [(c.packets, c.node, c.command) for c in self.causes if not c.expected]
+        if self.wire_loss:
+            steps.append((self.wire_loss, " and ".join(self.link or self.span), self.wire_command))
+        steps.sort(key=lambda step: -step[0])
+        return list(dict.fromkeys(f"On {where}, run: {command}" for _, where, command in steps))
+
+    @property
     def subject(self) -> str:
         if self.place:
             return self.place if self.link else self.node or "The whole network"
@@ -150,6 +176,8 @@ class Incident(Record, frozen=True, kw_only=True):
             words += ": " + "; ".join(finding.text for finding in findings[:_FINDINGS_TOLD])
         if len(findings) > _FINDINGS_TOLD:
             words += f"; and {count(len(findings) - _FINDINGS_TOLD, 'more finding')}"
+        if self.why:
+            words += f"; {self.why}"
         if self.sent_counts_only:
             words += f"; {'' if self.counts_only else 'for a time, '}only counts were compared"
         return words

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from msgspec.structs import replace
 
 from controller.history.model.codec import Codec, Record
+from controller.history.model.drop_counts import DropCounts, with_drops
 from controller.history.model.gaps import MOST_GAPS, Gap, filled, gap_between, uncounted
 from controller.history.model.incident import Link
 from controller.history.model.stored_verdict import MAX_COUNT, StoredVerdict
@@ -45,6 +46,7 @@ class PathState(Record, frozen=True):
     gaps: tuple[Gap, ...] = ()  # the open ones, oldest first
     skipped: int = 0  # intervals that were ever in a gap
     registered: float = 0.0  # when a controller last started or reloaded with this path
+    dropped: DropCounts = ()
 
     @property
     def links(self) -> list[Link]:
@@ -105,7 +107,8 @@ class PathState(Record, frozen=True):
         return replace(self._counting(links), gaps=filled(self.gaps, sample))
 
     def _counting(self, links: Sequence[LinkVerdict]) -> "PathState":
-        return replace(self, totals=tuple(map(_added, self.totals, links)))
+        totals = tuple(map(_added, self.totals, links))
+        return replace(self, totals=totals, dropped=with_drops(self.dropped, links))
 
 
 STATES = Codec(PathState)

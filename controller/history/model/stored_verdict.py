@@ -93,7 +93,9 @@ def _stored_point(point: PointVerdict, like_past: float | None) -> PointVerdict:
 
 
 def stored_link(link: LinkVerdict, shift: float) -> LinkVerdict:
-    link = _with_capped(link.shortened(FLOWS_PER_LINK), "sent", "missing", "unexpected")
+    link = _with_capped(
+        link.shortened(FLOWS_PER_LINK), "sent", "missing", "unexpected", "unadmitted"
+    )
     findings = largest_first(list(link.findings))[:MOST_FINDINGS]
     return replace(
         link,

@@ -7,7 +7,7 @@ from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
-from pqm.config import common
+from pqm.config import common, expected
 from pqm.config.agent import AGENT_SETTINGS, AgentPath, stream_socket
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker, url
 from pqm.config.controller import CONTROLLER_SETTINGS, EMBEDDED_SETTINGS, read_embedded
@@ -22,6 +22,7 @@ from pqm.config.network import (
 from pqm.config.parse import values
 from pqm.config.parse.address import AGENT_PORT, Address, address
 from pqm.config.parse.table import Readers, Table
+from pqm.protocol.drops import ExpectedDrops
 from pqm.protocol.spec import PathSpec
 
 
@@ -50,6 +51,7 @@ class Description:
     broker: Mapping[str, Any]  # its [broker] table, with file names as written
     warnings: tuple[str, ...]
     network: NetworkConfig | None = None
+    expected_drops: ExpectedDrops = frozenset()
 
     @cached_property
     def agents(self) -> list[Address]:
@@ -66,7 +68,9 @@ def load_description(file: Path) -> Description:
     )
     defaults = top.table("defaults", (*PATH_DEFAULTS, *_NODE_DEFAULTS))
     tables = top.named_tables(
-        "nodes", values.name, ("address", "listen", "streams", *NODE_SETTINGS, *_NODE_DEFAULTS)
+        "nodes",
+        values.name,
+        ("address", "listen", "streams", expected.KEY, *NODE_SETTINGS, *_NODE_DEFAULTS),
     )
     settings = {
         name: defaults.given(_NODE_DEFAULTS) | table.given(_NODE_DEFAULTS)
@@ -104,14 +108,16 @@ def load_description(file: Path) -> Description:
         warning for direction in directions for warning in _path_warnings(direction, addresses)
     ]
     warnings += _broker_warnings(nodes, addresses)
+    expected_drops = expected.read_from_nodes({name: tables[name] for name in nodes})
     return Description(
         file=file,
-        paths=tuple(direction[0].spec for direction in directions),
+        paths=tuple(expected.for_path(each[0].spec, expected_drops) for each in directions),
         nodes=nodes,
         controller=top.table("controller", CONTROLLER_SETTINGS).given(CONTROLLER_SETTINGS),
         broker=broker.given({**CLIENT_SETTINGS, **EMBEDDED_SETTINGS}),
         warnings=tuple(f"{file}: {warning}" for warning in warnings),
         network=network,
+        expected_drops=expected_drops,
     )
 
 

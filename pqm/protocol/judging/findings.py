@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from pqm.findings.detector import Detector, Found, LinkInterval
 from pqm.protocol.judging import messages
+from pqm.protocol.judging.expected import SuspectScreen
 from pqm.protocol.judging.measure import LinkMeasure
 from pqm.protocol.judging.sketches import Ends, Judged, SketchJudge
 from pqm.protocol.report import Report
@@ -19,6 +20,7 @@ class FindingWatch:
     def __init__(self, spec: PathSpec, sketches: SketchJudge) -> None:
         self._spec, self._sketches = spec, sketches
         self._detectors: dict[Ends, Detector] = {}
+        self._screens: dict[Ends, SuspectScreen] = {}
         self._waited: dict[Ends, int] = {}
 
     def add_to(self, judged: Judged, report: Report) -> None:
@@ -32,7 +34,9 @@ class FindingWatch:
             if measure is None:
                 continue
             detector = self._detectors.setdefault(ends, Detector(self._spec.interval))
-            found = detector.judge(_interval(report, ends, measure), suspects)
+            screen = self._screens.setdefault(ends, SuspectScreen())
+            unexpected = screen.unexpected(report.interval, suspects, measure)
+            found = detector.judge(_interval(report, ends, measure), unexpected)
             if not found.findings or _any_inside(ends, placed + judged.faulty()):
                 self._waited.pop(ends, None)
                 continue
@@ -69,7 +73,7 @@ def _interval(report: Report, ends: Ends, measure: LinkMeasure) -> LinkInterval:
         report.interval,
         report.ended,
         near.packets,
-        near.packets - far.packets,
+        near.packets - far.packets - measure.expected,
         max(measure.slipped, measure.masked_slips),
         near.sizes,
         far.sizes,

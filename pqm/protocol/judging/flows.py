@@ -22,7 +22,7 @@ def add_flows(judged: Judged, report: Report, nat: bool, slight_loss: bool) -> N
                 far,
                 report.names,
                 sent=link.sent,
-                missing=link.missing,
+                missing=link.missing + measure.expected,
                 slack=measure.slipped,
                 masked=measure.masked_slips,
                 nat=nat,

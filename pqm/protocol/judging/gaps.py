@@ -20,6 +20,7 @@ from itertools import pairwise
 import msgspec
 from msgspec.structs import replace
 
+from pqm.protocol.judging.causes import ExpectedTotals
 from pqm.protocol.judging.low_traffic import LowTrafficSum
 from pqm.protocol.judging.measure import SIGMAS
 from pqm.protocol.judging.sketches import Ends, Judged
@@ -41,13 +42,26 @@ class Reading(msgspec.Struct, array_like=True, frozen=True):
     slack: tuple[float, ...]
     blamed: tuple[int, ...]  # lost packets that verdicts have put upstream of the point, so far
     overdue: dict[int, float]  # hops that got no marker, and how long after the cut they read
+    expected: tuple[int, ...] = ()  # drops so far, by link; empty without `expected_drops`
 
     def time_of(self, hop: int) -> float:
         """When that point read its totals, by the source's clock."""
         return self.ended + self.overdue.get(hop, 0.0)
 
     def shortfall(self, start: "Reading", hop: int) -> int | None:
-        """What has not been blamed of the packets that did not get there, or None if unknown."""
+        """What has not been blamed of the packets that did not get there, or None if unknown.
+
+        Expected drops are left out, up to what the stretch that they lie on is short of.
+        """
+        if (short := self._unblamed(start, hop)) is None or not (self.expected and start.expected):
+            return short
+        known = {h: s for h in range(hop + 1) if (s := self._unblamed(start, h)) is not None}
+        for near, far in pairwise(known):
+            expected = sum(self.expected[near:far]) - sum(start.expected[near:far])
+            short -= min(expected, max(known[far] - known[near], 0))
+        return short
+
+    def _unblamed(self, start: "Reading", hop: int) -> int | None:
         sent, arrived = self.since(start, 0), self.since(start, hop)
         if sent is None or arrived is None:
             return None
@@ -80,6 +94,7 @@ class GapCounter:
         self._starts: list[Reading | None] = [None for _ in hops]
         self._recent: deque[Reading] = deque(maxlen=_RECENT)
         self._blamed = [0 for _ in hops]
+        self._expected = ExpectedTotals(spec)
 
     def remember(self) -> bytes:
         """What another counter needs, to carry on from here."""
@@ -97,6 +112,7 @@ class GapCounter:
             self._starts = [None if at is None else found.readings[at] for at in found.starts]
             self._recent.append(found.readings[-1])
             self._blamed = list(found.readings[-1].blamed)
+            self._expected.recall(found.readings[-1].totals, found.readings[-1].expected)
 
     def after_the_cut(self, report: Report, hop: int, offered: Sequence[Totals]) -> Totals | None:
         """The first of a point's totals that it surely read after the source's cut."""
@@ -166,13 +182,14 @@ class GapCounter:
             slack[hop] += packets
         for hop, (point, layer) in enumerate(zip(judged.points, report.layers, strict=True)):
             if point and (layer.no_leading_margin or report.layers[0].no_leading_margin):
-                slack[hop] += point.distance.packets  # slips at its first cut look like loss
+                # Slips at its first cut look like loss.
+                slack[hop] += max(point.distance.packets - point.excused.packets, 0.0)
         totals = tuple(overdue.get(hop, layer.totals) for hop, layer in enumerate(report.layers))
         late = {
             hop: (read.time - (self._cut_at(report, hop) or 0)) / 1e9
             for hop, read in overdue.items()
         }
-        figures = tuple(slack), tuple(self._blamed), late
+        figures = tuple(slack), tuple(self._blamed), late, self._expected.read(totals)
         return Reading(report.interval, report.ended, totals, *figures)
 
     def _loss(

@@ -26,6 +26,7 @@ from pqm.protocol.judging import messages
 from pqm.protocol.judging.baseline import Floor
 from pqm.protocol.judging.delay import DelayWatch, RoundTrips
 from pqm.protocol.judging.evasion import EvasionWatch
+from pqm.protocol.judging.expected import explained
 from pqm.protocol.judging.findings import FindingWatch
 from pqm.protocol.judging.flows import add_flows
 from pqm.protocol.judging.losses import LossWatch
@@ -82,6 +83,8 @@ class Judge:
         judged = self._sketches.judge(report, self._delays.observe(report))
         self._findings.add_to(judged, report)
         add_flows(judged, report, self.spec.nat, self._live)
+        for ends, link in judged.verdicts.items():
+            judged.verdicts[ends] = explained(self.spec, report, ends, link)
         for ends in self._losses.add_to(judged, report, statuses):
             self._sketches.clear(ends)
         self._delays.add_to(judged, report)

@@ -18,10 +18,21 @@ _REASSEMBLY = 1.0  # seconds for which the parser awaits a fragment
 
 
 @dataclass(frozen=True, slots=True)
+class Excused:
+    """What `expected_drops` makes of the loss between the source and a point (expected.py)."""
+
+    packets: float = 0.0
+    near: float = 0.0  # more expected drops, which may belong to this interval
+    lost: float = 0.0  # beyond them
+    by_counts: bool = False  # whether `lost` stands in for the sketches' figure
+
+
+@dataclass(frozen=True, slots=True)
 class PointMeasure:
     distance: Distance  # from the source
     packets: float  # seen here, less orphan fragments
     shortfall: float = 0.0  # of that count, from the source's
+    excused: Excused = Excused()
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +55,15 @@ class LinkMeasure:
             return Kind.INJECT
         balanced = abs(self.missing - self.unexpected) <= _MINOR * total + self.slipped
         return Kind.MODIFY if balanced else Kind.MIXED
+
+    @property
+    def expected(self) -> int:
+        """Packets that routers dropped under `expected_drops`. They are not among the missing."""
+        return round(self.far.excused.packets - self.near.excused.packets)
+
+    @property
+    def by_counts(self) -> bool:
+        return self.far.excused.by_counts
 
     @property
     def own_cut_variance(self) -> float:
@@ -139,7 +159,7 @@ def measure_between(
     missing, unexpected = split(total, net, slipped, doubt)
     if missing + unexpected < threshold <= total:  # the figures must show why the link is blamed
         missing, unexpected = split(total, net, slipped, 0.0)
-    return LinkMeasure(
+    measure = LinkMeasure(
         sent,
         max(total, proven),
         min(round(missing), sent),
@@ -148,6 +168,20 @@ def measure_between(
         cut_noise,
         near,
         far,
+    )
+    return _beyond_expected(measure) if measure.by_counts else measure
+
+
+def _beyond_expected(measure: LinkMeasure) -> LinkMeasure:
+    """Noise that the expected drops alone would make is no sign of skewed boundaries."""
+    lost = measure.far.excused.lost - measure.near.excused.lost
+    modified = min(measure.missing, measure.unexpected)
+    is_skewed = measure.cut_noise**2 > measure.far.distance.variance
+    return replace(
+        measure,
+        differing=lost + min(measure.differing, modified + measure.unexpected),
+        missing=min(round(lost) + modified, measure.sent),
+        cut_noise=measure.cut_noise if is_skewed else 0.0,
     )
 
 

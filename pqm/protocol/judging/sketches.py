@@ -20,6 +20,7 @@ from msgspec.structs import replace
 
 from pqm.delay import Delay
 from pqm.protocol.judging import messages
+from pqm.protocol.judging.expected import ExpectedLoss
 from pqm.protocol.judging.measure import LinkMeasure, Measurer, PointMeasure
 from pqm.protocol.judging.stretch import StretchJudge
 from pqm.protocol.report import Report
@@ -54,7 +55,7 @@ class Judged:
 class SketchJudge:
     def __init__(self, spec: PathSpec, live: bool) -> None:
         self._spec, self._live, self._last = spec, live, len(spec.points) - 1
-        self._measurer = Measurer(spec)
+        self._measurer, self._expected = Measurer(spec), ExpectedLoss(spec)
         self._stretches: dict[Ends, StretchJudge] = {}
         self._ends = StretchJudge(spec, 0, self._last, live)
         self._recent: dict[Ends, float] = defaultdict(float)  # differences beyond the fair share
@@ -70,6 +71,7 @@ class SketchJudge:
         judged.in_flight = in_flight
         for hop in in_flight:
             judged.points[hop], judged.states[hop] = None, PointState.LATE
+        judged.points = self._expected.excuse(report, judged.points)
         if judged.points[0] is None:
             return judged
         judged.sound = [
@@ -163,14 +165,15 @@ class SketchJudge:
             fair = report.layers[0].packets * self._spec.alpha * (far - near) / self._last
             change = measure.far.distance.packets - measure.near.distance.packets
             lost = measure.far.shortfall - measure.near.shortfall - measure.slipped
-            self._recent[near, far] += max(max(change, lost) - fair, 0.0)
+            most = measure.differing if measure.by_counts else max(change, lost)
+            self._recent[near, far] += max(most - fair, 0.0)
         return pieces
 
     def _keep(
         self, report: Report, judged: Judged, ends: Ends, link: LinkVerdict, measure: LinkMeasure
     ) -> None:
         """Points without a usable sketch may still have counts, and so place a stretch's loss."""
-        if link.kind is Kind.DROP:
+        if link.kind is Kind.DROP and not measure.expected:
             counted = [
                 h
                 for h in range(ends[0], ends[1] + 1)

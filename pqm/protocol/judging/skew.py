@@ -32,8 +32,9 @@ class SkewAverage:
         variance = a.variance + b.variance + measure.cut_noise**2
         self._intervals = _KEPT * self._intervals + 1
         self._packets = _KEPT * self._packets + packets
-        self._differing = _KEPT * self._differing + b.unbounded - a.unbounded
-        self._net = _KEPT * self._net + measure.near.packets - measure.far.packets
+        self._differing = _KEPT * self._differing + b.unbounded - a.unbounded - measure.expected
+        net = measure.near.packets - measure.far.packets - measure.expected
+        self._net = _KEPT * self._net + net
         self._variance = _KEPT**2 * self._variance + variance
         return True
 

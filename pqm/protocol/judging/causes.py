@@ -1,0 +1,75 @@
+"""Which of a path's routers' drops explain which link's loss.
+
+A point's drops lie before its capture or after it. Those after it explain the link that follows,
+and those before it the link that leads to it. So a middle point, which counts on arrival, explains
+its downstream link with its firewall and queues, and its upstream link with its receive errors.
+"""
+
+from collections.abc import Sequence
+
+from pqm.protocol.drops import MOST_PACKETS, Drop, DropAccount, DropTotals
+from pqm.protocol.judging.admissions import Admissions
+from pqm.protocol.spec import PathSpec
+from pqm.protocol.totals import Totals
+
+
+def admitted_between(
+    points: Sequence[str], accounts: Sequence[DropAccount | None], near: int, far: int
+) -> Admissions:
+    drops = [
+        (points[hop], drop)
+        for hop in range(near, far + 1)
+        if (account := accounts[hop])
+        for drop in account.drops
+        if hop != (near if drop.before else far)
+    ]
+    return Admissions(drops, all(each and each.complete for each in accounts[near : far + 1]))
+
+
+def accounts_since(
+    start: Sequence[Totals | None], end: Sequence[Totals | None]
+) -> list[DropAccount | None]:
+    """Each point's drops between two readings of the running totals."""
+    return [
+        _difference(old.dropped, new.dropped)
+        if old and new and old.dropped and new.dropped
+        else None
+        for old, new in zip(start, end, strict=True)
+    ]
+
+
+def _difference(old: DropTotals, new: DropTotals) -> DropAccount:
+    """If the agent has restarted meanwhile, all that it has counted is new."""
+    is_same = old.epoch == new.epoch
+    drops = [
+        Drop(reason, rise, before=before)
+        for before, earlier, later in (
+            (True, old.before, new.before),
+            (False, old.after, new.after),
+        )
+        for reason, total in later.items()
+        if (rise := total - is_same * earlier.get(reason, 0)) > 0
+    ]
+    return DropAccount(tuple(drops), is_same and new.complete)
+
+
+class ExpectedTotals:
+    """The expected drops on each link so far, to go with the points' running totals of packets."""
+
+    def __init__(self, spec: PathSpec) -> None:
+        self._spec = spec
+        self._latest: list[Totals | None] = [None] * len(spec.points)
+        self._by_link = [0] * (len(spec.points) - 1)
+
+    def recall(self, totals: Sequence[Totals | None], by_link: Sequence[int]) -> None:
+        self._latest, self._by_link = list(totals), list(by_link or self._by_link)
+
+    def read(self, totals: Sequence[Totals | None]) -> tuple[int, ...]:
+        if not self._spec.expected_drops:
+            return ()
+        accounts = accounts_since(self._latest, totals)
+        for hop in range(len(self._by_link)):
+            admitted = admitted_between(self._spec.points, accounts, hop, hop + 1)
+            self._by_link[hop] += admitted.split(self._spec.expected_drops)[0].packets
+        self._latest = [new or old for old, new in zip(self._latest, totals, strict=True)]
+        return tuple(min(packets, MOST_PACKETS) for packets in self._by_link)
