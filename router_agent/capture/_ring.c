@@ -38,7 +38,8 @@ static struct tpacket_hdr_v1 *block_header(uint8_t *block) {
     return &((struct tpacket_block_desc *)block)->hdr.bh1;
 }
 
-static void read_offload(const uint8_t *mac, Frame *frame) {
+/* False where the kernel gave up on the frame: it writes the size before it finds no such kind. */
+static int read_offload(const uint8_t *mac, Frame *frame) {
     struct virtio_net_hdr header;
     memcpy(&header, mac - sizeof header, sizeof header);
     int kind = header.gso_type & GSO_KIND;
@@ -47,6 +48,7 @@ static void read_offload(const uint8_t *mac, Frame *frame) {
     else if (kind == GSO_UDP_L4)
         frame->offload = OFFLOAD_UDP;
     frame->segment = frame->offload ? header.gso_size : 0;
+    return kind || !header.gso_size;
 }
 
 /* Ring stamps are wall-clock time. Bounding them keeps a clock step out of the frames' times. */
@@ -100,7 +102,7 @@ static int index_frame(Walk *walk, uint8_t *at, size_t room) {
     if (start < LEAST_FRAME + sizeof(struct virtio_net_hdr) || end > room) return 0;
     if (header->tp_snaplen != header->tp_len) return 0;
     Frame frame = {.link = LINKTYPE_ETHERNET, .packet_type = address->sll_pkttype};
-    read_offload(at + start, &frame);
+    if (!read_offload(at + start, &frame)) return 0;
     if (address->sll_hatype != ARPHRD_ETHER && address->sll_hatype != ARPHRD_LOOPBACK) {
         /* Whatever header this link has, or none, gives way to a blank Ethernet one. The kernel
            leaves at least 16 bytes free in front of the network header. */

@@ -28,6 +28,7 @@ class ReadResult:
     blind_until: int = 0  # ...at any time up to this one, which may lie past the horizon
     down: bool = False  # nothing was being captured
     blind: bool = True  # if so, whether frames may have passed meanwhile
+    remedy: str = ""  # for the dropped frames, where the cause is not an overrun
 
     @property
     def spoilt(self) -> bool:

@@ -27,6 +27,7 @@ from router_agent.capture.base import (
 )
 from router_agent.capture.encapsulations import ANYTHING, Accepted, Encapsulations
 from router_agent.clock import SECOND, wall_offset
+from router_agent.system import kernel
 
 BLOCK = 256 * 1024  # holds any offloaded frame, short of the largest BIG TCP ones
 _BLOCKS_AT_ONCE = 8
@@ -152,9 +153,11 @@ class Ring:
         self._plan_nap(now)
         self._check_interface(now)
         # Asked after the walk, so that no loss before the horizon is learnt of later.
-        dropped = self._drops() + spoilt
+        dropped, remedy = self._lost(spoilt)
         frames = Frames(self._memory, self._index[:count])
-        return ReadResult(frames, self._horizon, dropped, time.monotonic_ns() if dropped else 0)
+        return ReadResult(
+            frames, self._horizon, dropped, time.monotonic_ns() if dropped else 0, remedy=remedy
+        )
 
     def close(self) -> None:
         # The mapping keeps the kernel's socket alive. A batch that still points into it lets go
@@ -205,6 +208,16 @@ class Ring:
                 raise CaptureUnavailable("the interface has gone")
             if self._encapsulations:
                 self._encapsulations.check_mpls()
+
+    def _lost(self, spoilt: int) -> tuple[int, str]:
+        """Linux before 6.2 takes a slot for a UDP GSO frame, leaves it unfilled and counts a drop.
+
+        Its segment size is lost with it, so no other way of capturing could cut it into the
+        packets that the next point sees. It must count as lost, but a larger ring would not help.
+        """
+        if spoilt and kernel.release() < kernel.CAPTURES_UDP_GSO:
+            return max(self._drops(), spoilt), kernel.UDP_GSO_REMEDY.format(self._name)
+        return self._drops() + spoilt, ""
 
     def _drops(self) -> int:
         """Since the last call: reading the counters resets them."""

@@ -144,10 +144,10 @@ class Capture:
             self._frames.inc(len(result.frames))
         if result.dropped:
             self._drops.inc(result.dropped)
-            trouble = (
-                "the capture ring lost %d frames: raise `ring`, or `workers` if a core is full"
+            remedy = result.remedy or "raise `ring`, or `workers` if a core is full"
+            self._metrics.complain(
+                self._name, "the capture ring lost %d frames: %s", result.dropped, remedy
             )
-            self._metrics.complain(self._name, trouble, result.dropped)
         recorders = self.recorders
         served, dispatcher = self._dispatchers.get(worker, (None, None))
         if dispatcher is None or served != recorders:

@@ -32,7 +32,7 @@ from router_agent.doctor.sample import LISTEN_FOR
 from router_agent.drops.router import RouterDrops
 from router_agent.settings import AgentSettings, load_settings
 from router_agent.startup import STATE_FOLDER
-from router_agent.system import privileges
+from router_agent.system import kernel, privileges
 from router_agent.system.netlink import is_own
 
 PATIENCE = 3.0  # seconds, for a neighbour or the broker
@@ -85,6 +85,7 @@ def _checks(settings: AgentSettings) -> Iterator[_Check]:
     yield _Check("key file", partial(_keys, settings))
     yield _Check("privileges", partial(_privileges, config))
     if needs_net_raw(config.paths):
+        yield _Check("kernel", _kernel)
         yield _Check("drop reasons", _drop_reasons)
     yield _Check("state", partial(_state, config.state_dir / STATE_FOLDER))
     yield _Check("port", partial(_port, settings))
@@ -116,6 +117,21 @@ def _privileges(config: AgentConfig) -> str:
     account = privileges.account_to_become(config.user)
     found = "may capture" if captures else "none needed"
     return f"{found}; will run as {account.pw_name}" if account else found
+
+
+def _kernel() -> str:
+    release = kernel.release()
+    found = "Linux {}.{}".format(*release)
+    if release < kernel.OLDEST:
+        raise PqmError(f"{found} is too old to capture on. Upgrade to 5.9 or later")
+    if release < kernel.OLDEST_SAFE:
+        raise _Note(
+            f"{found} can hang while capturing offloaded UDP, unless it has the stable fixes of "
+            f"August 2020. {kernel.UDP_GSO_REMEDY.format('INTERFACE')}"
+        )
+    if release < kernel.CAPTURES_UDP_GSO:
+        return f"{found}. If it cannot capture offloaded UDP, the agent's log says what to do"
+    return found
 
 
 def _drop_reasons() -> str:

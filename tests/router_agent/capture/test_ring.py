@@ -16,6 +16,7 @@ from pqm.packets.identity import Parser, Rules
 from router_agent.capture import _ring
 from router_agent.capture.base import CaptureUnavailable
 from router_agent.capture.ring import BLOCK, Interface
+from router_agent.system import kernel
 
 CONTROL_PORT = 7470
 UDP_SEGMENT = 103
@@ -155,9 +156,9 @@ def test_a_ring_does_not_follow_an_interface_to_another_name(lab):
 
 def test_the_walk_stays_inside_a_ring_of_noise():
     chance, index = random.Random(1), np.zeros(1000, FRAME)
-    words, indexed = [0, 1, 48, 48, 96, 96, 200, 4090, 96 << 16 | 90, 2**32 - 1], 0
+    words, indexed = [0, 1, 256, 48, 48, 96, 96, 200, 4090, 96 << 16 | 90, 2**32 - 1], 0
     with mmap.mmap(-1, 4 * 4096) as memory:
-        for _ in range(300):
+        for _ in range(1500):
             memory[:] = struct.pack("4096I", *chance.choices(words, k=4096))
             _, frames, *_ = _ring.walk(memory, 4096, chance.randrange(4), 4, index, 0, 0, 1)
             assert (index["offset"][:frames] + index["captured"][:frames] <= len(memory)).all()
@@ -165,3 +166,23 @@ def test_the_walk_stays_inside_a_ring_of_noise():
         with pytest.raises(ValueError, match="outside the ring"):
             _ring.walk(memory, 4096, 4, 1, index, 0, 0, 1)
     assert indexed
+
+
+def test_udp_that_an_old_kernel_cannot_capture_is_not_taken_for_an_overrun(lab, monkeypatch):
+    """Leaves a slot as Linux 6.1 does: with a segment size, and no kind of offload."""
+
+    def walk_as_on_an_old_kernel(memory, *arguments):
+        if (at := memory.find(b"u" * 5000)) > 0:
+            memory[at - 42 - 9] = 0  # the headers up to UDP's, and virtio's from its second byte
+        return walk(memory, *arguments)
+
+    (ring,) = open_rings(lab, "a", "out", leaving=True, size=8 * BLOCK)
+    sender, sink = lab.udp(4)
+    reach(sender, sink, ring)
+    walk = _ring.walk
+    monkeypatch.setattr(_ring, "walk", walk_as_on_an_old_kernel)
+    monkeypatch.setattr(kernel, "release", lambda: (6, 1))
+    sender.sendmsg([b"u" * 5000], [(socket.SOL_UDP, UDP_SEGMENT, struct.pack("H", 900))], 0, sink)
+    reading = next(r for r in (ring.read(0.01) for _ in range(1000)) if r.dropped)
+    assert reading.dropped == 1
+    assert "ethtool -K out tx-udp-segmentation off" in reading.remedy

@@ -1,9 +1,14 @@
+import os
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
+
+import pytest
 
 from pqm.config.generate.description import load_description
 from pqm.config.generate.output import write_folder
+from router_agent.doctor import checks
 from tests.support.routers import BROKER_HOST
 from tests.support.services import make_certificates
 
@@ -75,3 +80,18 @@ def test_a_description_that_does_not_fit_the_network_is_found_out(lab):
 
     shutil.copytree(lab.out / "c", lab.out / "b", dirs_exist_ok=True)
     assert "is this machine, but this is the folder of c" in doctor(lab, "b")[1]
+
+
+@pytest.mark.parametrize(
+    ("release", "mark", "words"),
+    [
+        ("4.9.0-19-amd64", "FAIL", "too old"),
+        ("4.19.0", "note", "can hang"),
+        ("5.10.0-33-arm64", "ok", "offloaded UDP"),
+        ("6.12+deb13", "ok", "Linux 6.12"),
+    ],
+)
+def test_the_kernel_is_judged_by_its_release(release, mark, words, monkeypatch):
+    monkeypatch.setattr(os, "uname", lambda: SimpleNamespace(release=release))
+    found = checks._outcome(checks._Check("kernel", checks._kernel))
+    assert found[0] == mark and words in found[1]
