@@ -3,7 +3,11 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(shell find pqm router_agent -name '*.[ch]')
 
-.PHONY: demo test lint bench dist clean
+# What `make packages` builds for. Debian 12 has Python 3.11, Ubuntu 24.04 3.12, and Debian 13 3.13.
+PROCESSORS ?= x86_64 aarch64
+DEB_PYTHON ?= 3.11
+
+.PHONY: demo test test-lowest lint bench dist packages check-packages clean
 
 demo: .venv/.all
 	$(BIN)/pqm-sim demo $(ARGS)
@@ -12,6 +16,11 @@ demo: .venv/.all
 test: .venv/.dev
 	@.ci/system-packages test
 	$(BIN)/pytest -n 4 --dist worksteal $(ARGS)
+
+# The same tests, in an environment that has each dependency at its lowest declared version.
+test-lowest: build/lowest/.ready
+	@.ci/system-packages test
+	build/lowest/bin/pytest -n 4 --dist worksteal $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -26,6 +35,23 @@ bench: .venv/.dev
 dist: .venv/.dev
 	$(BIN)/python -m build
 
+packages: export PATH := $(CURDIR)/build/tools/bin:$(PATH)
+packages: build/tools/.ready
+	@.ci/system-packages packages
+	rm -rf dist
+	python -m build --quiet --sdist
+	for processor in $(PROCESSORS); do \
+	  packaging/build-wheel dist/*.tar.gz $$processor && \
+	  packaging/build-deb dist/*_$$processor.whl agent $(DEB_PYTHON) && \
+	  packaging/build-deb dist/*_$$processor.whl controller $(DEB_PYTHON) || exit; \
+	done
+	@ls -sh1 dist
+
+# As root, after `make packages`.
+check-packages:
+	@.ci/system-packages check-packages
+	packaging/check
+
 clean:
 	rm -rf .venv build dist *.egg-info
 	find pqm router_agent -name '*.so' -delete
@@ -33,6 +59,17 @@ clean:
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pqm needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+
+build/tools/.ready: packaging/tools.txt
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet --no-compile --requirement $<
+	@touch $@
+
+build/lowest/.ready: $(BUILD_INPUTS)
+	$(PYTHON) -m venv --clear $(@D)
+	$(PYTHON) packaging/lowest.py >$(@D)/constraints.txt
+	$(@D)/bin/pip install --quiet --no-compile --constraint $(@D)/constraints.txt --editable '.[dev]'
+	@touch $@
 
 .venv/.all .venv/.dev: .venv/.%: $(BUILD_INPUTS) | $(BIN)/pip
 	@echo "Installing pqm[$*] into .venv"
