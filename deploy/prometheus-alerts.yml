@@ -27,7 +27,7 @@ groups:
           unless on (incident) pqm_incident_silenced
         labels: {severity: warning}
         annotations:
-          summary: "The agent on {{ $labels.from }} stopped reporting"
+          summary: "The agent on {{ $labels.from }} gives no usable reports"
           description: "No link is blamed. Run pqm-agent doctor on {{ $labels.from }}."
 
       # The share of scrapes that found the path unjudged, so an ok now and then does not reset it.

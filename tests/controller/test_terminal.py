@@ -35,7 +35,7 @@ def test_stretches_gaps_notices_findings_and_paths_are_printed(site, capsys):
         "ams ─✗─ (dus) ─✗─ fra ─── muc",
         "2 reports missing, in 1 gap",
         "perhaps NAT",
-        "The agent on dus stopped reporting",
+        "The agent on dus gives no usable reports",
         "one and 1 more path",
         "Also on  two",
         "Finding  20",

@@ -165,8 +165,8 @@ class Incident(Record, frozen=True, kw_only=True):
     @property
     def deed(self) -> str:
         """What the link or node did: the sentence without its subject."""
-        if self.about_an_agent:
-            return "stopped reporting"
+        if self.about_an_agent:  # which may also be overrun, or out of its neighbours' reach
+            return "gives no usable reports" if self.kind == AGENT_SILENT else "stopped reporting"
         words, findings = self._harm(self.span[-1]), self.findings
         if any(finding.kind == DOWN for finding in findings):
             return f"was down, and {words}" if self.missing else "was down"

@@ -58,6 +58,11 @@ class LossWatch:
         if not (near and far):
             return []
         before, after = (Pauses.of([totals], totals, report.ended) for totals in (near, far))
+        source, layer = report.layers[0], report.layers[ends[1]]
+        if source.totals and layer.timed and len(source.timed) >= ends[1]:
+            timed, offset = source.timed[ends[1] - 1], report.ended - source.totals.time / 1e9
+            arrived = timed.match(layer.timed[0])[0]
+            after = after.without_waits(timed.times / 1e9 + offset, arrived / 1e9 + offset)
         window = report.ended - self._spec.interval, report.ended
         return find_outages(before, after, window, link.sent, link.missing - link.unexpected)
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from pqm.delay import Floats
 from pqm.findings.finding import FEWEST_PACKETS, Finding, beyond_chance, outage
 from pqm.protocol.totals import MOST_PAUSES, SHORTEST_PAUSE, Totals
 
@@ -16,6 +17,7 @@ Span: TypeAlias = tuple[float, float]  # in Unix time, by the source's clock
 
 _SHORTEST_OUTAGE = 0.05  # seconds: what protection switching is allowed to take
 _ALIGNMENT = 0.02  # seconds by which two points' times may differ, where a marker ties them
+_FEWEST_WAITING = 2  # one may be the packet before or after the pause
 _ENOUGH_MISSING = 0.5  # of what the usual rate would have sent meanwhile
 _ALL_MISSING = 1.5  # times that: up to here, all the missing packets are put down to the outage
 
@@ -39,6 +41,18 @@ class Pauses:
         offset = ended - tie.time / 1e9
         listed = tuple((a / 1e9 + offset, b / 1e9 + offset) for a, b in sorted(spans.items()))
         return cls(listed, unlisted / 1e9)
+
+    def without_waits(self, sent: Floats, arrived: Floats) -> "Pauses":
+        """Leaves out those in which packets only waited: most that were sent meanwhile did come.
+
+        `sent` is when the source sent its timed packets, and `arrived` the same of those that came.
+        """
+
+        def waited(start: float, end: float) -> bool:
+            tried, came = (int(((each > start) & (each < end)).sum()) for each in (sent, arrived))
+            return came >= _FEWEST_WAITING and 2 * came > tried
+
+        return Pauses(tuple(span for span in self.listed if not waited(*span)), self.unlisted)
 
     def within(self, start: float, end: float) -> tuple[int, float]:
         """How many packets the point surely saw in that time, and how long it was busy."""

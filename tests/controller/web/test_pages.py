@@ -93,7 +93,10 @@ def busy(tmp_path_factory):
     [
         ("/", ["2 links are faulty", "and 1 more path", "2 reports missing", "perhaps NAT"]),
         ("/path?name=around", ["3% dropped now on ams → fra", "ams → fra stretch"]),
-        ("/path?name=around", ["The agent on dus stopped reporting", "dus has a new address"]),
+        (
+            "/path?name=around",
+            ["The agent on dus gives no usable reports", "dus has a new address"],
+        ),
         ("/path?name=one", ["nothing passed for 18.0 s", "Only counts were compared"]),
         ("/path?name=slight", ["Slight loss on a → b", "50 of 100,000 packets (0.05%)", ":443"]),
         ("/path?name=gappy", ["2 reports have not come (#2 to #3)", "perhaps NAT"]),

@@ -43,6 +43,18 @@ def test_an_outage_is_named_with_its_times_and_count(points, hop, start, end, he
     assert verdicts[-1].status is Status.OK
 
 
+def test_a_stall_on_a_link_that_also_loses_packets_at_random_is_no_outage():
+    def stall(stream):
+        held = (stream.times % SECOND > 400 * MILLI) & (stream.times % SECOND < 550 * MILLI)
+        released = stream.times // SECOND * SECOND + 550 * MILLI
+        return replace(stream, times=np.where(held, released, stream.times))
+
+    lab = new_lab()
+    lab.links[1] = lambda stream: stall(lab.drop(0.1)(stream))
+    found = faults(lab.verdicts(6))
+    assert len(found) == 6 and not any(link.findings for link in found)
+
+
 def test_an_agent_that_is_heard_tells_of_an_outage_while_it_lasts():
     lab = new_lab(heard=True)
     lab.links[1] = blackout(3.5, 99)
