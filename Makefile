@@ -39,7 +39,7 @@ packages: export PATH := $(CURDIR)/build/tools/bin:$(PATH)
 packages: build/tools/.ready
 	@.ci/system-packages packages
 	rm -rf dist
-	python -m build --quiet --sdist
+	uv build --quiet --python build/tools --sdist --no-create-gitignore
 	for processor in $(PROCESSORS); do \
 	  packaging/build-wheel dist/*.tar.gz $$processor && \
 	  packaging/build-deb dist/*_$$processor.whl agent $(DEB_PYTHON) && \
@@ -65,10 +65,10 @@ build/tools/.ready: packaging/tools.txt
 	$(@D)/bin/pip install --quiet --no-compile --requirement $<
 	@touch $@
 
-build/lowest/.ready: $(BUILD_INPUTS)
-	$(PYTHON) -m venv --clear $(@D)
+build/lowest/.ready: $(BUILD_INPUTS) build/tools/.ready
+	$(PYTHON) -m venv --clear --without-pip $(@D)
 	$(PYTHON) packaging/lowest.py >$(@D)/constraints.txt
-	$(@D)/bin/pip install --quiet --no-compile --constraint $(@D)/constraints.txt --editable '.[dev]'
+	build/tools/bin/uv pip install --quiet --python $(@D) --constraint $(@D)/constraints.txt --editable '.[dev]'
 	@touch $@
 
 .venv/.all .venv/.dev: .venv/.%: $(BUILD_INPUTS) | $(BIN)/pip
