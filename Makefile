@@ -68,7 +68,7 @@ build/tools/.ready: packaging/tools.txt
 build/lowest/.ready: $(BUILD_INPUTS) build/tools/.ready
 	$(PYTHON) -m venv --clear --without-pip $(@D)
 	$(PYTHON) packaging/lowest.py >$(@D)/constraints.txt
-	build/tools/bin/uv pip install --quiet --python $(@D) --constraint $(@D)/constraints.txt --editable '.[dev]'
+	build/tools/bin/uv pip install --quiet --python $(@D) --constraint $(@D)/constraints.txt --editable '.[test]'
 	@touch $@
 
 .venv/.all .venv/.dev: .venv/.%: $(BUILD_INPUTS) | $(BIN)/pip

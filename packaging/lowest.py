@@ -5,7 +5,9 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text("utf-8"))["project"]
-extras = [needs for name, needs in project["optional-dependencies"].items() if name != "dev"]
+extras = [
+    needs for name, needs in project["optional-dependencies"].items() if name not in ("test", "dev")
+]
 for requirement in (each for needs in (project["dependencies"], *extras) for each in needs):
     if bound := re.match(r"([\w.-]+)(?:\[.*\])?>=([\w.]+)", requirement):
         print(f"{bound[1]}=={bound[2]}")
