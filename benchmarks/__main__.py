@@ -19,7 +19,7 @@ UNPRIVILEGED = (
     "controller_scale",
     "pages",
 )
-PRIVILEGED = ("live_capture", "many_paths", "agent_memory", "overhead", "rivals", "soak")
+PRIVILEGED = ("live_capture", "many_paths", "agent_memory", "overhead", "causes", "rivals", "soak")
 
 
 def hardware() -> str:

@@ -15,13 +15,13 @@ from pqm.protocol.onion import seal_layer
 from pqm.protocol.recording import Recording
 from pqm.protocol.verdict import PointState
 from router_agent.cli import main
-from router_agent.path_agent import PathAgent
+from sim.local.kernel import OnASimulatedKernel
 
 _LAST_MOMENT = 0.15  # of a hop's time-out, kept in hand by one that answers late
 _CLAIMED_DROPS = 1000
 
 
-class Cheat(PathAgent):
+class Cheat(OnASimulatedKernel):
     """Report faults act on what came from downstream. The last hop has only its own."""
 
     orders: ClassVar[Path]

@@ -62,6 +62,7 @@ class FaultKind:
     cheats: bool = False  # whether the node's agent misbehaves
     both_ways: bool = False
     amount: float = 0  # the default time or size, for a kind that takes one
+    in_router: bool = False  # the node's firewall does it, so its kernel knows
 
 
 KINDS = {
@@ -76,6 +77,9 @@ KINDS = {
     ),
     "drop-both-ways": FaultKind(
         "drops {} of packets and reports, both ways", 0.05, Target.ALL, Action.DROP, both_ways=True
+    ),
+    "filter": FaultKind(
+        "drops {} of packets in its firewall", 0.05, Target.DATA, Action.DROP, in_router=True
     ),
     "drop-flow": FaultKind("drops {} of one flow's packets", 1, Target.CALL, Action.DROP),
     "drop-large": FaultKind(

@@ -31,6 +31,7 @@ class Layout:
     nodes: Mapping[str, Mapping[str, Any]]
     paths: Sequence[Mapping[str, Any]]
     launchers: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    agent: str = "router_agent"  # the module that an honest node runs
 
 
 class Monitor:
@@ -116,7 +117,7 @@ class Monitor:
             program = ["sim.adversary", str(orders_file(self._supervisor, node))]
             config = self._configs / node_id(node) / "agent.toml"
             launcher = layout.launchers.get(node, ())
-            command = [*launcher, *_PYTHON, *(program if node in cheats else ["router_agent"])]
+            command = [*launcher, *_PYTHON, *(program if node in cheats else [layout.agent])]
             self._supervisor.spawn(_agent(node), [*command, "run", config])
         logs = [self._supervisor.log(_agent(node)) for node in nodes]
         self._supervisor.wait(

@@ -94,7 +94,7 @@ class Scenario:
         """What acts on each direction of each link, in the order in which it acts."""
         found: dict[Link, list[Fault]] = {}
         faults = [c for c in changes if isinstance(c, Fault) and c.kind.action]
-        for fault in sorted(faults, key=lambda f: f.kind.action.turn if f.kind.action else 0):
+        for fault in sorted(faults, key=_turn):
             links = self._links_after(fault)
             if fault.kind.both_ways:
                 links |= {(b, a) for a, b in links}
@@ -161,6 +161,11 @@ class Scenario:
             raise InputError(
                 f"{where}: {fault.node} is the source, which is trusted. Choose a later point"
             )
+        if fault.kind.in_router and any(p[0] == fault.node for p in paths):
+            raise InputError(
+                f"{where}: {fault.node} is a source, and counts only what its firewall has let "
+                "through. Choose a later point"
+            )
         if fault.kind.target is Target.CALL and all(t.pcap for t in self.traffic):
             raise InputError(
                 f"{where}: this drops one of the synthetic flows, so it cannot use a pcap"
@@ -188,6 +193,10 @@ def chain(hops: int) -> dict[str, tuple[str, ...]]:
     if not 2 <= hops <= MAX_POINTS:
         raise InputError(f"--hops must be from 2 to {MAX_POINTS}, not {hops}")
     return {"chain": tuple(f"hop{number}" for number in range(hops))}
+
+
+def _turn(fault: Fault) -> tuple[bool, int]:
+    return not fault.kind.in_router, fault.kind.action.turn if fault.kind.action else 0
 
 
 def _check_path(name: str, points: tuple[str, ...]) -> None:

@@ -5,7 +5,9 @@ from collections.abc import Collection, Iterator
 from itertools import pairwise
 from typing import Any
 
+from sim.faults import Fault
 from sim.flows import Addresses
+from sim.lab import rules
 from sim.lab.cable import ENDS, Cable
 from sim.lab.loader import load_mininet
 from sim.lab.namespace import Namespace
@@ -36,7 +38,8 @@ class Network:
         self._net = load_mininet().net.Mininet(controller=None, build=False)
         self.nodes = {name: self._add_node(name, _ROUTER) for name in scenario.nodes}
         self._cables: list[Cable] = []
-        faulty = set(map(frozenset, scenario.faults_by_link(scenario.faults)))
+        on_links = (fault for fault in scenario.faults if not fault.kind.in_router)
+        faulty = set(map(frozenset, scenario.faults_by_link(on_links)))
         for link in scenario.links:
             self._connect(link, cable=frozenset(link) in faulty)
         self._configure()
@@ -57,9 +60,15 @@ class Network:
         return f"198.18.{link}.{host}" if version == 4 else f"fd00:18:{link}::{host}"
 
     def set_faults(self, changes: Collection[Change]) -> None:
-        faults = self._scenario.faults_by_link(changes)
+        scenario = self._scenario
+        inside = [c for c in changes if isinstance(c, Fault) and c.kind.in_router]
+        faults = scenario.faults_by_link(c for c in changes if c not in inside)
         for cable in self._cables:
             cable.set_faults(faults)
+        filters = scenario.faults_by_link(inside)
+        for node in {fault.node for fault in scenario.faults if fault.kind.in_router}:
+            own = {self.interface(*link): each for link, each in filters.items() if link[0] == node}
+            self.nodes[node].nft(rules.firewall(own))
 
     def steer(self, addresses: Addresses, path: str) -> None:
         """Send one traffic entry along this path. The routes beyond the first hop are in place."""

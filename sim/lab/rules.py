@@ -46,6 +46,15 @@ def chain(entry: str, leave: str, faults: Sequence[Fault], taps: Mapping[Fault, 
     return f"chain from_{entry} {{\n" + "\n".join(lines) + "\n}\n"
 
 
+def firewall(faults: Mapping[str, Sequence[Fault]]) -> str:
+    """A router's own rules, from the faults on each interface that packets leave by."""
+    lines = ["type filter hook forward priority 0"]
+    for leave, each in faults.items():
+        lines += [f'oifname "{leave}" {rule}' for f in each for rule in _rules(f, leave, "")]
+    chain = "chain forward {\n" + "\n".join(lines) + "\n}\n"
+    return f"table inet pqm\nflush table inet pqm\ntable inet pqm {{\n{chain}}}\n"
+
+
 def _rules(fault: Fault, leave: str, tap: str) -> Iterator[str]:
     limit = round(fault.rate * _SCALE)
     dice = f"numgen random mod {_SCALE} < {limit}" if limit < _SCALE else ""

@@ -10,6 +10,7 @@ from typing import Any
 
 from sim.faults import Action
 from sim.flows import MAX_BACKLOG, Addresses, Pace
+from sim.local import kernel
 from sim.local.replay import recorded_packets
 from sim.local.synthetic import synthetic_packets
 from sim.local.udp_proxy import UdpProxy
@@ -45,6 +46,7 @@ class LocalBackend:
         self.layout = Layout(
             {node: {"address": f"{host}:{CONTROL_PORT}"} for node, host in proxy.hosts.items()},
             [self._describe(path) for path in scenario.paths],
+            agent=kernel.__name__,
         )
 
     def apply(self, changes: Collection[Change]) -> None:
@@ -76,9 +78,17 @@ class LocalBackend:
             while self._proxy.markers:
                 path, marker = self._proxy.markers.popleft()
                 self._carry(path, [marker], now)
-            for feed in feeds:
-                feed.flush(time.time_ns())
+            self._flush(feeds)
             last = now
+
+    def _flush(self, feeds: list[StreamWriter]) -> None:
+        stamp = time.time_ns()
+        for path, wire in self._wires.items():
+            for hop, packets in (+wire.filtered).items():
+                kernel.note_drops(self._feed_file(path, hop), stamp, packets)
+            wire.filtered.clear()
+        for feed in feeds:
+            feed.flush(stamp)
 
     def _send_data(self, now: float) -> None:
         sent: dict[str, list[bytes]] = {path: [] for path in self._wires}

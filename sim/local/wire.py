@@ -6,6 +6,7 @@ import random
 import socket
 import struct
 import termios
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import count
 
@@ -32,6 +33,7 @@ class Wire:
         self._held: list[list[tuple[float, int, bytes]]] = [[] for _ in points]
         self._order = count()
         self.faults: Mapping[Link, Sequence[Fault]] = {}
+        self.filtered: Counter[int] = Counter()  # by the hop whose firewall dropped them
 
     def carry(self, packets: list[bytes], now: float) -> list[list[bytes]]:
         """Send packets from the source. Gives what each point sees, late arrivals included."""
@@ -54,6 +56,7 @@ class Wire:
                         out.append(tampered)
                     case (delay, tampered):
                         heapq.heappush(self._held[hop], (now + delay, next(self._order), tampered))
+                self.filtered[hop - 1] += fault.kind.in_router
                 if not action.adds:
                     return out
         return [packet, *out]

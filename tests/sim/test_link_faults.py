@@ -100,3 +100,16 @@ def test_an_outage_across_markers_is_one_incident_with_its_length_and_count(back
     (finding,) = (each for each in incident["findings"] if each["kind"] == "outage")
     assert [finding["start"], finding["end"]] == pytest.approx(steps, abs=0.5)
     assert incident["missing"] == pytest.approx(1000 * (steps[1] - steps[0]), rel=0.3)
+
+
+@on_both_backends
+def test_a_firewall_admits_to_its_drops_and_nobody_to_those_of_a_link(backend):
+    need(backend)
+    faults = ("--fault", "filter@hop1:10%", "--fault", "drop-data@hop0:10%")
+    load = ("--hops", 3, "--intervals", 2, "--rate", 1000, *faults)
+    for verdict in pqm_sim("run", "--backend", backend, *load)["intervals"]:
+        wire, router = verdict["links"][:2]
+        assert not wire["causes"] and wire["unadmitted"] == wire["missing"] > 0
+        (cause,) = router["causes"]
+        assert (cause["node"], cause["cause"]) == ("hop1", "filter")
+        assert cause["packets"] == pytest.approx(router["missing"], rel=0.2)

@@ -173,15 +173,16 @@ def measure_between(
 
 
 def _beyond_expected(measure: LinkMeasure) -> LinkMeasure:
-    """Noise that the expected drops alone would make is no sign of skewed boundaries."""
+    """Boundary skew is judged by the noise that it would make without the expected drops."""
+    far = measure.far.distance
     lost = measure.far.excused.lost - measure.near.excused.lost
     modified = min(measure.missing, measure.unexpected)
-    is_skewed = measure.cut_noise**2 > measure.far.distance.variance
+    share = (far.slipped + measure.far.excused.lost) / max(far.slipped + far.packets, 1.0)
     return replace(
         measure,
         differing=lost + min(measure.differing, modified + measure.unexpected),
         missing=min(round(lost) + modified, measure.sent),
-        cut_noise=measure.cut_noise if is_skewed else 0.0,
+        cut_noise=measure.cut_noise * math.sqrt(min(share, 1.0)),
     )
 
 
