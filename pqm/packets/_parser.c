@@ -160,23 +160,43 @@ static PyObject *cparser_expire(CParser *self, PyObject *args) {
     return PyLong_FromLong(self->parser->count);
 }
 
+/* Gives how many of the tuple's buffers it got: each key is followed by its output. */
+static Py_ssize_t get_keys(const Parser *p, PyObject *tuple, Py_buffer *views, Py_ssize_t wanted) {
+    for (Py_ssize_t i = 0; i < wanted; i++) {
+        if (PyObject_GetBuffer(PyTuple_GetItem(tuple, i), &views[i], i % 2 ? PyBUF_WRITABLE : PyBUF_SIMPLE)) return i;
+        if (i % 2 ? views[i].len < 16 * (Py_ssize_t)p->count : views[i].len != KEY_BYTES) {
+            PyErr_SetString(PyExc_ValueError, "the key or the output has the wrong size");
+            return i + 1;
+        }
+    }
+    return wanted;
+}
+
 static PyObject *cparser_digest(CParser *self, PyObject *args) {
-    Py_buffer data, key, out;
+    Py_buffer data;
     int portable;
-    PyObject *result = NULL;
-    if (!PyArg_ParseTuple(args, "y*y*w*p", &data, &key, &out, &portable)) return NULL;
-    if (self->data && (data.buf != self->data || data.len != self->data_size)) {
+    PyObject *tuple, *result = NULL;
+    if (!PyArg_ParseTuple(args, "y*O!p", &data, &PyTuple_Type, &tuple, &portable)) return NULL;
+    const Parser *p = self->parser;
+    const Py_ssize_t wanted = PyTuple_Size(tuple) / 2 * 2;
+    Py_buffer *views = PyMem_Calloc(wanted + 1, sizeof *views);
+    Py_ssize_t got = views ? get_keys(p, tuple, views, wanted) : (PyErr_NoMemory(), 0);
+    if (!PyErr_Occurred() && self->data && (data.buf != self->data || data.len != self->data_size))
         PyErr_SetString(PyExc_ValueError, "the batch's frames have moved");
-    } else if (key.len != KEY_BYTES || out.len < 16 * (Py_ssize_t)self->parser->count) {
-        PyErr_SetString(PyExc_ValueError, "the key or the output has the wrong size");
-    } else if (claim(self)) {
+    if (!PyErr_Occurred() && claim(self)) {
+        Digest *digest = portable ? digest_portable : fastest;
         Py_BEGIN_ALLOW_THREADS
-        (portable ? digest_portable : fastest)(self->parser, key.buf, (uint8_t *)data.buf + data.len, out.buf);
+        for (uint32_t first = 0, end; first < p->count; first = end) {
+            end = wanted > 2 ? end_of_turn(p, first) : p->count;
+            for (Py_ssize_t i = 0; i < wanted; i += 2)
+                digest(p, first, end, views[i].buf, (uint8_t *)data.buf + data.len, views[i + 1].buf);
+        }
         Py_END_ALLOW_THREADS
         self->busy = false;
         result = Py_NewRef(Py_None);
     }
-    PyBuffer_Release(&data), PyBuffer_Release(&key), PyBuffer_Release(&out);
+    while (got) PyBuffer_Release(&views[--got]);
+    PyMem_Free(views), PyBuffer_Release(&data);
     return result;
 }
 

@@ -38,7 +38,11 @@ class Batch:
 
     def digest(self, key: Buffer, out: Buffer, portable: bool = False) -> None:
         """Write each packet's 16-byte almost-universal digest under a key of KEY_BYTES."""
-        self._native.digest(self._data, key, out, portable)
+        self._native.digest(self._data, (key, out), portable)
+
+    def digest_all(self, keys_and_outs: tuple[Buffer, ...]) -> None:
+        """The same for several keys, each followed by its output, reading the packets once."""
+        self._native.digest(self._data, keys_and_outs, False)
 
 
 class Parser:

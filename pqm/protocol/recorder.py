@@ -20,6 +20,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pqm.packets.identity import Batch
 from pqm.protocol.keys import Keyring
@@ -28,6 +29,7 @@ from pqm.protocol.recording import IntervalSketcher, Recording, Where
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.totals import Totals, TotalsCounter
 from pqm.protocol.verdict import PointState
+from pqm.sketch.hashing import tokens_of
 
 MAX_CLOSING = 8  # intervals in their trailing margin at once; there is normally one
 _ABANDON_AFTER_NS = 60 * 10**9  # without a marker, beyond the interval's own length
@@ -74,12 +76,18 @@ class Recorder:
             return
         times = batch.records["time"]
         self._counter.add(times if where is None else times[where])
-        if self._current:
-            self._current.sketcher.add(batch, where)
-        for closing in self._closing:
-            _add_margin(closing, batch, where, times < closing.until)
+        shares = [(self._current.sketcher, where, False)] if self._current else []
+        margins = [(closing, times < closing.until) for closing in self._closing]
         if self._next and times[-1] >= self._due - self._margin:
-            _add_margin(self._next, batch, where, times >= self._due - self._margin)
+            margins.append((self._next, times >= self._due - self._margin))
+        for interval, inside in margins:
+            if (inside := _chosen(inside, where)).any():
+                shares.append((interval.sketcher, inside, True))
+        tokens = tokens_of(batch, [hasher for each, _, _ in shares for hasher in each.hashers])
+        for sketcher, chosen, margin in shares:
+            keys = len(sketcher.hashers)
+            sketcher.add(batch, chosen, margin, tokens[:keys])
+            del tokens[:keys]
 
     def cut(self, marker: Marker, time: int) -> None:
         totals = self._counter.cut(time)
@@ -165,10 +173,9 @@ class Recorder:
             self._next.no_leading_margin = True  # its leading margin may have a hole
 
 
-def _add_margin(interval: _Interval, batch: Batch, where: Where, inside: np.ndarray) -> None:
+def _chosen(inside: NDArray[np.bool], where: Where) -> NDArray[np.bool]:
     if where is not None:
         chosen = np.zeros_like(inside)
         chosen[where] = True
         inside &= chosen
-    if inside.any():
-        interval.sketcher.add(batch, inside, margin=True)
+    return inside

@@ -20,7 +20,7 @@ from pqm.protocol.keys import PathKeys
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.totals import Count, Totals
 from pqm.protocol.verdict import PointState
-from pqm.sketch.hashing import PacketHasher
+from pqm.sketch.hashing import PacketHasher, tokens_of
 from pqm.sketch.samples import Sampler
 from pqm.sketch.sketch import Sketch
 
@@ -124,7 +124,7 @@ class IntervalSketcher:
         self._samplers: list[Sampler] = []
 
     @cached_property
-    def _hashers(self) -> list[PacketHasher]:
+    def hashers(self) -> list[PacketHasher]:
         """Made for the first packet, since their long keys cost more than an idle interval."""
         derive = self._derive
         return [
@@ -138,7 +138,7 @@ class IntervalSketcher:
 
     def tokens(self, batch: Batch) -> list[NDArray[np.uint64]]:
         """The batch under each of this point's keys, valid until the next call."""
-        return [hasher.tokens(batch) for hasher in self._hashers]
+        return tokens_of(batch, self.hashers)
 
     def add(
         self,

@@ -1,5 +1,7 @@
 """The two keyed stages that turn a packet's identity into a token: NH, then AES."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from numpy.typing import NDArray
@@ -29,10 +31,18 @@ class PacketHasher:
 
     def tokens(self, batch: Batch) -> NDArray[np.uint64]:
         """64 pseudorandom bits for each packet, valid until the next call."""
-        count = len(batch.records)
         batch.digest(self._key, self._digests)
+        return self._second_stage(len(batch.records))
+
+    def _second_stage(self, count: int) -> NDArray[np.uint64]:
         self._prf.update_into(self._digests[: _BLOCK * count], self._blocks)
         return self._tokens[:count]
+
+
+def tokens_of(batch: Batch, hashers: Sequence[PacketHasher]) -> list[NDArray[np.uint64]]:
+    """Each hasher's tokens. Fetching a large packet costs more than hashing it, and is shared."""
+    batch.digest_all(tuple([part for each in hashers for part in (each._key, each._digests)]))
+    return [hasher._second_stage(len(batch.records)) for hasher in hashers]
 
 
 def expand_key(hash_key: bytes) -> NDArray[np.uint8]:

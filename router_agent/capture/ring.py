@@ -30,7 +30,7 @@ from router_agent.clock import SECOND, wall_offset
 from router_agent.system import kernel
 
 BLOCK = 256 * 1024  # holds any offloaded frame, short of the largest BIG TCP ones
-_BLOCKS_AT_ONCE = 8
+_BLOCKS_AT_ONCE = 16
 _SURGE = 3e9  # bytes a second that may set in during a nap without overrunning the ring
 _LEAST_FRAME = 64
 _STAMP_LAG = 1_000_000  # nanoseconds from a frame's stamp to its place in the ring

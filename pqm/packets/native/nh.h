@@ -14,16 +14,17 @@ enum { KEY_BYTES = 2 * (sizeof(Head) + MAX_OPTIONS + MAX_BODY) };
 /* The processor's own read-ahead stops at each page's end. The next packet follows in the buffer. */
 enum { READ_AHEAD = 2048 };
 
-/* `data_end` is the end of the frames' buffer, the one place where a block cannot be read whole. */
-typedef void Digest(const Parser *p, const uint8_t *key, const uint8_t *data_end, uint8_t *out);
+/* For the packets from `first` up to `end`, each at its own place in `out`.
+ * `data_end` is the end of the frames' buffer, the one place where a block cannot be read whole. */
+typedef void Digest(const Parser *p, uint32_t first, uint32_t end, const uint8_t *key, const uint8_t *data_end, uint8_t *out);
 
 /* Given Sum, NAME_zero, NAME_block, NAME_tail and NAME_store, defines digest_NAME. */
 #define DEFINE_DIGEST(NAME, Sum, TARGET)                                                          \
-    TARGET static void digest_##NAME(const Parser *p, const uint8_t *key, const uint8_t *data_end, \
-                                     uint8_t *out) {                                              \
+    TARGET static void digest_##NAME(const Parser *p, uint32_t first, uint32_t end,               \
+                                     const uint8_t *key, const uint8_t *data_end, uint8_t *out) { \
         static const uint8_t zeros[BLOCK];                                                        \
         const bool nat = p->rules.nat;                                                            \
-        for (uint32_t i = 0, count = p->count; i < count; i++, out += 16) {                       \
+        for (uint32_t i = first; i < end; i++) {                                                  \
             const Head *head = &p->records[i].head;                                               \
             const Span span = p->spans[i];                                                        \
             const uint8_t *at = (const uint8_t *)head, *k = key + 4 * BLOCK;                      \
@@ -50,9 +51,17 @@ typedef void Digest(const Parser *p, const uint8_t *key, const uint8_t *data_end
                 sum = NAME##_block(sum, memcpy((uint8_t[BLOCK]){0}, at, left), k);                \
             else if (left)                                                                        \
                 sum = NAME##_tail(sum, at, left, k);                                              \
-            NAME##_store(sum, out);                                                               \
+            NAME##_store(sum, out + 16 * i);                                                      \
         }                                                                                         \
     }
+
+/* Packets of about this many bytes stay in the first-level cache while each key takes its turn. */
+enum { TURN_BYTES = 12 * 1024 };
+
+static inline uint32_t end_of_turn(const Parser *p, uint32_t at) {
+    for (uint32_t bytes = 0; at < p->count && bytes < TURN_BYTES; at++) bytes += sizeof(Record) + p->spans[at].body_length;
+    return at;
+}
 
 typedef struct {
     uint64_t pass[2];

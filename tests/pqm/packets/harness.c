@@ -24,8 +24,8 @@ static void *slurp(const char *name, size_t *size) {
 static void digest_batch(Parser *p, const uint8_t *key, const uint8_t *end, bool print) {
     static uint8_t fast[16 * (BATCH + SPARE)], portable[sizeof fast];
     const char *name;
-    fastest_digest(&name)(p, key, end, fast);
-    digest_portable(p, key, end, portable);
+    fastest_digest(&name)(p, 0, p->count, key, end, fast);
+    digest_portable(p, 0, p->count, key, end, portable);
     if (p->count > BATCH + SPARE || memcmp(fast, portable, 16 * p->count)) abort();
     if (print) fwrite(fast, 16, p->count, stdout);
 }

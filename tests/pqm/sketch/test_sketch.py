@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from pqm.errors import InputError, MismatchError
 from pqm.packets.identity import Parser
 from pqm.sketch.estimate import differing, distance
-from pqm.sketch.hashing import COLLISION_BOUND, PacketHasher
+from pqm.sketch.hashing import COLLISION_BOUND, PacketHasher, tokens_of
 from pqm.sketch.sizing import VARIANCE_FACTOR, Guarantee
 from pqm.sketch.sketch import Sketch
 from tests.support.lab import Stream
@@ -70,6 +70,8 @@ def test_both_keys_matter_and_similar_packets_spread_evenly():
     [batch] = Parser().parse(frames)
     a, b = bytes(16), b"\1" * 16
     first, *others = (PacketHasher(*keys).tokens(batch) for keys in ((a, a), (a, b), (b, a)))
+    together = tokens_of(batch, [PacketHasher(*keys) for keys in ((a, a), (a, b), (b, a))])
+    assert np.array_equal(together, [first, *others])
     assert len(np.unique([first, *others])) == 6000
     assert sketch_of(first, 4096).second_moment() == pytest.approx(2000, rel=0.07)
 
