@@ -15,6 +15,7 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from controller.history import silences
 from controller.history.db.database import Database, DatabaseUnavailable
 from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT
 from controller.history.model.path_status import STALE, STATUSES, PathStatus
@@ -93,7 +94,7 @@ class ControllerMetrics:
 
 class _HistoryCollector(Collector):
     def __init__(self, database: Database) -> None:
-        self._reader = HistoryReader(database)
+        self._database, self._reader = database, HistoryReader(database)
         self._webhooks = WebhookQueue(database)
 
     def collect(self) -> Iterator[Metric]:
@@ -101,6 +102,7 @@ class _HistoryCollector(Collector):
         try:
             statuses = self._reader.paths(time.time())
             pending = self._webhooks.pending_by_destination()
+            held = silences.held_incidents(self._database)
         except DatabaseUnavailable:
             yield GaugeMetricFamily(*up, value=0)
             return
@@ -111,6 +113,10 @@ class _HistoryCollector(Collector):
         for destination, count in pending.items():
             waiting.add_metric([destination], count)
         yield waiting
+        silenced = _gauge("incident_silenced", "1 for each open one that is silenced", ["incident"])
+        for number in held:
+            silenced.add_metric([str(number)], 1)
+        yield silenced
         yield from _of_paths(statuses)
         yield from _of_incidents(statuses)
         yield from _of_gaps(statuses)
@@ -152,10 +158,6 @@ def _of_incidents(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
     yield each
     distinct = {incident.id for path in statuses for incident in path.incidents}
     yield GaugeMetricFamily("pqm_incidents_open", "Open incidents", value=len(distinct))
-    silenced = _gauge("incident_silenced", "1 for each open one that is silenced", ["incident"])
-    for number in {each.id for path in statuses for each in path.incidents if each.silenced}:
-        silenced.add_metric([str(number)], 1)
-    yield silenced
 
 
 def _of_gaps(statuses: Sequence[PathStatus]) -> Iterator[Metric]:

@@ -23,6 +23,8 @@ from controller.history.webhook_queue import WebhookQueue
 # is open this long after its silence is told, even if no fault was measured since.
 CLOSING_SECONDS = 120.0
 
+_HELD = incidents.c.closed.is_(None) & incidents.c.silenced
+
 
 @dataclass(frozen=True, slots=True)
 class Silence:
@@ -64,6 +66,12 @@ def current(database: Database, now: float) -> list[Silence]:
         return _lasting_to(connection, now)
 
 
+def held_incidents(database: Database) -> list[int]:
+    """The numbers of the open incidents that are silenced."""
+    with database.reading() as connection:
+        return list(connection.scalars(sa.select(incidents.c.id).where(_HELD)))
+
+
 def hold(connection: sa.Connection, changes: Sequence[Change], now: float) -> list[Change]:
     """Marks the saved incidents that opened under a silence, and gives the changes so marked."""
     opened = [change.incident for change in changes if change.event == "opened"]
@@ -96,7 +104,7 @@ def release(database: Database, queue: WebhookQueue, now: float) -> list[Inciden
 
 
 def _uncovered(connection: sa.Connection, now: float) -> list[Incident]:
-    held = _read(connection, incidents.c.closed.is_(None) & incidents.c.silenced)
+    held = _read(connection, _HELD)
     known = _lasting_to(connection, now - CLOSING_SECONDS) if held else []
     return [each for each in held if not _covered(each, known, now, _still_faulty_at(each, now))]
 

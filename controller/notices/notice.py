@@ -46,7 +46,7 @@ class Notice:
     @property
     def place(self) -> str:
         if link := self.incident["link"]:
-            return " → ".join(link)
+            return str(self.incident.get("wire") or " → ".join(link))
         return str(self.incident.get("node") or self.incident["path"] or "the whole network")
 
     @property
@@ -58,13 +58,15 @@ class Notice:
     def facts(self) -> dict[str, str]:
         incident = self.incident
         causes = (
-            f"{each['cause']} on {each['node']} ({count(each['packets'], 'packet')})"
+            f"{each['cause']} on {each['node']} ({count(each['packets'], 'packet')}: "
+            f"{each['detail']})"
             for each in incident.get("causes", ())
         )
         facts = {
             "Where": self.place,
             "Kind": incident["kind"],
             "Cause": ", ".join(causes),
+            "Next": "; ".join(incident.get("next_steps", ())),
             "Paths": ", ".join(incident.get("paths", ())),
             "Flows": incident["flows_summary"],
             "Start": utc(incident["start"]),

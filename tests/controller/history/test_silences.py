@@ -5,6 +5,7 @@ import pytest
 
 from controller.cli import main
 from controller.history import silences
+from controller.history.model.incident import Incident
 from controller.history.reader import HistoryReader
 from controller.history.silences import Silence
 from controller.history.store import History
@@ -89,6 +90,14 @@ def test_a_source_that_stays_silent_is_told_when_the_silence_ends(history):
 def test_an_incident_that_was_told_before_the_silence_is_still_resolved(history):
     work = Work(history, "b", start=START + 15)
     assert work.told(".d. .d. ... ... ...") == ["1-opened", "1-closed"]
+
+
+def test_a_networks_router_and_shared_link_are_covered_by_their_nodes():
+    blank = {"path": "", "points": (), "start": 1, "last_fault": 1}
+    router = Incident(**blank, link=None, node="b", place="router b")
+    switch = Incident(**blank, link=("a", "c"), via=("b",), place="a:x ↔ b:x ↔ c:x")
+    for place, expected in {("b", None): [True, True], ("c", "a"): [False, True]}.items():
+        assert [Silence(*place, 0, 2).covers(each, 1) for each in (router, switch)] == expected
 
 
 def test_the_commands_add_list_and_end_silences(tmp_path, capsys):

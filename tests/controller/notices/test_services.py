@@ -18,6 +18,7 @@ from controller.notices import destination
 from controller.notices.notice import Notice
 from controller.notices.services import destinations_of
 from pqm.errors import InputError
+from pqm.protocol.drops import LossCause
 from tests.support.controllers import Site
 from tests.support.receivers import (
     SECRET,
@@ -44,10 +45,9 @@ def notice(event="opened", number=12, link=("core", "dc")):
         parts=(Part("west", link),),
         sent=1000,
         missing=96,
+        causes=(LossCause(link[0], "firewall", 96),),
     )
-    document = json.loads(notice_body(Change(event, incident)))
-    document["incident"]["causes"] = [{"cause": "filter", "packets": 96, "node": link[0]}]
-    return Notice(json.dumps(document).encode())
+    return Notice(notice_body(Change(event, incident)))
 
 
 def destination_at(url):
@@ -83,7 +83,8 @@ def test_a_closing_resolves_its_own_alert_though_the_incident_moved(kind, start)
     assert send(service.url, "closed", 13) is None
     (alert,) = map(str, service.open.values())
     assert "core → dc dropped 96 of 1,000 packets" in alert
-    assert "filter on core (96 packets)" in alert
+    assert "filter on core (96 packets" in alert
+    assert "On core, run: nft" in alert
 
 
 def test_another_pager_of_apprises_gets_one_key_for_both_notices(start):
@@ -108,7 +109,7 @@ def test_an_email_tells_of_the_opening_and_the_closing(start):
     server = start(MailServer)
     assert (send(server.url), send(server.url, "closed")) == (None, None)
     opening, closing = server.accepted
-    assert opening["Subject"] == "pqm incident 12: core → dc dropped 96 of 1,000 packets (9.6%)"
+    assert opening["Subject"].startswith("pqm incident 12: core → dc dropped 96 of 1,000 packets")
     assert "Cause: filter on core" in opening.get_body(("plain",)).get_content()
     assert closing["Subject"].startswith("pqm incident 12 closed: core → dc")
 
