@@ -14,6 +14,9 @@ from controller.history.documents import gap_document, incident_document, verdic
 from controller.history.model.stored_verdict import stored_verdict
 from controller.history.model.values import Change, Entry, Event
 from pqm.errors import Refused
+from pqm.network.judging import sentences
+from pqm.network.spec import NAME as NETWORK
+from pqm.network.verdict import NetworkVerdict
 from pqm.protocol.verdict import Status
 
 VERSION = 1
@@ -57,6 +60,20 @@ class Log:
             WARNING if verdict.status is Status.FAULTY else INFO,
             **(_verdict_fields(entry) if self.as_json else {}),
         )
+
+    def network(self, verdict: NetworkVerdict, notices: Iterable[tuple[str, str]]) -> None:
+        for node, text in notices:
+            self.event("addresses", f"{NETWORK}: {text}", node=node)
+        self.event(
+            "network",
+            f"{NETWORK} #{verdict.interval} {verdict.status}: {verdict.reason}",
+            WARNING if verdict.status is Status.FAULTY else INFO,
+            **(verdict.document() if self.as_json else {}),
+        )
+        for move in verdict.reroutes:
+            where = {"path": None, "point": move.node, "to_path": None, "node": move.node}
+            links = {"from_link": move.old.name, "to_link": move.new.name}
+            self.event("reroute", f"{NETWORK}: {sentences.reroute(move)}", INFO, **where, **links)
 
     def changes(self, changes: Iterable[Change]) -> None:
         for change in changes:

@@ -92,6 +92,7 @@ class _Service:
 
     async def _work(self) -> None:
         orderly: list[Coroutine[Any, Any, None]] = [self._processor.run(), self._delivery.run()]
+        orderly.append(self._processor.network.run())
         orderly += [self._web.serve()] if self._web else []
         async with asyncio.TaskGroup() as group:
             finishing = [group.create_task(work) for work in orderly]

@@ -12,6 +12,9 @@ from pqm.config.broker import Broker
 from pqm.config.controller import ControllerConfig, EmbeddedBroker, load_controller
 from pqm.config.keyfile import KeyFile, exposure_warning, load_keys, load_token
 from pqm.errors import InputError
+from pqm.network.keys import channel_keys, own_secret
+from pqm.network.spec import NetworkSpec
+from pqm.network.topology import Topology
 from pqm.protocol.keys import Keyring
 from pqm.protocol.spec import PathSpec
 from pqm_mqtt import Login
@@ -26,6 +29,15 @@ class KeyedPath:
 
 
 @dataclass(frozen=True, slots=True)
+class KeyedNetwork:
+    spec: NetworkSpec
+    topology: Topology
+    generation: int  # of the keys that the nodes are to use
+    keyrings: Mapping[str, Keyring]  # by node
+    nodes: Mapping[str, str]  # by the topic of each one's reports
+
+
+@dataclass(frozen=True, slots=True)
 class ControllerSettings:
     config: ControllerConfig
     keys: KeyFile
@@ -35,6 +47,7 @@ class ControllerSettings:
     tls: ssl.SSLContext | None  # the embedded broker's
     warnings: tuple[str, ...]
     destinations: Mapping[str, Destination]  # of notices, by name
+    network: KeyedNetwork | None = None
 
 
 def load_settings(file: Path) -> ControllerSettings:
@@ -60,7 +73,20 @@ def load_settings(file: Path) -> ControllerSettings:
         tls,
         tuple(filter(None, warnings)),
         destinations_of(config),
+        _keyed_network(config, keys),
     )
+
+
+def _keyed_network(config: ControllerConfig, keys: KeyFile) -> KeyedNetwork | None:
+    if not (config.network and keys.network):
+        return None
+    spec, topology, roots = config.network.spec, config.network.topology, keys.network.roots
+    keyrings = {
+        node: channel_keys({number: own_secret(root, node) for number, root in roots.items()})
+        for node in topology.by_name
+    }
+    nodes = {mqtt.report_topic(spec.channel(node)): node for node in keyrings}
+    return KeyedNetwork(spec, topology, keys.network.active, keyrings, nodes)
 
 
 def needing_restart(running: ControllerSettings, loaded: ControllerSettings) -> list[str]:

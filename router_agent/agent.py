@@ -14,12 +14,13 @@ from pqm.config.agent import AgentConfig
 from pqm.config.parse.address import Address
 from pqm.errors import PqmError
 from pqm_mqtt import Login
-from router_agent.capture import Place, new_source
+from router_agent.capture import Place, network_places, new_source, places_of
 from router_agent.capture.threads import Capture
 from router_agent.control_socket import ControlSocket, Peer, family_of, resolve
 from router_agent.drops.router import RouterDrops
 from router_agent.intervals import Numbering, announce_intervals
 from router_agent.metrics import AgentMetrics
+from router_agent.network.agent import NetworkAgent
 from router_agent.path_agent import PathAgent, Services
 from router_agent.reports.publisher import Publisher
 from router_agent.settings import AgentSettings
@@ -53,6 +54,8 @@ def _agent_hosts(
 class Agent:
     """Making one does all that may need root; `run` needs only CAP_NET_RAW."""
 
+    network_class = NetworkAgent
+
     def __init__(
         self,
         settings: AgentSettings,
@@ -71,6 +74,7 @@ class Agent:
         self._control = ControlSocket(config.listen, self._metrics)
         self._services = Services(self._control, self._publisher, self._metrics, drops=drops)
         self._paths: dict[str, PathAgent] = {}
+        self._network: tuple[NetworkAgent, _Task] | None = None
         self._sources: dict[str, _Task] = {}
         self._publishing: tuple[Login, _Task] | None = None
         self._reload_wanted = asyncio.Event()
@@ -87,7 +91,7 @@ class Agent:
         try:
             await self._apply(self._settings, self._captures)
             config = self._settings.config
-            log.info("ready: %s watches %s", config.node, ", ".join(self._paths))
+            log.info("ready: %s watches %s", config.node, self._watched())
             self._spawn(self._reload_on_request(load))
             await self._ended
         finally:
@@ -106,7 +110,7 @@ class Agent:
             else:
                 self._peers = peers
                 await self._apply(settings, added)
-                log.info("reloaded: watching %s", ", ".join(self._paths))
+                log.info("reloaded: watching %s", self._watched())
 
     def _keep_what_is_fixed(self, settings: AgentSettings) -> AgentSettings:
         fixed = {name: getattr(self._settings.config, name) for name in _SET_AT_START}
@@ -123,7 +127,7 @@ class Agent:
         """All of them, or none."""
         made: dict[Place, Capture] = {}
         try:
-            for place in dict.fromkeys(map(Place.of, config.paths)):
+            for place in places_of(config):
                 if place not in running:
                     source = new_source(place, config, self._control.port)
                     made[place] = Capture(
@@ -143,6 +147,7 @@ class Agent:
         self._captures = self._captures | added
         self._publisher.spool.limit = settings.config.spool
         self._update_paths(settings)
+        self._update_network(settings)
         self._update_login(settings.login)
         await self._update_captures(added)
         for name, path in self._paths.items():
@@ -171,12 +176,33 @@ class Agent:
             if point.hop == 0:
                 self._publisher.add_path(point.spec, self._paths[name].keyring)
 
+    def _update_network(self, settings: AgentSettings) -> None:
+        config, keys = settings.config, settings.keys.network
+        if self._network and self._network[0].network != config.network:
+            self._stop_network()
+        if self._network and keys:
+            self._network[0].reload(keys)
+        elif config.network and keys:
+            workers = {p: self._captures[p].source.workers for p in network_places(config.network)}
+            shared = self._publisher, self._metrics, workers
+            agent = self.network_class(config.node, config.network, keys, *shared)
+            self._network = agent, self._spawn(agent.run())
+
+    def _stop_network(self) -> None:
+        if self._network:
+            self._network[0].stop()
+            self._network[1].cancel()
+        self._network = None
+
+    def _watched(self) -> str:
+        return ", ".join([*(["the network"] if self._network else []), *self._paths])
+
     async def _update_captures(self, added: dict[Place, Capture]) -> None:
+        ports = self._network[0].captures if self._network else {}
         for place, capture in list(self._captures.items()):
-            capture.recorders = tuple(
-                p.recorder for p in self._paths.values() if Place.of(p.point) == place
-            )
-            if not capture.recorders:
+            paths = [p.recorder for p in self._paths.values() if Place.of(p.point) == place]
+            capture.recorders, capture.network = tuple(paths), ports.get(place)
+            if not (capture.recorders or capture.network):
                 await asyncio.to_thread(self._captures.pop(place).stop)
         for capture in added.values():
             capture.start()
@@ -199,6 +225,7 @@ class Agent:
             announcing.cancel()
 
     def _shut_down(self) -> None:
+        self._stop_network()
         for name in list(self._paths):
             self._stop_path(name)
         for capture in self._captures.values():

@@ -44,11 +44,11 @@ async def _run(
     load: Callable[[], AgentSettings],
     path_class: type[PathAgent],
 ) -> None:
-    drops = _count_drops() if needs_net_raw(settings.config.paths) else None
+    drops = _count_drops() if needs_net_raw(settings.config) else None
     privileges.give_up_bpf()
     agent = Agent(settings, folder, path_class, drops)
     if account:
-        privileges.become(account, needs_net_raw(settings.config.paths))
+        privileges.become(account, needs_net_raw(settings.config))
     await agent.run(load)
 
 

@@ -29,12 +29,14 @@ from pqm.config.broker import Broker
 from pqm.config.mqtt import CONTROLLER, node_id
 from pqm.config.parse.address import Address
 from pqm.errors import InputError, Refused
+from pqm.network.report import message_limit
 from pqm.protocol.report import report_limit
 from pqm.protocol.status import status_limit
 
 LOGIN_SECONDS = 10.0
 MAX_STRANGERS = 256  # connections that have not logged in yet
 MAX_PER_LOGIN = 4
+_LARGEST_TO_A_NODE = 8 << 20  # bytes, as deploy/mosquitto.conf allows: a network's addresses fit
 SPARE_PER_SECOND = 200.0  # packets, on top of four for each report that a node is due to send
 
 _End = Callable[[], object]
@@ -168,6 +170,13 @@ def _allowances(settings: ControllerSettings) -> dict[str, Allowance]:
             largest = status_limit(spec) if hop else report_limit(spec)
             allowance.packet_bytes = max(allowance.packet_bytes, largest + CONTROL_BYTES)
             allowance.per_second += 4 / spec.interval
+    if network := settings.network:
+        for node, ports in network.topology.ports.items():
+            allowance = allowances.setdefault(node_id(node), Allowance(0, SPARE_PER_SECOND))
+            largest = message_limit(network.spec, len(ports)) + CONTROL_BYTES
+            allowance.packet_bytes = max(allowance.packet_bytes, largest)
+            allowance.per_second += 8 / network.spec.interval  # reports, statuses and answers
+        allowances[CONTROLLER].packet_bytes = _LARGEST_TO_A_NODE
     return allowances
 
 

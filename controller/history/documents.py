@@ -104,7 +104,7 @@ def event_document(time: float, event: Event) -> Document:
     return {
         "time": time,
         "kind": event.kind,
-        "path": event.path,
+        "path": event.path or None,
         "point": event.point or None,
         "to_path": event.to_path or None,
         "summary": event.text,

@@ -11,6 +11,7 @@ from controller.history.reader import HistoryReader
 from controller.history.store import History
 from controller.ingest.judges import PathJudges
 from controller.ingest.mqtt_client import MqttClient
+from controller.ingest.network import NetworkProcessor
 from controller.ingest.ownership import PathOwnership
 from controller.ingest.report_queue import QueuedReport, ReportQueue
 from controller.ingest.statuses import StatusStore
@@ -52,8 +53,16 @@ class ReportProcessor:
         self._statuses = StatusStore()
         self._registered: ControllerSettings | None = None
         self._owned = PathOwnership(self.storage, metrics, log)
-        self._elsewhere: frozenset[str] = frozenset()
+        self._share: tuple[frozenset[str], bool] = frozenset(), False
         self._narrowed: ControllerSettings | None = None
+        self.network = NetworkProcessor(
+            lambda: self.settings,
+            lambda: self._owned.has_network,
+            self.client,
+            self.storage,
+            self.refusals,
+            log,
+        )
         self._wake = asyncio.Event()
         self._stopping = False
 
@@ -79,9 +88,14 @@ class ReportProcessor:
     def stop(self) -> None:
         """`run` returns once the batch in hand is stored."""
         self._stopping = True
+        self.network.stop()
         self._wake.set()
 
     def _receive(self, topic: str, data: bytes) -> None:
+        if self.settings.network and (node := self.settings.network.nodes.get(topic)):
+            with self._refusing(node):
+                self.network.receive(node, data)
+            return
         if (path := self.settings.paths.get(topic)) is None:
             self.refusals.add(repr(topic[:120]), Refused("unknown-path", "no path has this topic"))
             return
@@ -187,7 +201,9 @@ class ReportProcessor:
         self.refusals.flush()
         if not self.client.connected:  # another controller may still reach the broker
             await self._owned.release()
-        elif taken := await self._owned.claim(self._registered.config.paths):
+        elif taken := await self._owned.claim(
+            self._registered.config.paths, self._registered.network is not None
+        ):
             await self._take_over(taken)
         self._narrow(self._registered)
         if span := self.client.uptime.span:
@@ -195,13 +211,15 @@ class ReportProcessor:
 
     def _narrow(self, settings: ControllerSettings) -> None:
         """Hears no more of the other controllers' paths, and forgets them."""
-        if self._elsewhere == (elsewhere := self._owned.elsewhere) and self._narrowed is settings:
+        elsewhere, has_network = share = self._owned.elsewhere, self._owned.has_network
+        if self._share == share and self._narrowed is settings:
             return
-        self._elsewhere, self._narrowed = elsewhere, settings
+        self._share, self._narrowed = share, settings
         self._judges.keep_only(spec for spec in settings.config.paths if spec.name not in elsewhere)
         # The embedded broker serves this controller alone, and allows each login one filter.
-        if elsewhere and settings.login:
-            own = (t for t, path in settings.paths.items() if path.spec.name not in elsewhere)
+        if (elsewhere or (settings.network and not has_network)) and self._owned.joined and settings.login:
+            own = [t for t, path in settings.paths.items() if path.spec.name not in elsewhere]
+            own += settings.network.nodes if settings.network and has_network else ()
             self.client.listen_to(map(from_any_node, own))
         else:
             self.client.listen_to(None)

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from pqm.errors import InputError
 from pqm.protocol import wire
+from pqm.protocol.recording import flow_seed
 from pqm.protocol.spec import MAX_VICTIMS, PathSpec
 from pqm.sketch.sizing import Guarantee
 from pqm.sketch.sketch import MAX_BINS
@@ -15,6 +16,7 @@ NAME = "network"  # where a path's name would stand in a log or a metric
 # Clocks 50 ms apart and a link of 100 ms move 3% of a 10 s interval's packets across its cuts.
 # With this many bins, four standard deviations of the noise that they leave are half of 1%.
 _SKEW_BINS = 2048
+_LONGEST_RESEND = 10.0  # seconds, as in router_agent/reports/retry.py
 _LONGEST_MARGIN = 0.5  # seconds: twice what two such links and their clocks need
 
 
@@ -64,6 +66,17 @@ class NetworkSpec:
 
     def end_of(self, interval: int) -> float:
         return (interval + 1) * self.interval
+
+    def start_ns(self, interval: int) -> int:
+        return interval * round(self.interval * 1e9)
+
+    @property
+    def patience(self) -> float:
+        """How long a report is waited for: until its node has had time to send it once more."""
+        return min(max(self.interval, 1.0), _LONGEST_RESEND) + self.restart_grace
+
+    def flow_seed(self, interval: int) -> int:
+        return flow_seed(NAME.encode(), 0, interval)
 
     def channel(self, node: str) -> PathSpec:
         return _Channel(NAME, (node, ""), interval=self.interval, bins=self.bins)

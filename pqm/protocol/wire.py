@@ -19,6 +19,8 @@ class Message(IntEnum):
     RECEIPT = 3
     STATUS = 4
     REFUSAL = 5
+    FROM_NODE = 6  # of a network
+    TO_NODE = 7
 
 
 def prefix(message: Message, path_id: bytes) -> bytes:

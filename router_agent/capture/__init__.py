@@ -3,10 +3,11 @@
 This module alone chooses between the two.
 """
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
-from pqm.config.agent import LEAVING, AgentConfig, AgentPath, stream_socket
+from pqm.config.agent import ARRIVING, LEAVING, AgentConfig, AgentPath, stream_socket
+from pqm.config.network import AgentNetwork
+from pqm.network.topology import Port
 from pqm.packets.identity import TUNNEL_PORTS
 from router_agent.capture.base import CaptureSource
 from router_agent.capture.ring import Interface, require_capture
@@ -37,8 +38,24 @@ class Place(NamedTuple):
         return f"{self.direction} on {self.interface}"
 
 
-def needs_net_raw(points: Iterable[AgentPath]) -> bool:
-    return any(Place.of(point).socket is None for point in points)
+def network_places(network: AgentNetwork | None) -> dict[Place, Port]:
+    if network is None:
+        return {}
+    return {
+        Place(f"unix:{network.streams / port.interface}.{way}", _NO_DIRECTION)
+        if network.streams
+        else Place(port.interface, way): port
+        for port in network.ports
+        for way in (ARRIVING, LEAVING)
+    }
+
+
+def places_of(config: AgentConfig) -> list[Place]:
+    return list(dict.fromkeys([*map(Place.of, config.paths), *network_places(config.network)]))
+
+
+def needs_net_raw(config: AgentConfig) -> bool:
+    return any(place.socket is None for place in places_of(config))
 
 
 def new_source(place: Place, config: AgentConfig, control_port: int) -> CaptureSource:

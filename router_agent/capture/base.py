@@ -46,6 +46,12 @@ class FrameReader(Protocol):
     def close(self) -> None: ...
 
 
+class FrameSink(Protocol):
+    """The network's share of a capture."""
+
+    def read(self, worker: int, result: ReadResult) -> None: ...
+
+
 class CaptureSource(Protocol):
     """An interface or a stream, which may come and go."""
 

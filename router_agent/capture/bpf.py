@@ -1,4 +1,4 @@
-"""The two classic BPF programs: which frames a point sees, and which worker gets each."""
+"""The classic BPF programs: which frames a point sees, and which worker gets each."""
 
 import ctypes
 import socket
@@ -12,7 +12,7 @@ _SET_X, _IP_HEADER_TO_X, _A_TO_X = 0x01, 0xB1, 0x07
 _XOR_X, _MULTIPLY, _SHIFT_RIGHT = 0xAC, 0x24, 0x74
 _IF_EQUAL, _IF_BITS = 0x15, 0x45
 _RETURN, _RETURN_A = 0x06, 0x16
-_ETHERTYPE, _PACKET_TYPE = -0x1000, -0x1000 + 4
+_ETHERTYPE, _PACKET_TYPE, _INTERFACE = -0x1000, -0x1000 + 4, -0x1000 + 8
 _IP = -0x100000
 
 _WHOLE_FRAME = 0x7FFFFFFF
@@ -37,6 +37,14 @@ def direction_filter(leaving: bool, tap: bool) -> bytes:
             *("keep", keep, "skip", skip),
         ]
     )
+
+
+def other_interfaces(indexes: Iterable[int], snap: int) -> bytes:
+    """The start of each frame on any interface but these."""
+    lines: list[_Step | str] = [_Step(_WORD, _INTERFACE)]
+    for index in indexes:
+        lines += [_Step(_IF_EQUAL, index, no=f"not {index}"), _Step(_RETURN, 0), f"not {index}"]
+    return _assemble([*lines, _Step(_RETURN, snap)])
 
 
 def steering(udp_ports: Iterable[int]) -> bytes:

@@ -12,6 +12,7 @@ from router_agent.capture.base import (
     CaptureSource,
     CaptureUnavailable,
     FrameReader,
+    FrameSink,
     InterfaceDown,
     ReadResult,
 )
@@ -34,6 +35,7 @@ class Capture:
     ) -> None:
         self.source = source
         self.recorders: tuple[PathRecorder, ...] = ()  # replaced whole, from the event loop
+        self.network: FrameSink | None = None  # it takes every frame
         self.settled = threading.Event()  # set once the source has been tried
         self._name = f"{source.name} ({direction})"
         self._failed = failed
@@ -148,6 +150,8 @@ class Capture:
             self._metrics.complain(
                 self._name, "the capture ring lost %d frames: %s", result.dropped, remedy
             )
+        if network := self.network:
+            network.read(worker, result)
         recorders = self.recorders
         served, dispatcher = self._dispatchers.get(worker, (None, None))
         if dispatcher is None or served != recorders:

@@ -28,6 +28,7 @@ from router_agent import control_socket
 from router_agent.capture import Place, needs_net_raw, ring
 from router_agent.capture.base import CaptureUnavailable
 from router_agent.doctor import sample
+from router_agent.doctor.network import NetworkDoctor, Note
 from router_agent.doctor.sample import LISTEN_FOR
 from router_agent.drops.router import RouterDrops
 from router_agent.settings import AgentSettings, load_settings
@@ -39,10 +40,6 @@ PATIENCE = 3.0  # seconds, for a neighbour or the broker
 _ECHOES = 10
 _IP_RECVERR, _IPV6_RECVERR = 11, 25  # they let an unconnected socket hear of ICMP errors
 _LIBRARY_CODES = re.compile(r"^\[[^]]*\] | \(_ssl\.c:\d+\)")
-
-
-class _Note(PqmError):
-    """Worth a look, though the agent would run."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,7 +71,7 @@ def examine(file: Path) -> int:
 def _outcome(check: _Check) -> tuple[str, str]:
     try:
         return "ok", check.test()
-    except _Note as note:
+    except Note as note:
         return "note", str(note)
     except (PqmError, OSError) as error:
         return "FAIL", str(error)
@@ -84,7 +81,7 @@ def _checks(settings: AgentSettings) -> Iterator[_Check]:
     config = settings.config
     yield _Check("key file", partial(_keys, settings))
     yield _Check("privileges", partial(_privileges, config))
-    if needs_net_raw(config.paths):
+    if needs_net_raw(config):
         yield _Check("kernel", _kernel)
         yield _Check("drop reasons", _drop_reasons)
     yield _Check("state", partial(_state, config.state_dir / STATE_FOLDER))
@@ -98,20 +95,30 @@ def _checks(settings: AgentSettings) -> Iterator[_Check]:
             if address:
                 test = partial(_neighbour, config, point, keyring, max(hop, point.hop), address)
                 yield _Check(f"{name}, neighbour {point.spec.points[hop]}", test)
+    if (network := config.network) and settings.keys.network and not network.streams:
+        doctor = NetworkDoctor(network, settings.keys.network)
+        for port in network.ports:
+            yield _Check(f"network, {port.interface}", partial(doctor.port, port))
+        yield _Check("network, other interfaces", doctor.other_interfaces)
+        yield _Check("network, clock", doctor.clock)
     if settings.login:
         yield _Check(
-            "broker", partial(_broker, settings.login, any(p.hop == 0 for p in config.paths))
+            "broker",
+            partial(
+                _broker, settings.login, bool(network) or any(p.hop == 0 for p in config.paths)
+            ),
         )
 
 
 def _keys(settings: AgentSettings) -> str:
     if settings.keys.warning:
         raise PqmError(settings.keys.warning)
-    return f"{settings.config.keys} serves every path of {settings.config.node}"
+    what = "the network and every path" if settings.config.network else "every path"
+    return f"{settings.config.keys} serves {what} of {settings.config.node}"
 
 
 def _privileges(config: AgentConfig) -> str:
-    captures = needs_net_raw(config.paths)
+    captures = needs_net_raw(config)
     if captures:
         ring.require_capture()
     account = privileges.account_to_become(config.user)
@@ -137,7 +144,7 @@ def _kernel() -> str:
 def _drop_reasons() -> str:
     with contextlib.closing(RouterDrops.load()) as drops:
         if not drops.tracer:
-            raise _Note(str(drops))
+            raise Note(str(drops))
         return str(drops)
 
 
@@ -162,13 +169,15 @@ def _port(settings: AgentSettings) -> str:
 
 
 def _running_agent(settings: AgentSettings) -> str:
+    if not settings.config.paths:
+        return f"UDP {settings.config.listen} is held, as by a running agent"
     listen, point = settings.config.listen, settings.config.paths[0]
     own = listen._replace(host="127.0.0.1") if listen.is_wildcard else listen
     keyring = settings.keys.keyring(point.spec)
     try:
         _echo(settings.config, point, keyring, max(point.hop, 1), own)
     except PqmError:
-        raise _Note(
+        raise Note(
             f"UDP {listen} is held by another program, or by an agent with other paths or keys. "
             "Reload that agent, or free the port"
         ) from None
@@ -198,7 +207,7 @@ def _interface(point: AgentPath, port: int) -> str:
     try:
         return _traffic(point, rules)
     except CaptureUnavailable as trouble:
-        raise _Note(f"{name} is up, but its traffic is unknown: {trouble}") from None
+        raise Note(f"{name} is up, but its traffic is unknown: {trouble}") from None
 
 
 def _traffic(point: AgentPath, rules: Rules) -> str:
@@ -209,13 +218,13 @@ def _traffic(point: AgentPath, rules: Rules) -> str:
         if not (seen := everywhere[place]).packets:
             _tell_elsewhere(point, [each for each in everywhere if everywhere[each].packets])
     if not seen.packets:
-        raise _Note(
+        raise Note(
             f"none of its packets {place} in {LISTEN_FOR} s (other frames: {seen.frames:,}). "
             "If the path is not idle, check src and dst"
         )
     passes_on = point.direction == ARRIVING and point.downstream and not point.tap
     if passes_on and (own := next(filter(is_own, sorted(seen.destinations)), None)):
-        raise _Note(
+        raise Note(
             f"some of its packets are for {own}, which is this machine. They go no further, "
             "and so read as loss. Leave that address out of dst"
         )
@@ -233,7 +242,7 @@ def _tell_elsewhere(point: AgentPath, places: list[Place]) -> None:
     )
     if one_way and any(place.interface == point.interface for place in places):
         raise PqmError(f"{found}. Swap this point's in and out, or the path's src and dst")
-    raise _Note(f"{found}. Unless they take another route just now, name that interface")
+    raise Note(f"{found}. Unless they take another route just now, name that interface")
 
 
 def _sends_visible_markers(point: AgentPath) -> bool:
@@ -248,7 +257,7 @@ def _marker(point: AgentPath, listen: Address) -> str:
     try:
         passes = sample.marker_passes(Place(point.interface, LEAVING), family, peer)
     except CaptureUnavailable as trouble:
-        raise _Note(f"not tried on {point.interface}: {trouble}") from None
+        raise Note(f"not tried on {point.interface}: {trouble}") from None
     except OSError as error:
         raise PqmError(f"{point.marker_to}: {error.strerror}. Check the route") from None
     if not passes:
@@ -328,7 +337,7 @@ def _broker(login: Login, needed: bool) -> str:
         found = f"{login.broker}: {cause}. {_broker_remedy(str(error).lower())}"
         if needed:
             raise PqmError(found) from None
-        raise _Note(f"{found}. This node can do without, but outages are then told later") from None
+        raise Note(f"{found}. This node can do without, but outages are then told later") from None
     return f"{login.broker} accepts the login {login.user!r}"
 
 

@@ -6,6 +6,7 @@ import logging
 import math
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import aiomqtt
@@ -41,6 +42,7 @@ class _PublishedPath:
     spec: PathSpec
     keyring: Keyring
     retries: RetrySchedule
+    listener: Callable[[bytes], None] | None  # for what the controller tells a network's node
 
 
 class Publisher:
@@ -57,14 +59,16 @@ class Publisher:
         metrics.spool_bytes.set_function(lambda: self.spool.bytes)
         metrics.spool_in_memory.set_function(lambda: self.spool.in_memory)
 
-    def add_path(self, spec: PathSpec, keyring: Keyring) -> None:
+    def add_path(
+        self, spec: PathSpec, keyring: Keyring, listener: Callable[[bytes], None] | None = None
+    ) -> None:
         """Starts publishing for a path, or takes note of its new keys."""
         known = self._paths.get(spec.id)
         same = known and known.spec == spec
         retries = (
             known.retries if known and same else RetrySchedule(self.spool, spec.id, spec.interval)
         )
-        self._paths[spec.id] = _PublishedPath(spec, keyring, retries)
+        self._paths[spec.id] = _PublishedPath(spec, keyring, retries, listener)
         self._wake.set()
 
     def add(self, report_id: ReportId, report: bytes) -> None:
@@ -156,6 +160,9 @@ class Publisher:
             self._metrics.discard("", "receipt-unknown-path")
             return
         try:
+            if path.listener and wire.is_a(wire.Message.TO_NODE, payload):
+                path.listener(payload)
+                return
             if wire.is_a(wire.Message.REFUSAL, payload):
                 self._take_refusal(path, payload)
                 return

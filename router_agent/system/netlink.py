@@ -26,7 +26,7 @@ def link_state(interface: str) -> LinkState:
     name = {_IFLA_IFNAME: interface.encode() + b"\0"}
     if (answer := _ask(_GET_LINK, _LINK.pack(0, 0, 0, 0, 0), name)) is None:
         return LinkState()
-    changes = dict(_attributes(answer[_LINK.size :])).get(_IFLA_CARRIER_CHANGES, bytes(4))
+    changes = dict(read_attributes(answer[_LINK.size :])).get(_IFLA_CARRIER_CHANGES, bytes(4))
     up = _LINK.unpack_from(answer)[3] & _UP_WITH_CARRIER == _UP_WITH_CARRIER
     return LinkState(up, struct.unpack("I", changes)[0])
 
@@ -35,7 +35,7 @@ def interface_towards(host: str, sport: int, dport: int) -> str | None:
     """The interface by which such a UDP datagram would leave, or None if there is no route."""
     ports = {_RTA_SPORT: sport.to_bytes(2), _RTA_DPORT: dport.to_bytes(2)}
     answer = _route(host, {_RTA_IP_PROTO: bytes([socket.IPPROTO_UDP]), **ports}) or b""
-    index = dict(_attributes(answer[_ROUTE.size :])).get(_RTA_OIF)
+    index = dict(read_attributes(answer[_ROUTE.size :])).get(_RTA_OIF)
     try:
         return socket.if_indextoname(struct.unpack("I", index)[0]) if index else None
     except OSError:
@@ -73,7 +73,7 @@ def dump(kind: int, header: bytes) -> Iterator[tuple[bytes, dict[int, bytes]]]:
                 if answered in (_ERROR, _DONE):
                     return
                 body, answers = answers[_MESSAGE.size : length], answers[length + -length % 4 :]
-                yield body[: len(header)], dict(_attributes(body[len(header) :]))
+                yield body[: len(header)], dict(read_attributes(body[len(header) :]))
 
 
 def _ask(kind: int, body: bytes, attributes: Mapping[int, bytes]) -> bytes | None:
@@ -91,7 +91,7 @@ def _ask(kind: int, body: bytes, attributes: Mapping[int, bytes]) -> bytes | Non
     return None if answered == _ERROR else answer[_MESSAGE.size : length]
 
 
-def _attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
+def read_attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
     at = 0
     while at + _ATTRIBUTE.size <= len(data):
         length, number = _ATTRIBUTE.unpack_from(data, at)

@@ -1,0 +1,1 @@
+"""At the controller: from the nodes' reports to the network's verdict."""

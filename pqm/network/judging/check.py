@@ -1,0 +1,232 @@
+"""Judging one sum, interval after interval: a wire, a router, or what its neighbours saw of it.
+
+The problem: the two sides cut by different clocks, packets take time to cross, reports go missing,
+and none of that is loss. Nor may any of it hide loss.
+
+The method: sketches and margins measure an interval as they do on a path's link, with the same
+thresholds and averaging of skew. They cannot where packets are later than the margin, which the
+timed packets show, or where the loss lies at the interval's very end and may be such lateness
+beginning. Those intervals, and those without reports, are covered by the running totals instead:
+packets that were only late cancel there.
+
+What always holds: an interval that could not be measured is never ok, and its loss is counted once.
+"""
+
+from dataclasses import dataclass
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from pqm.errors import InputError
+from pqm.network.judging.sums import Sum
+from pqm.network.spec import NetworkSpec
+from pqm.protocol.judging.low_traffic import LowTrafficSum
+from pqm.protocol.judging.measure import HALF_A_PACKET, SIGMAS, LinkMeasure
+from pqm.protocol.judging.skew import SkewAverage
+from pqm.protocol.verdict import Kind, LinkVerdict, Status
+
+LATE, SKEWED, UNSETTLED, TOO_FEW, MALFORMED, EXCUSED = (
+    "late",
+    "skewed",
+    "unsettled",
+    "too few",
+    "malformed",
+    "excused",
+)
+
+NEARLY = 0.9  # of the margin: the latest of all packets are later than the latest timed one
+_LATE_DIFFERENCES = 4  # for each late packet: it differs in two intervals, and samples are few
+_LONGEST_QUEUE = 2.0  # seconds. A loss that began longer before the cut is no queue filling
+_STEEPER = 1.5  # a loss so much faster after the cut than before it has only just begun
+_BURSTS = 2  # times the average rate, for the packets that may be under way at a cut
+_MOST_PACKETS = 2**53
+
+
+class Mark(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """The totals at the end of the last interval whose loss has been counted."""
+
+    interval: int
+    epochs: int
+    sent: int
+    got: int
+    slack: int  # no more packets were under way
+
+
+@dataclass(slots=True)
+class Outcome:
+    figures: LinkVerdict  # without its sentence
+    why: str = ""  # where it is inconclusive
+    sum: Sum | None = None
+    measure: LinkMeasure | None = None  # of this interval, even if it could not be judged by it
+    lag: float = 0.0  # seconds, where packets were late
+
+    @property
+    def faulty(self) -> bool:
+        return self.figures.status is Status.FAULTY
+
+    @property
+    def differing(self) -> int:
+        """As far as is known, whether or not that was enough to judge by."""
+        if self.figures.measured or self.measure is None:
+            return self.figures.differing
+        return self.measure.missing + self.measure.unexpected
+
+
+class Check:
+    def __init__(self, spec: NetworkSpec, ends: tuple[str, str], mark: Mark | None = None) -> None:
+        self.mark = mark
+        self._spec, self._ends = spec, ends
+        self._sums = LowTrafficSum(spec.guarantee, live=True)
+        self._average = SkewAverage(self._sums)
+        self._unsettled = -1  # the last interval that was
+
+    def unmeasured(self, why: str = "", total: Sum | None = None) -> Outcome:
+        return Outcome(LinkVerdict(*self._ends, Status.INCONCLUSIVE), why, total)
+
+    def judge(self, total: Sum, excused: int = 0, expected: int = 0) -> Outcome:
+        """Up to `excused` packets may differ for a reason that leaves the verdict open, and
+        `expected` packets were rightly dropped.
+        """
+        try:
+            outcome = self._by_sketches(total, excused, expected)
+        except InputError:
+            return self.unmeasured(MALFORMED)
+        if excused or expected:
+            self.mark = None  # the totals hold those packets too
+        elif outcome.why != UNSETTLED:
+            outcome = self._with_totals(outcome, total)
+        if outcome.faulty:
+            self.settle(outcome)
+        return outcome
+
+    def judge_counts(self, total: Sum) -> Outcome:
+        """For tallies without sketches. A queue that fills is told from loss as time goes on."""
+        sent, got = total.totals
+        if self.mark is None or self.mark.epochs != total.epochs:
+            start = sent - total.packets, got - total.packets + total.net
+            self.mark = Mark(total.interval - 1, total.epochs, *start, 0)
+        packets, lost = sent - self.mark.sent, sent - got - (self.mark.sent - self.mark.got)
+        outcome = self.unmeasured(UNSETTLED, total)
+        threshold = self._sums.threshold(max(packets, 0))
+        if lost < threshold or lost - total.trailing[1] >= threshold:
+            status = Status.OK if lost < threshold else Status.FAULTY
+            outcome = Outcome(self._counted(status, packets, lost), sum=total)
+            self.mark = Mark(total.interval, total.epochs, sent, got, 0)
+        return outcome
+
+    def settle(self, outcome: Outcome) -> None:
+        """What has been blamed must not count again."""
+        self._sums.clear()
+        self._average.clear()
+        if outcome.sum and self.mark and self.mark.interval < outcome.sum.interval:
+            self._set_mark(outcome, outcome.sum)
+
+    def figures(self, status: Status, measure: LinkMeasure) -> LinkVerdict:
+        return LinkVerdict(
+            *self._ends,
+            status,
+            measure.kind if status is Status.FAULTY else None,
+            measured=True,
+            sent=measure.sent,
+            missing=measure.missing,
+            unexpected=measure.unexpected,
+            threshold=self._sums.threshold(measure.sent),
+        )
+
+    def _by_sketches(self, total: Sum, excused: int, expected: int) -> Outcome:
+        measure, packets = total.measure, total.packets
+        differing, doubt = max(measure.differing - expected, 0.0), SIGMAS * measure.cut_noise
+        threshold, guarantee = self._sums.threshold(packets), self._spec.guarantee
+        outcome = Outcome(LinkVerdict(*self._ends, Status.INCONCLUSIVE), "", total, measure)
+        clear = differing - doubt >= threshold or (
+            differing + doubt < threshold * guarantee.beta / guarantee.threshold
+        )
+        if not clear or differing - doubt >= max(packets * self._sums.share, HALF_A_PACKET):
+            outcome.why = self._other_cause(outcome, total, differing - threshold, excused)
+            if outcome.why:
+                return outcome
+        averaged = not (excused or expected) and self._average.add(packets, measure)
+        if clear:
+            sure = differing if differing - doubt >= threshold else max(differing - doubt, 0.0)
+            status = self._sums.judge(packets, sure)
+            outcome.figures = self.figures(status, measure)
+            outcome.why = TOO_FEW if status is Status.INCONCLUSIVE else ""
+        elif averaged and (average := self._average.fault(measure)):
+            outcome.figures = self.figures(Status.FAULTY, average)
+        else:
+            outcome.why = SKEWED
+        return outcome
+
+    def _other_cause(self, outcome: Outcome, total: Sum, excess: float, excused: int) -> str:
+        """Why the differences may be no fault, if there is such a reason."""
+        spec = self._spec
+        if excused and excess < excused:
+            return EXCUSED
+        lags = np.abs(total.lags)
+        late = np.count_nonzero(lags > NEARLY * spec.margin)
+        most = max(total.packets, total.packets - total.net)
+        if late and excess < _LATE_DIFFERENCES * (late + 1) / len(lags) * most:
+            outcome.lag = float(lags.max())
+            return LATE
+        sent, got = total.trailing
+        rate = (sent - got) / spec.margin
+        begun = 0 < total.net <= rate * min(_LONGEST_QUEUE, spec.interval / _STEEPER)
+        if (
+            begun
+            and self.mark
+            and self.mark.epochs == total.epochs
+            and self._unsettled != total.interval - 1
+        ):
+            self._unsettled = total.interval
+            return UNSETTLED
+        return ""
+
+    def _with_totals(self, outcome: Outcome, total: Sum) -> Outcome:
+        """Adds the loss since the last mark that no sketch has covered."""
+        mark, measured = self.mark, outcome.figures.measured
+        if mark is None or mark.epochs != total.epochs or mark.interval >= total.interval:
+            self._set_mark(outcome, total)
+            return outcome
+        sent, got = total.totals
+        packets, lost = sent - mark.sent, sent - got - (mark.sent - mark.got)
+        if measured:
+            packets, lost = packets - total.packets, lost - total.net
+        sure = lost - mark.slack - self._under_way(outcome, total)
+        faulty = packets > 0 and sure >= self._sums.threshold(packets)
+        if measured or faulty:
+            self._set_mark(outcome, total)
+        if faulty:
+            own = outcome.figures
+            counted = self._counted(Status.FAULTY, packets + own.sent, lost + own.missing)
+            kind = Kind.DROP if own.kind in (None, Kind.DROP) else Kind.MIXED
+            outcome.why = ""
+            outcome.figures = replace(
+                counted, kind=kind, unexpected=own.unexpected, counts_only=not outcome.faulty
+            )
+        return outcome
+
+    def _set_mark(self, outcome: Outcome, total: Sum) -> None:
+        sent, got = (min(count, 2**63) for count in total.totals)
+        self.mark = Mark(total.interval, total.epochs, sent, got, self._under_way(outcome, total))
+
+    def _under_way(self, outcome: Outcome, total: Sum) -> int:
+        measure = outcome.measure
+        if measure and outcome.figures.measured and not outcome.figures.counts_only:
+            return measure.slipped + measure.masked_slips
+        seconds = max(outcome.lag, self._spec.margin)
+        steady = total.packets * seconds / self._spec.interval
+        return min(round(_BURSTS * max(steady, *total.trailing)), _MOST_PACKETS)
+
+    def _counted(self, status: Status, packets: int, lost: int) -> LinkVerdict:
+        packets = min(max(packets, 0), _MOST_PACKETS)
+        return LinkVerdict(
+            *self._ends,
+            status,
+            Kind.DROP if status is Status.FAULTY else None,
+            measured=True,
+            sent=packets,
+            missing=min(max(lost, 0), packets),
+            threshold=self._sums.threshold(packets),
+            counts_only=True,
+        )

@@ -1,0 +1,146 @@
+"""Which tallies make up each of a network's checks."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from msgspec.structs import replace
+
+from pqm.network.judging.address_book import AddressBook
+from pqm.network.judging.check import EXCUSED, Check, Mark, Outcome
+from pqm.network.judging.sums import Sum
+from pqm.network.report import NodeReport, Tally
+from pqm.network.spec import NAME, NetworkSpec
+from pqm.network.topology import End, Topology, Wire
+from pqm.protocol.verdict import Kind, Status
+
+_EVERYTHING = 1 << 62
+
+
+@dataclass(frozen=True, slots=True)
+class Reports:
+    """One interval's."""
+
+    interval: int
+    nodes: Mapping[str, NodeReport]
+    generations: Mapping[str, int]  # of the keys that each node used
+
+    def tallies(self, ends: Iterable[End], side: str, name: str) -> list[Tally] | None:
+        found = []
+        for node, interface in ends:
+            port = self.nodes[node].ports.get(interface) if node in self.nodes else None
+            if port is None or (tally := getattr(getattr(port, side), name)) is None:
+                return None
+            found.append(tally)
+        return found
+
+
+@dataclass(slots=True)
+class Outcomes:
+    wires: dict[Wire, Outcome]
+    routers: dict[str, Outcome]
+    neighbours: dict[str, Outcome]  # for the nodes that theirs can check
+    edges: Outcome | None
+    unlisted: dict[str, dict[str, int]] = field(default_factory=dict)  # by node and interface
+
+
+class Checks:
+    def __init__(
+        self, spec: NetworkSpec, topology: Topology, book: AddressBook, marks: Mapping[str, Mark]
+    ) -> None:
+        self._spec, self._topology, self._book = spec, topology, book
+        self._all: dict[str, Check] = {}
+
+        def check(name: str, *ends: str) -> Check:
+            self._all[name] = Check(spec, (ends[0], ends[-1]), marks.get(name))
+            return self._all[name]
+
+        names = list(topology.by_name)
+        self.wires = {wire: check(f"w{wire.name}", *wire.nodes) for wire in topology.wires}
+        self.routers = {name: check(f"r{name}", name) for name in names}
+        self.neighbours = {n: check(f"n{n}", n) for n in names if topology.is_checked(n)}
+        self.border = [End(n, p.interface) for n in names for p in topology.ports[n] if p.border]
+        self._edges = check("e", NAME)
+
+    @property
+    def marks(self) -> dict[str, Mark]:
+        return {name: check.mark for name, check in self._all.items() if check.mark}
+
+    def around(self, node: str) -> list[End]:
+        return [port.peers[0] for port in self._topology.ports[node]]
+
+    def judge(self, reports: Reports) -> Outcomes:
+        unlisted = {name: self._unlisted(name, report) for name, report in reports.nodes.items()}
+        astray = {name: sum(each.values()) for name, each in unlisted.items()}
+        return Outcomes(
+            {wire: self._wire(reports, wire) for wire in self.wires},
+            {name: self._router(reports, name) for name in self.routers},
+            {n: self._neighbours(reports, n, astray.get(n, 0)) for n in self.neighbours},
+            self._edge_sum(reports, astray) if self.border else None,
+            {name: each for name, each in unlisted.items() if each},
+        )
+
+    def _unlisted(self, node: str, report: NodeReport) -> dict[str, int]:
+        """Also the interfaces that its agent has been told of, and this controller not yet."""
+        known = {port.interface for port in self._topology.ports[node]}
+        return report.unlisted | dict.fromkeys(report.ports.keys() - known, _EVERYTHING)
+
+    def _sum(
+        self, reports: Reports, out: Iterable[End], back: Iterable[End], name: str
+    ) -> Sum | None:
+        sent, got = reports.tallies(out, "leaving", name), reports.tallies(back, "arriving", name)
+        if sent is None or got is None:
+            return None
+        same_keys = len({reports.generations[end.node] for end in (*out, *back)}) == 1
+        same_addresses = len({tally.basis for tally in (*sent, *got)}) == 1
+        return (
+            Sum(self._spec, reports.interval, sent, got) if same_keys and same_addresses else None
+        )
+
+    def _wire(self, reports: Reports, wire: Wire) -> Outcome:
+        total, check = self._sum(reports, wire.senders, wire.receivers, "wire"), self.wires[wire]
+        return check.judge(total) if total else check.unmeasured()
+
+    def _router(self, reports: Reports, node: str) -> Outcome:
+        report, check = reports.nodes.get(node), self.routers[node]
+        if not (report and report.entered and report.left):
+            return check.unmeasured()
+        total = Sum(self._spec, reports.interval, [report.entered], [report.left])
+        excused = sum(report.unlisted.values())
+        if not self._topology.by_name[node].nat:
+            return check.judge(total, excused)
+        outcome = check.judge_counts(total)
+        return check.unmeasured(EXCUSED) if excused and outcome.faulty else outcome
+
+    def _neighbours(self, reports: Reports, node: str, astray: int) -> Outcome:
+        ends, check = self.around(node), self.neighbours[node]
+        if (total := self._sum(reports, ends, ends, "neighbour")) is None:
+            return check.unmeasured()
+        stale = total.sent[0].basis != self._book.digests[node]
+        outcome = check.judge(total, astray + self._own(reports, node, stale))
+        doomed = sum(t.short_lived for t in total.got) - sum(t.short_lived for t in total.sent)
+        if outcome.figures.status is Status.OK and outcome.measure and not (astray or stale):
+            figures = outcome.figures
+            if doomed - outcome.measure.slipped >= figures.threshold:
+                counts = {"missing": min(doomed, figures.sent), "unexpected": doomed}
+                outcome.figures = replace(figures, status=Status.FAULTY, kind=Kind.MODIFY, **counts)
+        return outcome
+
+    def _edge_sum(self, reports: Reports, astray: Mapping[str, int]) -> Outcome:
+        if (total := self._sum(reports, self.border, self.border, "border")) is None:
+            return self._edges.unmeasured()
+        inner, stale = self._book.accepted, total.sent[0].basis != self._book.routers_digest
+        excused = sum(astray.get(node, 0) + self._own(reports, node, stale) for node in inner)
+        # Whatever the routers say, only a packet that came in with a short TTL can rightly expire.
+        expired = sum(tally.short_lived for tally in total.sent)
+        if all(node in reports.nodes for node in inner):
+            said = sum(reports.nodes[node].expired for node in inner)
+            expired = min(expired, said)
+        return self._edges.judge(total, excused, expired)
+
+    def _own(self, reports: Reports, node: str, stale: bool) -> int:
+        """How many of a router's own packets the others may have taken for transit."""
+        if not self._book.is_known(node):
+            return _EVERYTHING
+        if not stale:
+            return 0
+        return reports.nodes[node].own_packets if node in reports.nodes else _EVERYTHING

@@ -1,0 +1,85 @@
+"""Whose packets a wire or a router lost: what to ask the nodes that sent them, and the result."""
+
+import contextlib
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from pqm.errors import InputError
+from pqm.flows.loss.explain import explain
+from pqm.flows.loss.names import FlowNames, Name, Overload
+from pqm.flows.summary import FlowSummary, FlowTable
+from pqm.network.judging.checks import Reports
+from pqm.network.messages import Answer, Query, Question
+from pqm.network.topology import End
+from pqm.protocol.judging.measure import LinkMeasure
+from pqm.protocol.verdict import LinkVerdict
+from pqm.similarity.mix import MixBuilder
+
+_NO_MIX = MixBuilder().mix()
+
+
+@dataclass(frozen=True, slots=True)
+class Inquiry:
+    """About one check. A sender without an interface is the router itself."""
+
+    senders: tuple[End, ...]
+    sent: FlowTable
+    got: FlowTable
+    measure: LinkMeasure
+
+
+def questions(interval: int, inquiries: Mapping[str, Inquiry]) -> dict[str, Question]:
+    """By node."""
+    queries = defaultdict(list)
+    for check, inquiry in inquiries.items():
+        difference = (inquiry.sent - inquiry.got).to_bytes()
+        for node in dict.fromkeys(end.node for end in inquiry.senders):
+            interfaces = tuple(name for n, name in inquiry.senders if n == node and name)
+            queries[node].append(Query(check, interfaces, difference))
+    return {node: Question(interval, tuple(each)) for node, each in queries.items()}
+
+
+def with_flows(
+    figures: LinkVerdict,
+    check: str,
+    inquiry: Inquiry,
+    reports: Reports,
+    answers: Mapping[str, Answer],
+) -> LinkVerdict:
+    """A node that did not answer has still named its largest flows in its report."""
+    written = []
+    for node in dict.fromkeys(end.node for end in inquiry.senders):
+        reply = answers[node].replies.get(check) if node in answers else None
+        written.append(reply.names if reply else reports.nodes[node].names)
+    measure = inquiry.measure
+    evidence = explain(
+        FlowSummary(inquiry.sent, _NO_MIX),
+        FlowSummary(inquiry.got, _NO_MIX),
+        _joined(written),
+        sent=measure.sent,
+        missing=measure.missing,
+        slack=measure.slipped,
+        masked=measure.masked_slips,
+        nat=False,
+    )
+    named = figures.with_flows(evidence)
+    summary = named.flows_summary.replace("the source cannot", "no node can")
+    whole = named.flows_complete and figures.sent == measure.sent  # else totals added to its loss
+    return replace(named, flows_summary=summary, flows_complete=whole)
+
+
+def _joined(written: Iterable[bytes]) -> FlowNames:
+    each = []
+    for data in filter(None, written):
+        with contextlib.suppress(InputError):
+            each.append(FlowNames.from_bytes(data))
+    flows: dict[int, Name] = {}
+    overloads: dict[bytes, Overload] = {}
+    for names in each:
+        flows |= names.flows
+        overloads |= names.overloads
+    largest = max(each, key=lambda names: names.profile.packets, default=FlowNames())
+    return FlowNames(flows, overloads, largest.profile)

@@ -1,0 +1,95 @@
+"""From one interval's node reports to the network's verdict.
+
+Every wire, every router, each router's neighbours and the edges are judged as sums (checks.py).
+Cables that are down take the loss beside them (cables.py), and what the outer sums see beyond the
+inner ones is placed (blame.py). That gives a `Draft`. The nodes are then asked about the flows
+that were lost, and their answers complete it (draft.py).
+"""
+
+import hashlib
+from collections.abc import Mapping
+
+import msgspec
+
+from pqm.network.judging.address_book import AddressBook, Claims
+from pqm.network.judging.agents import AgentWatch
+from pqm.network.judging.blame import Blame
+from pqm.network.judging.cables import CableWatch
+from pqm.network.judging.check import Mark
+from pqm.network.judging.checks import Checks, Reports
+from pqm.network.judging.clocks import clock_offsets
+from pqm.network.judging.draft import Draft
+from pqm.network.messages import Plan
+from pqm.network.report import NodeReport
+from pqm.network.spec import NetworkSpec
+from pqm.network.topology import Topology
+
+
+class _Memory(msgspec.Struct, array_like=True):
+    claims: Claims = {}
+    marks: dict[str, Mark] = {}
+
+
+class NetworkJudge:
+    """Give it each interval once, in order. `memory` lets it carry on from another judge."""
+
+    def __init__(self, spec: NetworkSpec, topology: Topology, memory: bytes = b"") -> None:
+        self.spec, self.topology = spec, topology
+        remembered = msgspec.msgpack.decode(memory, type=_Memory) if memory else _Memory()
+        self._book = AddressBook(topology, remembered.claims)
+        self._checks = Checks(spec, topology, self._book, remembered.marks)
+        self._blame = Blame(topology, self._checks)
+        self._cables = CableWatch(topology)
+        self._agents = AgentWatch(spec)
+
+    @property
+    def memory(self) -> bytes:
+        return msgspec.msgpack.encode(_Memory(self._book.claims, self._checks.marks))
+
+    def plan(self, node: str, generation: int, start: int) -> Plan:
+        book, ports = self._book, self.topology.ports[node]
+        checked = sorted({port.checks for port in ports if port.checks})
+        border = any(port.border for port in ports)
+        parts = generation, [(n, book.digests[n]) for n in checked], border and book.routers_digest
+        digest = hashlib.sha256(msgspec.msgpack.encode(parts)).digest()[:8]
+        neighbours = {name: book.accepted[name] for name in checked}
+        return Plan(start, digest, generation, neighbours, book.routers if border else None)
+
+    def judge(
+        self,
+        interval: int,
+        sealed: Mapping[str, tuple[int, NodeReport]],
+        wrong_clocks: Mapping[str, float] | None = None,
+    ) -> Draft:
+        """`sealed` has each report with its key's generation. `wrong_clocks` are the seconds by
+        which some nodes are so far off that they have no report of this interval.
+        """
+        fit = {n: r for n, (_, r) in sealed.items() if r.settings == self.spec.fingerprint}
+        reports = Reports(interval, fit, {node: number for node, (number, _) in sealed.items()})
+        notices = self._book.update(fit)
+        outcomes = self._checks.judge(reports)
+        breaks = self._cables.observe(reports)
+        blamed = self._blame.place(outcomes, {*breaks.causes, *breaks.dead})
+        offsets = clock_offsets(outcomes.wires) | dict(wrong_clocks or {})
+        states = {
+            node: self._agents.state(
+                fit.get(node), offsets.get(node), node in sealed and node not in fit
+            )
+            for node in self.topology.by_name
+        }
+        lasting = self._agents.lasting(interval, states, self._book.claims)
+        draft = Draft(
+            self.spec,
+            self.topology,
+            reports,
+            outcomes,
+            breaks,
+            blamed,
+            states,
+            offsets,
+            lasting,
+            notices,
+        )
+        self._cables.note_losing(draft.losing_beside_a_break)
+        self._agents.forgive({*breaks.cut_off, *breaks.dead})
+        return draft

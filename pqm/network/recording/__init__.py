@@ -1,0 +1,1 @@
+"""At a node: from its interfaces' packets to its report."""

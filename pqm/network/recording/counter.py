@@ -1,0 +1,101 @@
+"""One tally while it is being counted."""
+
+from collections.abc import Iterable
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pqm.flows.meter import FlowMeter
+from pqm.network.report import Tally
+from pqm.network.spec import NetworkSpec
+from pqm.protocol.totals import Totals, TotalsCounter
+from pqm.sketch.samples import Sampler
+from pqm.sketch.sketch import Sketch
+
+LEADING, WITHIN, TRAILING = range(3)  # where packets lie: in an interval, or in either margin
+
+
+class Counter:
+    """Times are Unix nanoseconds. Only one `with_flows` counts flows and pauses."""
+
+    def __init__(self, spec: NetworkSpec, interval: int, with_flows: bool) -> None:
+        self._spec, self._interval, self._with_flows = spec, interval, with_flows
+        self.packets = self.size = self.trailing = self.short_lived = 0
+        self.meter: FlowMeter | None = None  # made by the first packet, as the sketches are
+        self._sketches: tuple[Sketch, Sketch] | None = None
+        self._sampler = Sampler()
+        self._pauses = TotalsCounter()
+        self._pauses.read(spec.start_ns(interval))
+        self._joined: list[Totals] = []  # the pauses of the counters that were added to it
+
+    def add(
+        self,
+        part: int,
+        records: NDArray[np.void],
+        tokens: NDArray[np.uint64],
+        times: NDArray[np.int64],
+        where: NDArray[np.bool] | None,
+    ) -> None:
+        if not (count := len(records) if where is None else int(np.count_nonzero(where))):
+            return
+        if count == len(records):
+            where = None
+        self._both()[part != WITHIN].add(tokens, where)
+        self._sampler.add(tokens, times, where)
+        if part == TRAILING:
+            self.trailing += count
+        if part != WITHIN:
+            return
+        self.packets += count
+        if self._with_flows:
+            lengths = records["length"]
+            self.size += int((lengths if where is None else lengths[where]).sum())
+            self._pauses.add(times if where is None else times[where])
+            if self._spec.victims:
+                self._own_meter().add(records, where)
+
+    @classmethod
+    def sum(cls, counters: Iterable[Self]) -> Self:
+        """Of counters under one key, which stay as they are."""
+        first, *_ = parts = list(counters)
+        total = cls(first._spec, first._interval, first._with_flows)
+        if len(used := [part for part in parts if part._sketches]) == 1:
+            return used[0]
+        for part in used:
+            total.packets += part.packets
+            total.size += part.size
+            total.trailing += part.trailing
+            total.short_lived += part.short_lived
+            for ours, theirs in zip(total._both(), part._both(), strict=True):
+                ours.counters += theirs.counters
+            total._sampler.merge(part._sampler)
+            total._joined.append(part._read_pauses())
+            if part.meter:
+                total._own_meter().merge(part.meter)
+        return total
+
+    def tally(self, epoch: int, total: int, basis: bytes = b"") -> Tally:
+        pauses = self._read_pauses().pauses if self._with_flows else ()
+        totals = Totals(epoch, total, self._spec.start_ns(self._interval + 1), pauses)
+        if self._sketches is None:
+            return Tally(0, 0, 0, totals, basis=basis)
+        within, margin = (s.to_bytes() if s.counters.any() else b"" for s in self._sketches)
+        timed = self._sampler.packets().to_bytes(self._spec.start_ns(self._interval))
+        flows = self.meter.summary().table.to_bytes() if self.meter else b""
+        counts = self.packets, self.size, self.trailing
+        return Tally(*counts, totals, within, margin, timed, flows, basis, self.short_lived)
+
+    def _read_pauses(self) -> Totals:
+        return sum(self._joined, self._pauses.read(self._spec.start_ns(self._interval + 1)))
+
+    def _both(self) -> tuple[Sketch, Sketch]:
+        if self._sketches is None:
+            self._sketches = Sketch(self._spec.bins), Sketch(self._spec.bins)
+        return self._sketches
+
+    def _own_meter(self) -> FlowMeter:
+        if self.meter is None:
+            seed = self._spec.flow_seed(self._interval)
+            self.meter = FlowMeter(self._spec.victims, seed, keep_names=True)
+        return self.meter

@@ -1,0 +1,119 @@
+"""What a node publishes for each interval. A reader skips fields that it does not know, so a new
+one goes at the end, with a default.
+"""
+
+from typing import Annotated, TypeAlias
+
+import msgspec
+
+from pqm.errors import InputError, Refused
+from pqm.flows.loss.names import FlowNames
+from pqm.flows.summary import FlowSummary
+from pqm.network.addresses import Prefix, unpacked
+from pqm.network.sealing import seal, unseal
+from pqm.network.spec import NetworkSpec
+from pqm.protocol.keys import Keyring, PathKeys
+from pqm.protocol.report import ReportHeader
+from pqm.protocol.totals import Totals
+from pqm.protocol.verdict import PointState
+from pqm.protocol.wire import Message
+from pqm.sketch.sketch import Sketch
+
+MOST_ADDRESSES = 4096  # of one node
+MOST_UNLISTED = 8
+MOST_MOVES = 16
+_BESIDE_SKETCHES = 2048  # bytes of a tally, at most
+
+# In one interval. The sum of all the ports of the largest network still fits a JSON number.
+Packets: TypeAlias = Annotated[int, msgspec.Meta(ge=0, lt=1 << 36)]
+_Name: TypeAlias = Annotated[str, msgspec.Meta(max_length=128)]
+_Prefixes: TypeAlias = Annotated[tuple[Prefix, ...], msgspec.Meta(max_length=MOST_ADDRESSES)]
+
+
+class Tally(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """Some of the packets at one place, under one key. Tallies under one key add up."""
+
+    packets: Packets
+    size: Annotated[int, msgspec.Meta(ge=0, lt=1 << 52)]
+    trailing: Packets  # in the margin after the interval
+    totals: Totals  # its times are Unix nanoseconds
+    within: bytes = b""  # the sketches, empty where they have no packets
+    margin: bytes = b""
+    timed: bytes = b""  # `TimedPackets` of the interval and its margins, from the interval's start
+    flows: bytes = b""  # a `FlowTable`
+    basis: bytes = b""  # the digest of the routers' addresses that were left out, if any are known
+    short_lived: Packets = 0  # those whose TTL may run out inside the network
+
+
+class Side(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """One direction of one interface. It has tallies only if its state is OK."""
+
+    state: PointState
+    ring_drops: Packets = 0
+    wire: Tally | None = None  # every packet, under the network's key
+    neighbour: Tally | None = None  # those that the neighbour must pass on, or has passed on
+    border: Tally | None = None  # the same for all the routers that are not trusted, as one
+
+
+class PortReport(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    down: bool  # at any time in the interval
+    arriving: Side
+    leaving: Side
+
+
+class Move(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """Flows that now leave by another interface."""
+
+    old: _Name
+    new: _Name
+    flows: Packets
+    packets: Packets
+
+
+class NodeReport(msgspec.Struct, frozen=True, array_like=True):
+    settings: bytes  # their fingerprint
+    ports: dict[_Name, PortReport]
+    entered: Tally | None = None  # what it had to forward
+    left: Tally | None = None  # what it did forward. Through NAT, both have only counts
+    own_packets: Packets = 0  # to or from its own addresses, or expired in it
+    expired: Packets = 0
+    addresses: _Prefixes = ()  # its own, by its own word
+    subnets: _Prefixes = ()  # of its edges
+    # Interfaces that forward traffic and are not described, and about how many packets.
+    unlisted: Annotated[dict[_Name, Packets], msgspec.Meta(max_length=MOST_UNLISTED)] = {}
+    moves: Annotated[tuple[Move, ...], msgspec.Meta(max_length=MOST_MOVES)] = ()
+    names: bytes = b""  # `FlowNames` of its largest flows, for when it cannot be asked
+
+
+_DECODER = msgspec.msgpack.Decoder(NodeReport)
+
+
+def message_limit(spec: NetworkSpec, ports: int) -> int:
+    """More than a node's largest report, or its answer about all its checks."""
+    flows = (
+        FlowSummary.limit(spec.victims) + FlowNames.limit(spec.victims, 2) if spec.victims else 0
+    )
+    tally = 2 * Sketch.limit(spec.bins) + _BESIDE_SKETCHES
+    return 2 * (ports + 1) * (3 * tally + flows) + 2 * 20 * MOST_ADDRESSES
+
+
+def seal_node_report(
+    spec: NetworkSpec, node: str, keys: PathKeys, run: int, interval: int, report: NodeReport
+) -> bytes:
+    return seal(
+        Message.REPORT, spec.channel(node), keys, run, interval, msgspec.msgpack.encode(report)
+    )
+
+
+def open_node_report(
+    spec: NetworkSpec, node: str, keyring: Keyring, data: bytes
+) -> tuple[ReportHeader, NodeReport]:
+    """Raises Refused."""
+    header, plain = unseal(Message.REPORT, spec.channel(node), keyring, data)
+    try:
+        report = _DECODER.decode(plain)
+        for prefix in (*report.addresses, *report.subnets):
+            unpacked(prefix)
+    except (msgspec.DecodeError, UnicodeError, RecursionError, InputError) as error:
+        raise Refused("malformed", str(error)) from None
+    return header, report

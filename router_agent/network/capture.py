@@ -1,0 +1,59 @@
+"""The network's share of one capture: frames in, and each worker's recordings out."""
+
+from typing import Protocol
+
+from pqm.config.agent import LEAVING
+from pqm.network.recording.port import IntervalPlan, PortRecorder, PortRecording
+from pqm.network.spec import NetworkSpec
+from pqm.network.topology import Port
+from pqm.packets.identity import Parser, Rules
+from pqm.protocol.verdict import PointState
+from router_agent.capture import Place
+from router_agent.capture.base import ReadResult
+from router_agent.clock import wall_offset
+from router_agent.network.router import RouterWatch
+
+
+class Owner(Protocol):
+    """Capture threads call all of it."""
+
+    @property
+    def router(self) -> RouterWatch: ...
+
+    def plan_for(self, interval: int) -> IntervalPlan: ...
+
+    def recorded(self, side: tuple[str, bool], recording: PortRecording) -> None: ...
+
+
+class PortCapture:
+    def __init__(
+        self, spec: NetworkSpec, port: Port, place: Place, workers: int, owner: Owner
+    ) -> None:
+        leaving = LEAVING in (
+            place.direction,
+            place.interface.rpartition(".")[2] if place.socket else "",
+        )
+        rules = Rules(ignore=spec.ignore, check_header=not leaving)
+        self._side, self._owner = (port.interface, leaving), owner
+        self._parsers = [Parser(rules) for _ in range(workers)]
+        self._recorders = [
+            PortRecorder(spec, port, leaving, owner.plan_for) for _ in range(workers)
+        ]
+        self._horizons: list[int | None] = [None] * workers
+
+    def read(self, worker: int, result: ReadResult) -> None:
+        parser, recorder = self._parsers[worker], self._recorders[worker]
+        since, self._horizons[worker] = self._horizons[worker] or result.horizon, result.horizon
+        recorder.set_clock(wall_offset(), since)
+        recorder.own = self._owner.router.own
+        if result.dropped:
+            recorder.spoil(PointState.OVERRUN, since, result.blind_until, result.dropped)
+        if result.down:
+            recorder.spoil(PointState.RESTARTED, since, result.blind_until)
+        if result.frames:
+            for batch in parser.parse(result.frames):
+                recorder.add(batch)
+        for _ in parser.expire(result.horizon):  # what lost a fragment is not counted
+            pass
+        for recording in recorder.collect(result.horizon):
+            self._owner.recorded(self._side, recording)

@@ -1,0 +1,106 @@
+"""Who is at a cable's other end, and what its clock shows. `doctor` asks, and agents answer.
+
+The frames are Ethernet broadcasts that no router forwards, signed with the network's key.
+"""
+
+import asyncio
+import contextlib
+import hmac
+import os
+import select
+import socket
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import msgspec
+
+from pqm.config.network_keys import NetworkSecrets
+from pqm.network.topology import End
+from pqm.protocol.keys import derive_key
+
+_ETHERTYPE = 0x88B5  # IEEE 802's, for local use
+_EVERYONE = b"\xff" * 6
+_TAG_BYTES, _MOST_BYTES = 16, 1400
+
+
+class _Hello(msgspec.Struct, frozen=True, array_like=True):
+    nonce: bytes
+    end: End | None = None  # who answers. None in a question
+    time: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Neighbour:
+    end: End
+    ahead: float  # seconds by which its clock is
+    error: float  # of that, at most
+
+
+class HelloResponder:
+    def __init__(self, node: str, keys: Callable[[], NetworkSecrets]) -> None:
+        self._node, self._keys = node, keys
+        self._socket = _open()
+        self._loop = asyncio.get_running_loop()
+        self._loop.add_reader(self._socket, self._answer)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._socket)
+        self._socket.close()
+
+    def _answer(self) -> None:
+        with contextlib.suppress(OSError):
+            data, (interface, _, _, _, sender) = self._socket.recvfrom(_MOST_BYTES)
+            if (hello := _opened(self._keys(), data)) and hello.end is None:
+                answer = _Hello(hello.nonce, End(self._node, interface), time.time())
+                self._socket.sendto(
+                    _signed(self._keys(), answer), (interface, _ETHERTYPE, 0, 0, sender)
+                )
+
+
+def ask(interfaces: list[str], keys: NetworkSecrets, seconds: float) -> dict[str, list[Neighbour]]:
+    """The agents that answer on each interface. Of three tries, the quickest counts."""
+    found: dict[str, dict[End, Neighbour]] = {name: {} for name in interfaces}
+    asked: dict[bytes, tuple[str, float]] = {}
+    with _open() as probe:
+        for _ in range(3):
+            for name in interfaces:
+                asked[nonce := os.urandom(8)] = name, time.time()
+                with contextlib.suppress(OSError):  # it is down, or is no Ethernet
+                    probe.sendto(_signed(keys, _Hello(nonce)), (name, _ETHERTYPE, 0, 0, _EVERYONE))
+            deadline = time.monotonic() + seconds / 3
+            while (left := deadline - time.monotonic()) > 0 and select.select(
+                [probe], [], [], left
+            )[0]:
+                hello, now = _opened(keys, probe.recv(_MOST_BYTES)), time.time()
+                if hello and hello.end and hello.nonce in asked:
+                    name, sent = asked[hello.nonce]
+                    new = Neighbour(hello.end, hello.time - (sent + now) / 2, (now - sent) / 2)
+                    old = found[name].get(hello.end, new)
+                    found[name][hello.end] = min(old, new, key=lambda each: each.error)
+    return {name: list(each.values()) for name, each in found.items()}
+
+
+def _open() -> socket.socket:
+    opened = socket.socket(socket.AF_PACKET, socket.SOCK_DGRAM, socket.htons(_ETHERTYPE))
+    opened.setblocking(False)
+    return opened
+
+
+def _tag(secret: bytes, body: bytes) -> bytes:
+    return hmac.digest(derive_key(secret, "hello"), body, "sha256")[:_TAG_BYTES]
+
+
+def _signed(keys: NetworkSecrets, hello: _Hello) -> bytes:
+    body = msgspec.msgpack.encode(hello)
+    return _tag(keys.keys[keys.active].network, body) + len(body).to_bytes(2) + body
+
+
+def _opened(keys: NetworkSecrets, data: bytes) -> _Hello | None:
+    """Ethernet pads a short frame, so the body has its length before it."""
+    start = _TAG_BYTES + 2
+    tag, body = data[:_TAG_BYTES], data[start : start + int.from_bytes(data[_TAG_BYTES:start])]
+    if any(hmac.compare_digest(tag, _tag(each.network, body)) for each in keys.keys.values()):
+        with contextlib.suppress(msgspec.DecodeError, UnicodeError, RecursionError):
+            return msgspec.msgpack.decode(body, type=_Hello)
+    return None
