@@ -217,7 +217,11 @@ class ReportProcessor:
         self._share, self._narrowed = share, settings
         self._judges.keep_only(spec for spec in settings.config.paths if spec.name not in elsewhere)
         # The embedded broker serves this controller alone, and allows each login one filter.
-        if (elsewhere or (settings.network and not has_network)) and self._owned.joined and settings.login:
+        if (
+            (elsewhere or (settings.network and not has_network))
+            and self._owned.joined
+            and settings.login
+        ):
             own = [t for t, path in settings.paths.items() if path.spec.name not in elsewhere]
             own += settings.network.nodes if settings.network and has_network else ()
             self.client.listen_to(map(from_any_node, own))

@@ -12,6 +12,7 @@ packets that were only late cancel there.
 What always holds: an interval that could not be measured is never ok, and its loss is counted once.
 """
 
+import math
 from dataclasses import dataclass
 
 import msgspec
@@ -39,6 +40,7 @@ NEARLY = 0.9  # of the margin: the latest of all packets are later than the late
 _LATE_DIFFERENCES = 4  # for each late packet: it differs in two intervals, and samples are few
 _LONGEST_QUEUE = 2.0  # seconds. A loss that began longer before the cut is no queue filling
 _STEEPER = 1.5  # a loss so much faster after the cut than before it has only just begun
+_BY_CHANCE = 2  # standard deviations, on top of that
 _BURSTS = 2  # times the average rate, for the packets that may be under way at a cut
 _MOST_PACKETS = 2**53
 
@@ -171,7 +173,10 @@ class Check:
             return LATE
         sent, got = total.trailing
         rate = (sent - got) / spec.margin
-        begun = 0 < total.net <= rate * min(_LONGEST_QUEUE, spec.interval / _STEEPER)
+        usual = max(total.net, 0) * spec.margin / spec.interval
+        begun = 0 < total.net <= rate * _LONGEST_QUEUE and (
+            sent - got > usual * _STEEPER + _BY_CHANCE * math.sqrt(usual)
+        )
         if (
             begun
             and self.mark

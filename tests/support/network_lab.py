@@ -1,0 +1,293 @@
+"""A whole network with no sockets and no clock: real frames, hashing, sealed reports and verdicts.
+
+Nodes have one-letter names, unless links are given as pairs. `x` reaches `y` by interface `to-y`,
+and a site `x` has the edge `lan`.
+"""
+
+import random
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from ipaddress import ip_address
+
+import numpy as np
+
+from pqm.network.addresses import AddressSet, packed
+from pqm.network.judging.judge import NetworkJudge
+from pqm.network.keys import NodeKeys, channel_keys
+from pqm.network.recording.node import NodeReporter, RouterState
+from pqm.network.recording.port import IntervalPlan, OwnAddresses, PortRecorder
+from pqm.network.report import open_node_report, seal_node_report
+from pqm.network.spec import NetworkSpec
+from pqm.network.topology import End, Link, Node, Topology
+from pqm.packets.frames import FRAME, Frames
+from pqm.packets.identity import Parser
+from pqm.protocol.verdict import Status
+
+SECOND = 10**9
+FIRST = 170_000_000  # the first interval's number
+_HEADER = bytes.fromhex("020000000002 020000000001 0800 45000032 00000000 4011 0000")
+_TTL, _SRC, _DST, _PORTS = 22, slice(26, 30), slice(30, 34), slice(34, 38)
+
+
+@dataclass(frozen=True)
+class Packets:
+    times: np.ndarray
+    rows: np.ndarray  # a frame of 64 bytes in each
+
+    def __len__(self):
+        return len(self.times)
+
+    def __add__(self, other):
+        return Packets(np.r_[self.times, other.times], np.r_[self.rows, other.rows])
+
+    def only(self, keep):
+        return Packets(self.times[keep], self.rows[keep])
+
+    def later(self, seconds):
+        return replace(self, times=self.times + np.int64(seconds * SECOND))
+
+    def rewritten(self, columns, value, where=slice(None)):
+        rows = self.rows.copy()
+        rows[where, columns] = value
+        return replace(self, rows=rows)
+
+    @property
+    def sports(self):
+        return self.rows[:, 34].astype(int) << 8 | self.rows[:, 35]
+
+    @property
+    def dports(self):
+        return self.rows[:, 36].astype(int) << 8 | self.rows[:, 37]
+
+
+NOTHING = Packets(np.empty(0, np.int64), np.empty((0, 64), np.uint8))
+
+
+def octets(address):
+    return list(ip_address(address).packed)
+
+
+class NetworkLab:
+    """`wires[x, y]` changes the packets on their way from x to y, and `routers[x]` those that x
+    forwards. `lies[x](report)` is what x reports, or None. A node in `hides` counts as sent what it
+    would have sent without its fault, and `clocks[x]` is how far x's clock is ahead.
+    """
+
+    def __init__(self, links="am mb bc md dc", sites="ac", seed=1, nat="", listed=None, **settings):
+        pairs = links.split() if isinstance(links, str) else links
+        self.names = sorted({name for pair in pairs for name in pair})
+        self.spec = NetworkSpec(**{"interval": 1, "restart_grace": 1, "findings": True, **settings})
+        self.random, self.sites = np.random.default_rng(seed), list(sites)
+        nodes = (
+            Node(n, ("lan",) * (n in sites), n in nat, self.loopback(n), (listed or {}).get(n, ()))
+            for n in self.names
+        )
+        cables = (Link((End(x, f"to-{y}"), End(y, f"to-{x}"))) for x, y in pairs)
+        self.topology = Topology(tuple(nodes), tuple(cables))
+        root, ports = self.random.bytes(32), self.topology.ports
+        self.keys = {name: NodeKeys.cut(root, name, ports[name]) for name in self.names}
+        self.judge = NetworkJudge(self.spec, self.topology)
+        self.flows, self.wires, self.routers, self.lies = [], {}, {}, {}
+        self.hides, self.avoided, self.down = set(), set(), set()
+        self.clocks, self.delay, self.unlisted = defaultdict(float), 0.001, {}
+        self.addresses = {n: [self.loopback(n), self.link_address(n)] for n in self.names}
+        self.answering = True
+        self.notices, self.sealed = [], {}
+        self.interval = FIRST
+        self._seen = defaultdict(lambda: NOTHING)
+        self._whole = defaultdict(dict)
+        self._plans, self._parser, self._routes = {}, Parser(), {}
+        self._recorders, self._reporters = {}, {}
+        for name in self.names:
+            self.restart(name)
+
+    def loopback(self, node):
+        return str(ip_address("198.19.128.1") + self.names.index(node))
+
+    def link_address(self, node):
+        return str(ip_address("198.19.0.1") + self.names.index(node))
+
+    def host(self, site):
+        return str(ip_address("198.18.0.2") + 256 * self.sites.index(site))
+
+    def send(self, x, y, pps=2000, flows=40, dport=5000, ttl=64, src=None, dst=None):
+        """From x's host to y's, or from and to the routers' own addresses `src` and `dst`."""
+        self.flows.append((x, y, pps, flows, dport, ttl, src, dst))
+        return self
+
+    def restart(self, node):
+        ports = self.topology.ports[node]
+        self._reporters[node] = NodeReporter(self.spec, ports, self.topology.by_name[node].nat)
+        for port in ports:
+            for leaving in (False, True):
+                plan_for = lambda interval: self._plan(node, interval)  # noqa: E731
+                recorder = PortRecorder(self.spec, port, leaving, plan_for)
+                self._recorders[node, port.interface, leaving] = recorder
+
+    def start(self):
+        """Runs until every check is being made."""
+        self.run(4)
+        return self
+
+    def run(self, intervals):
+        return [self.step() for _ in range(intervals)]
+
+    def step(self):
+        """Sends one interval's packets, and gives the verdict on the one before."""
+        for flow in self.flows:
+            self._send(*flow)
+        self._capture()
+        self.interval += 1
+        if (number := self.interval - 2) < FIRST:
+            return None
+        reports = {}
+        for node in self.names:
+            if report := self._report(node, number):
+                reports[node] = 1, report
+        draft = self.judge.judge(number, reports)
+        self.notices += draft.notices
+        asked = draft.questions() if self.answering else {}
+        return draft.verdict({n: self._reporters[n].flows.answer(q) for n, q in asked.items()})
+
+    def drop(self, share):
+        return lambda packets: packets.only(self.random.random(len(packets)) >= share)
+
+    def modify(self, share):
+        return lambda p: p.rewritten(44, 255, self.random.random(len(p)) < share)
+
+    def inject(self, share):
+        return lambda p: p + p.only(self.random.random(len(p)) < share).rewritten(44, 255)
+
+    def _plan(self, node, interval):
+        if interval not in self._plans:
+            self._plans = {n: each for n, each in self._plans.items() if n > interval - 4}
+            sets = {}
+
+            def shared(prefixes):
+                return sets.get(prefixes) or sets.setdefault(prefixes, AddressSet(prefixes))
+
+            plans = self._plans[interval] = {}
+            for name in self.names:
+                told = self.judge.plan(name, 1, interval)
+                neighbours = {other: shared(each) for other, each in told.neighbours.items()}
+                routers = None if told.routers is None else shared(told.routers)
+                plans[name] = IntervalPlan(1, self.keys[name], neighbours, routers)
+        return self._plans[interval][node]
+
+    def _send(self, x, y, pps, flows, dport, ttl, src, dst):
+        count, length = round(pps * self.spec.interval), self.spec.start_ns(1)
+        rows = np.zeros((count, 64), np.uint8)
+        rows[:, :26], rows[:, _TTL], rows[:, 39] = list(_HEADER), ttl, 30
+        rows[:, _SRC], rows[:, _DST] = octets(src or self.host(x)), octets(dst or self.host(y))
+        ports = np.c_[1024 + np.arange(count) % flows, np.full(count, dport)]
+        rows[:, _PORTS] = ports.astype(">u2").view(np.uint8)
+        rows[:, -8:] = self.random.integers(0, 256, (count, 8))
+        times = self.interval * length + np.sort(self.random.integers(0, length, count))
+        packets = Packets(times, rows)
+        if src is None:
+            self._see(x, "lan", False, packets)
+        self._forward(x, packets, y, to_router=dst is not None, made_here=src is not None)
+
+    def _forward(self, node, packets, goal, to_router, made_here=False):
+        if node == goal and to_router:
+            return
+        if not made_here:
+            packets = packets.only(packets.rows[:, _TTL] > 1)
+            packets = packets.rewritten(_TTL, packets.rows[:, _TTL] - 1).later(1e-5)
+        hops = self._next_hops(goal).get(node, ()) if node != goal else [None]
+        choice = (packets.sports * (2 * self.names.index(node) + 7) >> 2) % max(len(hops), 1)
+        for number, hop in enumerate(hops):
+            honest = packets.only(choice == number)
+            sent = honest if made_here else self.routers.get(node, lambda p: p)(honest)
+            if {node, hop} in map(set, self.down) or not len(honest):
+                continue
+            self._see(
+                node, f"to-{hop}" if hop else "lan", True, honest if node in self.hides else sent
+            )
+            if hop:
+                got = self.wires.get((node, hop), lambda p: p)(sent).later(self.delay)
+                self._see(hop, f"to-{node}", False, got)
+                self._forward(hop, got, goal, to_router)
+
+    def _next_hops(self, goal):
+        """Every shortest way that does not use an avoided link."""
+        key = goal, frozenset(self.avoided)
+        if key not in self._routes:
+            hops, depth, queue = defaultdict(list), {goal: 0}, [goal]
+            for node in queue:
+                for other in self.topology.neighbours(node):
+                    if {node, other} in map(set, self.avoided):
+                        continue
+                    if other not in depth:
+                        depth[other] = depth[node] + 1
+                        queue.append(other)
+                    if depth[other] == depth[node] + 1:
+                        hops[other].append(node)
+            self._routes[key] = hops
+        return self._routes[key]
+
+    def _see(self, node, interface, leaving, packets):
+        self._seen[node, interface, leaving] += packets
+
+    def _capture(self):
+        since, horizon = (self.spec.start_ns(self.interval + n) for n in (0, 1))
+        own = {n: OwnAddresses(AddressSet(map(packed, a))) for n, a in self.addresses.items()}
+        for (node, interface, leaving), recorder in self._recorders.items():
+            seen = self._seen[node, interface, leaving]
+            self._seen[node, interface, leaving] = seen.only(seen.times >= horizon)
+            due = seen.only(seen.times < horizon)
+            due = due.only(np.argsort(due.times, kind="stable"))
+            recorder.set_clock(round(self.clocks[node] * SECOND), since)
+            recorder.own = own[node]
+            index = np.zeros(len(due), FRAME)
+            index["offset"], index["time"], index["link"] = 64 * np.arange(len(due)), due.times, 1
+            index["captured"] = index["length"] = 64
+            for batch in self._parser.parse(Frames(due.rows.tobytes(), index)):
+                recorder.add(batch)
+            for recording in recorder.collect(horizon):
+                self._whole[node, recording.interval][interface, leaving] = recording
+
+    def _report(self, node, number):
+        if not (recordings := self._whole.pop((node, number), None)):
+            return None
+        down = frozenset(
+            f"to-{y}" for link in self.down for x, y in (link, link[::-1]) if x == node
+        )
+        state = RouterState(
+            tuple(sorted(map(packed, self.addresses[node]))),
+            (packed(f"{self.host(node)}/24"),) if node in self.sites else (),
+            down=down,
+            unlisted=self.unlisted.get(node, {}),
+        )
+        report = self._reporters[node].report(recordings, state)
+        if (report := self.lies.get(node, lambda same: same)(report)) is None:
+            return None
+        keyring = channel_keys({1: self.keys[node].own})
+        self.sealed[node] = seal_node_report(self.spec, node, keyring[1], 7, number, report)
+        return open_node_report(self.spec, node, keyring, self.sealed[node])[1]
+
+
+def blamed(*verdicts):
+    """Routers as "b", and wires as ("b", "c")."""
+    return {
+        each.wire.nodes if hasattr(each, "wire") else each.name
+        for verdict in verdicts
+        for each in (*verdict.nodes, *verdict.links)
+        if each.figures.status is Status.FAULTY
+    }
+
+
+def named(verdict):
+    """Every node that is blamed, is an end of a wire that is, or is suspected."""
+    nodes = {n for each in blamed(verdict) for n in ([each] if isinstance(each, str) else each)}
+    return nodes | {name for node in verdict.nodes for name in node.suspects}
+
+
+def random_network(seed, nodes=8, extra=5, sites=3, **settings):
+    """A random tree with more links, and traffic between all its sites."""
+    chance = random.Random(seed)
+    names = [f"n{number}" for number in range(nodes)]
+    links = {(chance.choice(names[:n]), names[n]) for n in range(1, nodes)}
+    while len(links) < nodes - 1 + extra:
+        links.add(tuple(sorted(chance.sample(names, 2), key=names.index)))
+    return NetworkLab(sorted(links), chance.sample(names, sites), seed, **settings)
