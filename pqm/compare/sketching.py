@@ -6,12 +6,13 @@ from pqm.compare.arrays import Mask
 from pqm.compare.options import Options
 from pqm.packets.identity import Batch
 from pqm.protocol.judging.judge import Judge
+from pqm.protocol.judging.low_traffic import FEWEST_TO_BLAME
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.onion import seal_layer
 from pqm.protocol.recording import IntervalSketcher, Recording
 from pqm.protocol.report import open_report, seal_report
 from pqm.protocol.spec import PathSpec
-from pqm.protocol.verdict import LinkVerdict
+from pqm.protocol.verdict import LinkVerdict, Status
 from pqm.sketch.sizing import Guarantee
 
 # Nothing travels, so sketches can be large enough that a few hundred differences count exactly.
@@ -83,6 +84,10 @@ class LinkSketcher:
     def judge(self, reverse: int) -> LinkVerdict:
         spec, keys = self._specs[reverse], self._keys
         source, destination = (self._recordings.pop((hop ^ reverse, reverse)) for hop in range(2))
+        if not (source.packets or destination.packets):  # spare one-way captures the sealing
+            return LinkVerdict(
+                spec.points[0], spec.points[1], Status.OK, measured=True, threshold=FEWEST_TO_BLAME
+            )
         onion = seal_layer(spec, keys, 1, destination, b"")
         sealed = seal_report(spec, keys, source, onion, ended=0.0)
         report = open_report(spec, {keys.generation: keys}, sealed)

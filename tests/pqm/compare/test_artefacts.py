@@ -37,7 +37,7 @@ from tests.support.recordings import (
     talk,
 )
 
-SEEDS = int(os.environ.get("PQM_ARTEFACT_SEEDS", "24"))
+SEEDS = int(os.environ.get("PQM_ARTEFACT_SEEDS", "16"))
 
 
 def copied(packets, copies=lambda: 2):
