@@ -1,0 +1,44 @@
+"""Causes in an incident: its sentence, page, JSON, terminal view, log and metrics."""
+
+from contextlib import nullcontext
+
+from controller.terminal import incidents
+from pqm.protocol.drops import LossCause
+from tests.support.dashboard import INTERVAL, Site
+from tests.support.histories import amended
+
+CAUSES = (
+    LossCause("b", "firewall", 195),
+    LossCause("b", "queue", 5, "<i>eth1"),
+    LossCause("b", "ttl", 900, expected=True),
+)
+
+
+def with_causes(site):
+    site.add({"west": "..."}, age=2 * INTERVAL)
+    entries = site.feeds["west"].entries(".d. .d.")
+    site.history.store([amended(each, 1, causes=CAUSES, unadmitted=100) for each in entries])
+
+
+def test_an_incident_sums_its_causes_and_says_what_to_run(tmp_path, monkeypatch, capsys):
+    with Site(tmp_path / "history.db") as site:
+        with_causes(site)
+        (incident,) = site.get("/api/v1/incidents").json()
+        page, path, metrics = (site.get(r).text for r in ("/incidents/1", "/paths/west", "/metrics"))
+        monkeypatch.setattr(incidents, "opened", lambda _: nullcontext(site.history.database))
+        incidents.show_incident(None, 1, as_json=False)
+    assert incident["summary"] == (
+        "b → c dropped 600 of 20,000 packets (3%); b dropped 400 packets: its firewall (390), "
+        "a full queue on <i>eth1 (10); no router admits to another 200, which points to the wire"
+    )
+    listed = [(each["cause"], each["packets"], each["expected"]) for each in incident["causes"]]
+    assert listed == [("filter", 390, False), ("queue", 10, False), ("ttl", 1800, True)]
+    assert incident["next_steps"] == [
+        "On b, run: nft list ruleset",
+        "On b and c, run: ip -s -s link show",
+        "On b, run: tc -s qdisc show dev '<i>eth1'",
+    ]
+    assert "<code>nft list ruleset</code>" in page and "<i>eth1" not in page + path
+    assert "As expected" in path
+    assert 'dropped_packets_total{cause="ttl",expected="true",node="b",path="west"} 1800' in metrics
+    assert "Next     On b, run: nft list ruleset" in capsys.readouterr().out
