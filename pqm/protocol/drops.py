@@ -91,15 +91,19 @@ class Drop(msgspec.Struct, array_like=True, frozen=True, gc=False):
     near: _Count = 0  # more, so near the interval's ends that they may belong to it
 
 
-_ByReason: TypeAlias = Annotated[dict[_Word, _Count], msgspec.Meta(max_length=2 * len(REASONS))]
+# A reason, then perhaps a space and an interface. Only the first `MOST_DROPS` kinds name one.
+_Kind: TypeAlias = Annotated[str, msgspec.Meta(max_length=64)]
+_ByKind: TypeAlias = Annotated[
+    dict[_Kind, _Count], msgspec.Meta(max_length=MOST_DROPS + len(REASONS))
+]
 
 
 class DropTotals(msgspec.Struct, array_like=True, frozen=True, gc=False):
     """Since the point began to count, on either side of its capture."""
 
     epoch: _Count  # random, and new when it begins again
-    before: _ByReason = {}
-    after: _ByReason = {}
+    before: _ByKind = {}
+    after: _ByKind = {}
     complete: bool = False  # as in an account
 
 

@@ -93,10 +93,19 @@ class DropMeter:
             interface = each.interface if names_interface(each.reason) else ""
             kind = Drop(each.reason, 0, interface, before, each.all_traffic)
             self._packets[kind] += each.packets
-            self._totals[before][each.reason if each.reason in REASONS else "other"] += each.packets
+            _add_to_totals(self._totals[before], kind, each.packets)
             last[kind] += each.just_before
             following[kind] += each.just_after
         return last, following
+
+
+def _add_to_totals(totals: Counter[str], kind: Drop, packets: int) -> None:
+    """Totals are never forgotten, so only so many keep their interface or the kernel's name."""
+    name = f"{kind.reason} {kind.interface}".strip()
+    if name not in totals and len(totals) >= MOST_DROPS:
+        name = kind.reason if kind.reason in REASONS else "other"
+    if packets:
+        totals[name] += packets
 
 
 def point_selector(point: AgentPath, control_port: int) -> Selector:

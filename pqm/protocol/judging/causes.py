@@ -42,13 +42,13 @@ def _difference(old: DropTotals, new: DropTotals) -> DropAccount:
     """If the agent has restarted meanwhile, all that it has counted is new."""
     is_same = old.epoch == new.epoch
     drops = [
-        Drop(reason, rise, before=before)
+        Drop(kind.partition(" ")[0], rise, kind.partition(" ")[2], before)
         for before, earlier, later in (
             (True, old.before, new.before),
             (False, old.after, new.after),
         )
-        for reason, total in later.items()
-        if (rise := total - is_same * earlier.get(reason, 0)) > 0
+        for kind, total in later.items()
+        if (rise := total - is_same * earlier.get(kind, 0)) > 0
     ]
     return DropAccount(tuple(drops), is_same and new.complete)
 

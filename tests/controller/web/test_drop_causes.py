@@ -24,7 +24,9 @@ def test_an_incident_sums_its_causes_and_says_what_to_run(tmp_path, monkeypatch,
     with Site(tmp_path / "history.db") as site:
         with_causes(site)
         (incident,) = site.get("/api/v1/incidents").json()
-        page, path, metrics = (site.get(r).text for r in ("/incidents/1", "/paths/west", "/metrics"))
+        page, path, metrics = (
+            site.client.get(r).text for r in ("/incidents/1", "/path?name=west", "/metrics")
+        )
         monkeypatch.setattr(incidents, "opened", lambda _: nullcontext(site.history.database))
         incidents.show_incident(None, 1, as_json=False)
     assert incident["summary"] == (

@@ -53,7 +53,7 @@ def test_totals_run_on_and_drops_just_outside_an_interval_are_near_it():
     meter = point_meter(AgentPath(SPEC, 1, "in", ARRIVING), Watch([first], [Dropped("mtu", 5)]))
     assert meter.cut(1).drops == (Drop("queue", 10, "out", near=3),)
     assert meter.cut(2).drops == (Drop("mtu", 5), Drop("queue", 0, "out", near=2))
-    assert meter.totals().after == {"queue": 10, "mtu": 5}
+    assert meter.totals().after == {"queue out": 10, "mtu": 5}
 
 
 def test_an_account_is_incomplete_where_it_is_cut_short_or_addresses_are_translated():

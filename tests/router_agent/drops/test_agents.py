@@ -48,5 +48,21 @@ def test_bpf_is_given_up_and_still_follows_a_reload_and_counters_stand_in_withou
     as_a_user(lab, "b", "")
     with b.saying("ready"):
         b.start()
-    lab.net["b"].run(*"tc qdisc add dev out root tbf rate 100kbit burst 4k latency 5ms".split())
+    lab.net["b"].run(
+        *[
+            "tc",
+            "qdisc",
+            "add",
+            "dev",
+            "out",
+            "root",
+            "tbf",
+            "rate",
+            "100kbit",
+            "burst",
+            "4k",
+            "latency",
+            "5ms",
+        ]
+    )
     assert wait_for_cause(lab, "queue")["command"] == "tc -s qdisc show dev out"
