@@ -86,6 +86,8 @@ def _is_plain(plan: Plan, side: int, link: LinkVerdict, counts: LeftOutCounts) -
     arrived = np.bincount(flows, ~sampled.unmatched[sent], count)
     dead = [int(np.bincount(flows, None, count)[arrived == 0].max(initial=0))]
     dead += [flow.sent for flow in link.flows if flow.missing >= flow.sent]
+    passed = ~sampled.unmatched[sent][np.argsort(sampled.rows["first"][sent])]
+    in_a_row = int(np.diff(np.flatnonzero(passed), prepend=-1, append=len(passed)).max()) - 1
     return not beyond_chance(
-        max(dead), others_sent=link.sent, others_lost=link.missing, tried=count
+        max(*dead, in_a_row), others_sent=link.sent, others_lost=link.missing, tried=len(passed)
     )

@@ -219,7 +219,8 @@ def test_a_rise_in_delay_has_its_direction_and_times(bench):
 def test_large_files_are_examined_only_where_something_needs_explaining(bench, monkeypatch):
     monkeypatch.setattr(triage, "SMALL", 0)
     stream = datagrams(CLIENT, SERVER, 2000, gap=0.001)
-    for lost, examined in (([], False), (some(stream, 40), False), (stream[900:940], True)):
+    cases = ([], False), (some(stream, 40), False), (stream[900:940], True), (stream[900:920], True)
+    for lost, examined in cases:
         result = compare(bench.files(path(stream, lost=lost)), Options())
         assert result.links[0].missing == len(lost)
         assert result.stories[0].timeline.estimated is not examined
