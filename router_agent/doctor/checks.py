@@ -132,7 +132,7 @@ def _kernel() -> str:
     if release < kernel.OLDEST:
         raise PqmError(f"{found} is too old to capture on. Upgrade to 5.9 or later")
     if release < kernel.OLDEST_SAFE:
-        raise _Note(
+        raise Note(
             f"{found} can hang while capturing offloaded UDP, unless it has the stable fixes of "
             f"August 2020. {kernel.UDP_GSO_REMEDY.format('INTERFACE')}"
         )
