@@ -32,6 +32,7 @@ typedef struct {
     size_t count, spoilt;
     int64_t clock_offset, floor, ceiling;
     Accepted accepted;
+    int64_t clock_step;
 } Walk;
 
 static struct tpacket_hdr_v1 *block_header(uint8_t *block) {
@@ -51,9 +52,16 @@ static int read_offload(const uint8_t *mac, Frame *frame) {
     return kind || !header.gso_size;
 }
 
-/* Ring stamps are wall-clock time. Bounding them keeps a clock step out of the frames' times. */
+static int64_t out_of_bounds_by(const Walk *walk, int64_t time) {
+    return time < walk->floor ? walk->floor - time : time > walk->ceiling ? time - walk->ceiling : 0;
+}
+
+/* Ring stamps are wall-clock time. Just after that clock has stepped, a frame may have been stamped
+   on either side of the step, and the bounds tell which. */
 static int64_t steady_time(Walk *walk, const struct tpacket3_hdr *header) {
     int64_t time = header->tp_sec * 1000000000LL + header->tp_nsec - walk->clock_offset;
+    if (walk->clock_step && out_of_bounds_by(walk, time + walk->clock_step) < out_of_bounds_by(walk, time))
+        time += walk->clock_step;
     if (time > walk->ceiling) time = walk->ceiling;
     if (time > walk->floor) walk->floor = time;
     return walk->floor;
@@ -148,15 +156,15 @@ static int check_blocks(const Py_buffer *ring, Py_ssize_t size, Py_ssize_t first
 static PyObject *walk_blocks(PyObject *module, PyObject *args) {
     Py_buffer ring, index;
     Py_ssize_t size, first, most, blocks = 0;
-    long long offset, floor, ceiling;
+    long long offset, floor, ceiling, step = 0;
     Accepted accepted = {ANYTHING, NULL, 0, 0, 0};
-    if (!PyArg_ParseTuple(args, "w*nnnw*LLL|(Iy#pp)", &ring, &size, &first, &most, &index, &offset,
+    if (!PyArg_ParseTuple(args, "w*nnnw*LLL|(Iy#pp)L", &ring, &size, &first, &most, &index, &offset,
                           &floor, &ceiling, &accepted.start, &accepted.vlans, &accepted.vlans_size,
-                          &accepted.mpls, &accepted.pppoe))
+                          &accepted.mpls, &accepted.pppoe, &step))
         return NULL;
     PyObject *result = NULL;
     if (check_blocks(&ring, size, first, most)) {
-        Walk walk = {ring.buf, size, index.buf, 0, 0, offset, floor, ceiling, accepted};
+        Walk walk = {ring.buf, size, index.buf, 0, 0, offset, floor, ceiling, accepted, step};
         size_t capacity = index.len / sizeof(Frame);
         int empty = 0;
         Py_BEGIN_ALLOW_THREADS

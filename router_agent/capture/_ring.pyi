@@ -13,9 +13,12 @@ def walk(
     floor: int,
     ceiling: int,
     accepted: tuple[int, bytes, bool, bool] = ...,
+    clock_step: int = 0,
     /,
 ) -> tuple[int, int, int, int, bool]:
     """Index up to `most` ready blocks, with times of stamp - clock_offset, from floor to ceiling.
+
+    A frame that fits those bounds better with `clock_step` added was stamped before that step.
 
     Returns the blocks, the frames, the frames that could not be read, the last frame's time, and
     whether the ring holds nothing more.

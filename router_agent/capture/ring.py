@@ -26,7 +26,7 @@ from router_agent.capture.base import (
     ReadResult,
 )
 from router_agent.capture.encapsulations import ANYTHING, Accepted, Encapsulations
-from router_agent.clock import SECOND, wall_offset
+from router_agent.clock import SECOND, ClockSteps, wall_offset
 from router_agent.system import kernel
 
 BLOCK = 256 * 1024  # holds any offloaded frame, short of the largest BIG TCP ones
@@ -125,6 +125,7 @@ class Ring:
             self._poll.register(self._encapsulations.events, select.POLLIN)
         self._index = np.empty(_BLOCKS_AT_ONCE * BLOCK // _LEAST_FRAME, FRAME)
         self._next = self._held = self._read_at = self._checked_at = 0
+        self._steps = ClockSteps(wall_offset())
         self._name = self.socket.getsockname()[0]
         self._most = min(_BLOCKS_AT_ONCE, self._blocks)
         self._nap, self._longest_nap = 0.0, min(tick / 2, interface.ring_bytes / _SURGE)
@@ -147,6 +148,7 @@ class Ring:
             self._horizon,
             now,
             accepted,
+            self._steps.pending(offset, now, self._horizon),
         )
         if drained:
             self._horizon = max(self._horizon, now - _STAMP_LAG)

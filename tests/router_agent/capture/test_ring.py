@@ -17,6 +17,7 @@ from router_agent.capture import _ring
 from router_agent.capture.base import CaptureUnavailable
 from router_agent.capture.ring import BLOCK, Interface
 from router_agent.system import kernel
+from tests.support.clock_steps import times_across_step
 
 CONTROL_PORT = 7470
 UDP_SEGMENT = 103
@@ -152,6 +153,13 @@ def test_a_ring_does_not_follow_an_interface_to_another_name(lab):
         with pytest.raises(CaptureUnavailable):
             for _ in range(200):
                 ring.read(0.01)
+
+
+@pytest.mark.parametrize("at_ms", [1000, 1003, 1030, 1045])
+@pytest.mark.parametrize("by_ms", [-3_600_000, -1000, -128, 128, 1000, 3_600_000])
+def test_frames_that_wait_in_the_ring_keep_their_times_when_the_clock_steps(by_ms, at_ms):
+    times = np.arange(1, 2000) * 10**6
+    assert (times_across_step(times, by_ms * 10**6, at_ms * 10**6) == times).all()
 
 
 def test_the_walk_stays_inside_a_ring_of_noise():
