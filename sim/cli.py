@@ -19,8 +19,8 @@ A fault is KIND@NODE[:RATE]. It acts after that node's capture point, in every c
 """
 _DEMO = """Tell a story of about a minute, with the dashboard on.
 
-A healthy network, then dropped and modified packets, a lying router, an outage, an agent that
-cannot keep up, and a reroute. It needs no root."""
+A healthy network, then dropped and modified packets, a lying router, an outage, a delay, an agent
+that cannot keep up, and a reroute. It needs no root."""
 _PLAY = "Play a scenario file: your own paths, traffic, timed faults and reroutes."
 
 

@@ -13,6 +13,7 @@ from pqm.delay import Delay
 from pqm.formatting import percent
 from pqm.protocol.verdict import Status
 
+_TOPS = (2, 4, 6, 10)  # of the delay axis, times a power of ten; their halves are round too
 _TICK_STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 14400, 21600, 43200)
 _DAY = 86400
 _MOST_TICKS = 6
@@ -93,9 +94,7 @@ class Plots:
         """The median as a line, in a cloud that fades towards the 95th percentile."""
         delays = [link.delay for link in self._link(self.focus)]
         highest = max((delay.p95_rise_ms for delay in delays if delay), default=0.0)
-        top = next(
-            t for power in count(0) for t in (2 * 10**power, 10 ** (power + 1)) if t >= highest
-        )
+        top = next(t for power in count() for m in _TOPS if (t := m * 10**power) >= highest)
 
         def steps(value: Callable[[Delay], float], filled: bool) -> str:
             values = [value(delay) if delay else None for delay in delays]

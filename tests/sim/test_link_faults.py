@@ -113,3 +113,16 @@ def test_a_firewall_admits_to_its_drops_and_nobody_to_those_of_a_link(backend):
         (cause,) = router["causes"]
         assert (cause["node"], cause["cause"]) == ("hop1", "filter")
         assert cause["packets"] == pytest.approx(router["missing"], rel=0.2)
+
+
+def test_a_delay_that_begins_is_named_on_its_link():
+    fault = replace(parse_fault("delay@hop1:300ms"), start=1)
+    scenario = Scenario(chain(3), (Traffic("made", "chain", rate=500),), (fault,), interval=0.5)
+    with Supervisor() as supervisor:
+        simulation = Simulation(supervisor, scenario, "local")
+        simulation.start()
+        events = (event for _, event in simulation.play() if not isinstance(event, Step))
+        verdict = next(each for each in events if each.get("verdict") == "faulty")
+    assert (verdict["link"], verdict["kind"]) == (["hop1", "hop2"], "delay"), verdict["reason"]
+    before, slow = (link["delay"]["rise_ms"] for link in verdict["links"])
+    assert before < 100 and slow > 250  # a busy machine makes the wire later still

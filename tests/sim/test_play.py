@@ -42,6 +42,7 @@ def test_each_part_of_the_demo_is_named_and_cleared():
         (["zurich", "datacenter"], "modify"),
         (["paris", "zurich"], "forged"),
         (["madrid", "datacenter"], "drop"),
+        (["office", "madrid"], "delay"),
         (None, "agent-silent"),
     ]
     events, told = [], []
