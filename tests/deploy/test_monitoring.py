@@ -15,8 +15,10 @@ from controller.history.db.database import Database
 from controller.history.model.values import Event
 from controller.history.store import History
 from controller.metrics import ControllerMetrics
+from pqm.delay import Delay
+from pqm.protocol.drops import LossCause
 from tests.support import needs
-from tests.support.histories import Feed, spec
+from tests.support.histories import Feed, amended, spec
 
 ROOT = Path(__file__).resolve().parents[2]
 RULES = ROOT / "deploy/prometheus-alerts.yml"
@@ -34,6 +36,8 @@ def exposition(tmp_path_factory):
     history.register([west, odd, old, spec("new")], now - 9000)
     feed = Feed(west, now - 1800)
     entries = [*feed.entries("... .d."), feed.entry(".d?", like_past=(0.9, 0.8, 0.7, None))]
+    entries[1] = amended(entries[1], 1, causes=(LossCause("b", "firewall", 250),))
+    entries[2] = amended(entries[2], 0, delay=Delay(12.0, 20.0, 3.0, None, 0.0))
     entries += [Feed(odd, now - 600).entry("..."), *Feed(old, now - 930).entries("... " * 4)[::3]]
     metrics.stored(history.store(entries), 0.01)
     history.notice_silence({"old": 0}, now)
@@ -68,6 +72,8 @@ def test_metrics_tell_which_link_lost_what(exposition):
     assert values(exposition, "pqm_link_missing_packets_total", path="west") == [0, 600, 0]
     assert values(exposition, "pqm_link_sent_packets_total", path="west") == [30000, 30000, 20000]
     assert values(exposition, "pqm_incident_open", path="west", to="c", kind="drop") == [1]
+    assert values(exposition, "pqm_node_dropped_packets_total", node="b", cause="filter") == [250]
+    assert values(exposition, "pqm_link_delay_rise_seconds", to="b") == [0.012]
     assert values(exposition, "pqm_point_trouble", point="d", state="restarted") == [1]
     assert values(exposition, "pqm_point_like_past_ratio") == [0.9, 0.8, 0.7]
     assert values(exposition, "pqm_paths") == [1, 1, 0, 1, 1]
