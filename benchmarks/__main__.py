@@ -19,7 +19,16 @@ UNPRIVILEGED = (
     "controller_scale",
     "pages",
 )
-PRIVILEGED = ("live_capture", "many_paths", "agent_memory", "overhead", "causes", "rivals", "soak")
+PRIVILEGED = (
+    "live_capture",
+    "many_paths",
+    "agent_memory",
+    "overhead",
+    "causes",
+    "delay",
+    "rivals",
+    "soak",
+)
 
 
 def hardware() -> str:

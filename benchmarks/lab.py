@@ -58,8 +58,13 @@ def open_lab(fault: str = "", interval: float = 1.0, rate: int = 1) -> Iterator[
     """The routers, with no agents yet. The fault waits for `begin_fault`."""
     faults = (replace(parse_fault(fault), start=1),) if fault else ()
     traffic = (Traffic("made", "chain", rate=rate),)
+    with open_scenario(Scenario(chain(len(POINTS)), traffic, faults, interval=interval)) as lab:
+        yield lab
+
+
+@contextmanager
+def open_scenario(scenario: Scenario) -> Iterator[Lab]:
     with Supervisor() as supervisor:
-        scenario = Scenario(chain(len(POINTS)), traffic, faults, interval=interval)
         simulation = Simulation(supervisor, scenario, "mininet")
         assert isinstance(simulation.backend, LabBackend)
         yield Lab(supervisor, simulation, simulation.backend.network)
