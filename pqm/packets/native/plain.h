@@ -99,7 +99,7 @@ COLD size_t take_plain_run(Parser *p, const uint8_t *data, size_t size, const Fr
     if (end - next > BATCH - p->count) end = next + BATCH - p->count;
     for (const Frame *frame = frames + next; next < end && !p->stop; next++, frame++) {
         if (UNLIKELY(!lies_within(frame, size) || frame->link != LINK_ETHERNET || frame->captured < 18 || frame->segment)) break;
-        if (next + AHEAD < end) __builtin_prefetch((const void *)((uintptr_t)data + frame[AHEAD].offset + 14));
+        if (next + AHEAD < end) __builtin_prefetch((const void *)((uintptr_t)data + (uintptr_t)frame[AHEAD].offset + 14));
         const uint8_t *at = data + frame->offset;
         if (UNLIKELY(at[0] & 1)) break; /* for a group */
         uint32_t type = be16(at + 12);
