@@ -34,6 +34,7 @@ class NetworkSpec:
     victims: int = 200
     findings: bool = False
     ignore: str = ""
+    max_delay: float = 0.0  # a longer rise is a fault; 0 for none
 
     def __post_init__(self) -> None:
         if not (self.interval > 0 and self.restart_grace >= 0):

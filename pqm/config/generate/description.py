@@ -11,7 +11,13 @@ from pqm.config import common, expected
 from pqm.config.agent import AGENT_SETTINGS, AgentPath, stream_socket
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker, url
 from pqm.config.controller import CONTROLLER_SETTINGS, EMBEDDED_SETTINGS, read_embedded
-from pqm.config.generate.paths import PATH_DEFAULTS, PATH_KEYS, AgentPaths, read_directions
+from pqm.config.generate.paths import (
+    NEW_DEFAULTS,
+    PATH_DEFAULTS,
+    PATH_KEYS,
+    AgentPaths,
+    read_directions,
+)
 from pqm.config.network import (
     NODE_SETTINGS,
     AgentNetwork,
@@ -86,7 +92,7 @@ def load_description(file: Path) -> Description:
         for direction in read_directions(table, defaults.given(PATH_DEFAULTS), addresses)
     ]
     hosts = {name: each.host for name, each in addresses.items()}
-    network = read_network(top, tables, hosts, {"findings": True} | defaults.given(PATH_DEFAULTS))
+    network = read_network(top, tables, hosts, NEW_DEFAULTS | defaults.given(PATH_DEFAULTS))
     common.check_names(top, (direction[0].spec for direction in directions), network is not None)
     parts, points = _network_parts(network), _by_node(directions)
     broker = top.table("broker", (*CLIENT_SETTINGS, *EMBEDDED_SETTINGS))

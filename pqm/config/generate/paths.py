@@ -23,7 +23,7 @@ PATH_DEFAULTS: Readers = {**common.SPEC_SETTINGS, **CAPTURE_SETTINGS}
 PATH_KEYS = ("name", "points", "reverse", "marker_to", *PATH_DEFAULTS)
 
 # A config that lacks these is from an earlier release, and keeps to what that did.
-_NEW_DEFAULTS = {"findings": True, "max_delay": 0.1}
+NEW_DEFAULTS = {"findings": True, "max_delay": 0.1}
 _VIEW: Readers = {key: CAPTURE_SETTINGS[key] for key in ("src", "dst", "tunnels", "tap")}
 _ONE_WAY_KEYS = (*POINT_SETTINGS, *_VIEW, "address")
 _POINT_KEYS = ("node", "in", "out", "reverse", *_ONE_WAY_KEYS)
@@ -44,7 +44,7 @@ class _Point:
 def read_directions(
     table: Table, defaults: Mapping[str, Any], nodes: Mapping[str, Address]
 ) -> list[AgentPaths]:
-    settings = {**_NEW_DEFAULTS, **defaults, **table.given(PATH_DEFAULTS)}
+    settings = {**NEW_DEFAULTS, **defaults, **table.given(PATH_DEFAULTS)}
     hops = [_point(point, settings, nodes) for point in table.tables("points", _POINT_KEYS)]
     if len(hops) < 2:
         raise table.error("points", 'list at least 2, each like {node = "r1", out = "eth1"}')

@@ -15,6 +15,7 @@ from pqm.network.judging.blame import Blamed
 from pqm.network.judging.cables import Breaks
 from pqm.network.judging.check import EXCUSED, Outcome
 from pqm.network.judging.checks import Outcomes, Reports
+from pqm.network.judging.delay import Timing
 from pqm.network.judging.flows import Inquiry
 from pqm.network.judging.sums import Sum
 from pqm.network.messages import Answer, Question
@@ -38,6 +39,7 @@ class Draft:
     offsets: Mapping[str, float]
     lasting: set[str]  # nodes whose agents have failed for long
     notices: list[tuple[str, str]]  # a node and a sentence, for each change of its addresses
+    timings: Mapping[str, Timing]  # by the name of a wire or a node
 
     @cached_property
     def losing_beside_a_break(self) -> set[str]:
@@ -49,6 +51,8 @@ class Draft:
 
     def verdict(self, answers: Mapping[str, Answer] | None = None) -> NetworkVerdict:
         def named(check: str, figures: LinkVerdict) -> LinkVerdict:
+            if timing := self.timings.get(check):
+                figures = timing.add_to(figures)
             if inquiry := self._inquiries.get(check):
                 return flows.with_flows(figures, check, inquiry, self.reports, answers or {})
             return figures

@@ -18,6 +18,7 @@ from pqm.network.judging.cables import CableWatch
 from pqm.network.judging.check import Mark
 from pqm.network.judging.checks import Checks, Reports
 from pqm.network.judging.clocks import clock_offsets
+from pqm.network.judging.delay import Baselines, DelayWatch
 from pqm.network.judging.draft import Draft
 from pqm.network.messages import Plan
 from pqm.network.report import NodeReport
@@ -28,6 +29,7 @@ from pqm.network.topology import Topology
 class _Memory(msgspec.Struct, array_like=True):
     claims: Claims = {}
     marks: dict[str, Mark] = {}
+    baselines: Baselines = {}
 
 
 class NetworkJudge:
@@ -41,10 +43,12 @@ class NetworkJudge:
         self._blame = Blame(topology, self._checks)
         self._cables = CableWatch(topology)
         self._agents = AgentWatch(spec)
+        self._delays = DelayWatch(spec, remembered.baselines)
 
     @property
     def memory(self) -> bytes:
-        return msgspec.msgpack.encode(_Memory(self._book.claims, self._checks.marks))
+        memory = _Memory(self._book.claims, self._checks.marks, self._delays.memory)
+        return msgspec.msgpack.encode(memory)
 
     def plan(self, node: str, generation: int, start: int) -> Plan:
         book, ports = self._book, self.topology.ports[node]
@@ -89,6 +93,7 @@ class NetworkJudge:
             offsets,
             lasting,
             notices,
+            self._delays.observe(reports, outcomes.wires),
         )
         self._cables.note_losing(draft.losing_beside_a_break)
         self._agents.forgive({*breaks.cut_off, *breaks.dead})

@@ -64,7 +64,8 @@ class Sum:
     @cached_property
     def times(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """When a few packets were sent, and when they came out, each by its own node's clock."""
-        return self._timed(self.sent).match(self._timed(self.got))
+        origin = self.spec.start_ns(self.interval)
+        return timed_packets(self.sent, origin).match(timed_packets(self.got, origin))
 
     @property
     def lags(self) -> NDArray[np.float64]:
@@ -87,12 +88,13 @@ class Sum:
                 total.counters -= Sketch.from_bytes(data, total.bins).counters
         return total
 
-    def _timed(self, tallies: Sequence[Tally]) -> TimedPackets:
-        origin = self.spec.start_ns(self.interval)
-        parts = [TimedPackets.from_bytes(t.timed or b"\0", origin) for t in tallies]
-        if len(parts) == 1:
-            return parts[0]
-        every = np.concatenate([part.ids for part in parts])
-        ids, places, copies = np.unique(every, return_index=True, return_counts=True)
-        times = np.concatenate([part.times for part in parts])
-        return TimedPackets(ids[copies == 1], times[places[copies == 1]])
+
+def timed_packets(tallies: Sequence[Tally], origin: int) -> TimedPackets:
+    """Those of all the tallies, but for a packet that is in two."""
+    parts = [TimedPackets.from_bytes(t.timed or b"\0", origin) for t in tallies]
+    if len(parts) == 1:
+        return parts[0]
+    every = np.concatenate([part.ids for part in parts])
+    ids, places, copies = np.unique(every, return_index=True, return_counts=True)
+    times = np.concatenate([part.times for part in parts])
+    return TimedPackets(ids[copies == 1], times[places[copies == 1]])

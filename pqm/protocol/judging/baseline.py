@@ -3,14 +3,15 @@
 Two agents' clocks differ by an unknown offset, which drifts. Each interval gives a *floor*, its
 least lag. The drift is their slope, leaving out where they jump. The baseline is the lowest line
 of that slope through any floor of the last hour. So a rise stands out for an hour, and then is the
-link's new normal. Agents time packets by the monotonic clock, so no clock step reaches this.
+link's new normal. It knows nothing of clock steps: a path's agents use the monotonic clock, and a
+network's judge starts a new baseline at each.
 """
 
 from itertools import pairwise
 from statistics import median
 from typing import TypeAlias
 
-from pqm.delay import MOST_DRIFT
+from pqm.delay import MOST_DRIFT, Floats
 
 Floor: TypeAlias = tuple[float, float]  # a time and a lag, in seconds
 
@@ -43,6 +44,12 @@ class RunningBaseline:
             )
             floors[at : at + 2] = [min(floors[at : at + 2], key=self._level)]
         self._fit_drift()
+
+    def rises(self, floor: Floor, times: Floats, lags: Floats) -> Floats:
+        """Adds an interval's floor, and gives how far its lags lie above the baseline."""
+        self.add(floor)
+        time, lag = self.lowest() or floor
+        return lags - lag - self.drift * (times - time)
 
     def lowest(self) -> Floor | None:
         return min(self._floors, key=self._level, default=None)

@@ -111,10 +111,7 @@ class DelayWatch:
         if self._baselines[hop].jumped(floor):
             # Downstream baselines go too, or a rise that this one forgets would seem to be theirs.
             self._baselines[hop:] = [RunningBaseline() for _ in self._baselines[hop:]]
-        baseline = self._baselines[hop]
-        baseline.add(floor)
-        time, lag = baseline.lowest() or floor
-        return _Samples(times, lags, lags - lag - baseline.drift * (times - time))
+        return _Samples(times, lags, self._baselines[hop].rises(floor, times, lags))
 
     def _trailing(self, source: Layer, layer: Layer, hop: int) -> float:
         """By how many seconds the packets trail the marker, if by more than the margin cancels."""
@@ -162,7 +159,7 @@ class DelayWatch:
         link = replace(link, delay=delay)
         if alarm and link.status is not Status.FAULTY:
             link = replace(link, status=Status.FAULTY, kind=Kind.DELAY)
-            link = replace(link, reason=messages.slow(link, delay))
+            link = replace(link, reason=messages.slow(link.name, delay))
         judged.verdicts[ends] = link
 
 

@@ -124,8 +124,8 @@ def nothing_selected(source: str, surroundings: Surroundings) -> str:
     return f"{seen}. If it is not idle, check its src, dst and ignore"
 
 
-def slow(link: LinkVerdict, delay: Delay) -> str:
+def slow(subject: str, delay: Delay) -> str:
     return (
-        f"{link.name} delays packets by {delay.rise_ms:,.0f} ms more than usual, "
+        f"{subject} delays packets by {delay.rise_ms:,.0f} ms more than usual, "
         f"and one in twenty by {delay.p95_rise_ms:,.0f} ms"
     )
