@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.captures import write_capture
 from benchmarks.table import Row, is_quick, print_table
 from pqm.packets._parser import VECTORS
@@ -24,7 +26,7 @@ def sketch(file: Path, packets: int, hop: int = 1, flows: bool = True) -> None:
     """What an agent does, from reading the file to the finished sketch and flow summary."""
     spec = PathSpec("bench", POINTS, victims=PathSpec.victims * flows)
     parser = Parser(Rules(mss=1460, control_port=7946, min_ttl=spec.min_ttl(hop)))
-    sketcher = IntervalSketcher(spec, PathKeys.generate(len(POINTS)), hop, 1, 1)
+    sketcher = IntervalSketcher(spec, PathKeys.generate(len(POINTS)), hop, 1, 1).time_packets()
     for frames in CaptureFile(file):
         for batch in parser.parse(frames):
             sketcher.add(batch)
@@ -33,6 +35,14 @@ def sketch(file: Path, packets: int, hop: int = 1, flows: bool = True) -> None:
         recording.meter.summary()
     if recording.packets != packets:
         raise AssertionError(f"counted {recording.packets} of {packets} packets")
+
+
+def read_only(file: Path) -> None:
+    """The least that any hash of every byte must do."""
+    for frames in CaptureFile(file):
+        first, last = frames.index[[0, -1]]
+        start, end = int(first["offset"]), int(last["offset"] + last["captured"])
+        np.frombuffer(frames.data, np.uint8)[start:end].max()
 
 
 def race(*works: Callable[[], object]) -> list[float]:
@@ -56,14 +66,15 @@ def rate(packets: int, size: int, seconds: float) -> str:
     return f"{packets / seconds / 1e6:.1f} M/s, {8 * size / seconds / 1e9:.0f} Gbit/s"
 
 
-def against_tcpdump(file: Path, what: str, frames: int, size: int, target: int) -> Iterator[Row]:
+def against_tcpdump(file: Path, what: str, frames: int, size: int, target: float) -> Iterator[Row]:
     tso = size > 1514
     write_capture(file, frames, size, tcp=tso)
     packets = frames * (-(-(size - 54) // 1460) if tso else 1)
-    bare, one, source, peer = race(
+    bare, one, source, ceiling, peer = race(
         lambda: sketch(file, packets, flows=False),
         lambda: sketch(file, packets),
         lambda: sketch(file, packets, hop=0),
+        lambda: read_only(file),
         program("tcpdump", "-r", file, "-w", "/dev/null", "udp"),
     )
     theirs = f"tcpdump {rate(packets, frames * size, peer)}"
@@ -72,6 +83,9 @@ def against_tcpdump(file: Path, what: str, frames: int, size: int, target: int) 
         yield name, ours, theirs, f"{target}×", peer / seconds >= target
     ours = f"{source / one:.1f}× one point's time"
     yield "… at the source of five points", ours, "", "at most 3×", source / one <= 3
+    if tso:
+        ours = f"{rate(packets, frames * size, ceiling)}: {peer / ceiling:.1f}×"
+        yield "… only fetching every byte from memory", ours, theirs, "", None
 
 
 def against_softflowd(file: Path, frames: int) -> Row:
@@ -92,9 +106,9 @@ def against_softflowd(file: Path, frames: int) -> Row:
 
 def rows(folder: Path, scale: int) -> Iterator[Row]:
     file = folder / "frames.pcap"
-    yield from against_tcpdump(file, "64-byte packets", 1_000_000 * scale, 64, 3)
+    yield from against_tcpdump(file, "64-byte packets", 1_000_000 * scale, 64, 4)
     yield from against_tcpdump(file, "1,500-byte packets", 100_000 * scale, 1514, 2)
-    yield from against_tcpdump(file, "64 KB TSO frames", 2_000 * scale, 65_000, 2)
+    yield from against_tcpdump(file, "64 KB TSO frames", 2_000 * scale, 65_000, 1.5)
     yield against_softflowd(file, 500_000 * scale)
     [seconds] = race(program(Path(sys.executable).with_name("pqm"), "--help"))
     yield "`pqm --help`", f"{seconds * 1000:.0f} ms", "", "under 150 ms", seconds < 0.15

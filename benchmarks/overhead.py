@@ -92,9 +92,15 @@ def _rows(load: str, rounds: int, seconds: int) -> list[Row]:
     blind = f"{ours.blind:.0%} of intervals", f"tcpdump: {peer.blind:.0%} of frames"
     return [
         (f"iperf3 {load}, unwatched", f"{bare.gigabits:.2f} Gbit/s", "", "", None),
-        ("The same, watched at five points", speed(ours), f"tcpdump: {speed(peer)}", "", None),
-        ("CPU of the five watchers", *cpu, "", None),
-        ("Lost to full capture rings", *blind, "", None),
+        (
+            "The same, watched at five points",
+            speed(ours),
+            f"tcpdump: {speed(peer)}",
+            "90% of tcpdump's",
+            ours.gigabits >= 0.9 * peer.gigabits,
+        ),
+        ("CPU of the five watchers", *cpu, "at most 2×", ours.cores <= 2 * peer.cores),
+        ("Lost to full capture rings", *blind, "none", not ours.blind),
     ]
 
 
