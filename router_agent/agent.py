@@ -184,7 +184,7 @@ class Agent:
             self._network[0].reload(keys)
         elif config.network and keys:
             workers = {p: self._captures[p].source.workers for p in network_places(config.network)}
-            shared = self._publisher, self._metrics, workers
+            shared = self._publisher, self._metrics, workers, self._services.drops
             agent = self.network_class(config.node, config.network, keys, *shared)
             self._network = agent, self._spawn(agent.run())
 

@@ -78,7 +78,7 @@ class ControllerConfig:
     log: str = "text"
     network: NetworkConfig | None = None
     notify: dict[str, str] = field(default_factory=dict, repr=False)  # URLs by name
-    expected_drops: ExpectedDrops = frozenset()  # each path's spec holds its own as well
+    expected_drops: ExpectedDrops = frozenset()  # the paths and the network hold theirs too
 
 
 def load_controller(file: Path) -> ControllerConfig:
@@ -104,6 +104,7 @@ def load_controller(file: Path) -> ControllerConfig:
     nodes |= {node.name for node in network.topology.nodes} if network else set()
     settings[expected.KEY] = expected.read_from_controller(top, nodes)
     paths = tuple(expected.for_path(spec, settings[expected.KEY]) for spec in paths)
+    settings["network"] = expected.for_network(network, settings[expected.KEY])
     settings["state_dir"] = common.state_dir(top, "pqm-controller")
     database = settings.get("database", "history.db").removeprefix("sqlite:///")
     if "://" not in database:

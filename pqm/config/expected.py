@@ -3,6 +3,9 @@
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
+from msgspec import structs
+
+from pqm.config.network import NetworkConfig
 from pqm.config.parse import values
 from pqm.config.parse.table import Table, fixed_word, suggestion
 from pqm.errors import InputError
@@ -32,6 +35,18 @@ def read_from_controller(top: Table, nodes: Collection[str]) -> ExpectedDrops:
 def for_path(spec: PathSpec, expected: ExpectedDrops) -> PathSpec:
     own = frozenset(each for each in expected if each[0] in spec.points)
     return replace(spec, expected_drops=own) if own else spec
+
+
+def for_network(network: NetworkConfig | None, expected: ExpectedDrops) -> NetworkConfig | None:
+    if not (network and expected):
+        return network
+    nodes = tuple(
+        structs.replace(
+            node, expected_drops=tuple(sorted(c for n, c in expected if n == node.name))
+        )
+        for node in network.topology.nodes
+    )
+    return replace(network, topology=replace(network.topology, nodes=nodes))
 
 
 def document(expected: ExpectedDrops) -> dict[str, dict[str, list[str]]]:

@@ -12,6 +12,7 @@ from pqm.flows.summary import FlowSummary
 from pqm.network.addresses import Prefix, unpacked
 from pqm.network.sealing import seal, unseal
 from pqm.network.spec import NetworkSpec
+from pqm.protocol.drops import DropAccount, DropTotals
 from pqm.protocol.keys import Keyring, PathKeys
 from pqm.protocol.report import ReportHeader
 from pqm.protocol.totals import Totals
@@ -83,6 +84,8 @@ class NodeReport(msgspec.Struct, frozen=True, array_like=True):
     unlisted: Annotated[dict[_Name, Packets], msgspec.Meta(max_length=MOST_UNLISTED)] = {}
     moves: Annotated[tuple[Move, ...], msgspec.Meta(max_length=MOST_MOVES)] = ()
     names: bytes = b""  # `FlowNames` of its largest flows, for when it cannot be asked
+    drops: DropAccount | None = None
+    dropped: DropTotals | None = None  # so far, inside the router
 
 
 _DECODER = msgspec.msgpack.Decoder(NodeReport)

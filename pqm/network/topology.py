@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import msgspec
 
+from pqm.protocol.drops import Cause
+
 
 class End(NamedTuple):
     node: str
@@ -24,6 +26,7 @@ class Node(msgspec.Struct, frozen=True, array_like=True, gc=False):
     nat: bool = False
     address: str = ""  # the one that the description gives it, unless that is a host name
     addresses: tuple[str, ...] = ()  # prefixes. If any are listed, no other address is its own
+    expected_drops: tuple[Cause, ...] = ()  # only the controller knows them
 
     @property
     def trusted(self) -> bool:

@@ -89,6 +89,7 @@ class Drop(msgspec.Struct, array_like=True, frozen=True, gc=False):
     before: bool = False  # the point's capture had not yet seen them
     all_traffic: bool = False  # from a counter that cannot tell the watched traffic from the rest
     near: _Count = 0  # more, so near the interval's ends that they may belong to it
+    port: Annotated[str, msgspec.Meta(max_length=128)] = ""  # in a network: on this one's wire
 
 
 # A reason, then perhaps a space and an interface. Only the first `MOST_DROPS` kinds name one.

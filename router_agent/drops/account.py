@@ -5,7 +5,7 @@ import dataclasses
 import secrets
 from collections import Counter
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -24,17 +24,22 @@ from pqm.protocol.verdict import PointState
 from router_agent.clock import SECOND
 from router_agent.drops.base import Dropped, DropWatch, Selector, Stage
 
-# Whether packets were dropped before they were counted, or after. None: they explain no loss.
-Side: TypeAlias = Callable[[Dropped], bool | None]
+READING_DELAY = 0.75  # seconds beyond the margin, by which a busy agent has an interval's sketch
 
-_READING_DELAY = 0.75  # seconds beyond the margin, by which a busy agent has an interval's sketch
+
+class Where(NamedTuple):
+    before: bool  # whether the packets were dropped before they were counted
+    port: str = ""  # in a network, the interface on whose wire they are missing
+
+
+Placing = Callable[[Dropped], Where | None]  # None: they explain no loss
 
 
 class DropMeter:
     """`sees_all` is False where watched packets may be dropped in a form that is not selected."""
 
-    def __init__(self, watch: DropWatch, side: Side, interval: float, sees_all: bool) -> None:
-        self._watch, self._side, self._interval, self._sees_all = watch, side, interval, sees_all
+    def __init__(self, watch: DropWatch, place: Placing, interval: float, sees_all: bool) -> None:
+        self._watch, self._place, self._interval, self._sees_all = watch, place, interval, sees_all
         self._packets: Counter[Drop] = Counter()  # in this interval, by an entry without counts
         self._near: Counter[Drop] = Counter()  # just before this interval
         self._totals: dict[bool, Counter[str]] = {True: Counter(), False: Counter()}
@@ -78,6 +83,11 @@ class DropMeter:
             self._timer.cancel()
         self._timer = asyncio.get_running_loop().call_at(last + self._interval, self._watch.prepare)
 
+    def change(self, watch: DropWatch) -> None:
+        """The drops since the last cut go uncounted."""
+        self._watch.close()
+        self._watch, self._complete = watch, False
+
     def close(self) -> None:
         if self._timer:
             self._timer.cancel()
@@ -88,12 +98,13 @@ class DropMeter:
         self._complete &= taken.complete
         self._always_complete &= taken.complete
         for each in taken.drops:
-            if (before := self._side(each)) is None:
+            if (where := self._place(each)) is None:
                 continue
             interface = each.interface if names_interface(each.reason) else ""
-            kind = Drop(each.reason, 0, interface, before, each.all_traffic)
+            kind = Drop(each.reason, 0, interface, where.before, each.all_traffic, port=where.port)
             self._packets[kind] += each.packets
-            _add_to_totals(self._totals[before], kind, each.packets)
+            if not where.port:
+                _add_to_totals(self._totals[where.before], kind, each.packets)
             last[kind] += each.just_before
             following[kind] += each.just_after
         return last, following
@@ -109,7 +120,7 @@ def _add_to_totals(totals: Counter[str], kind: Drop, packets: int) -> None:
 
 
 def point_selector(point: AgentPath, control_port: int) -> Selector:
-    lag = point.spec.margin + _READING_DELAY
+    lag = point.spec.margin + READING_DELAY
     return Selector(point.src, point.dst, point.spec.ignore, control_port, lag=lag)
 
 
@@ -117,12 +128,12 @@ def point_meter(point: AgentPath, watch: DropWatch) -> DropMeter:
     """Drops before a path's first capture, or after its last, are in no link's loss."""
     useless = {0: True, len(point.spec.points) - 1: False}.get(point.hop)
 
-    def side(drop: Dropped) -> bool | None:
+    def place(drop: Dropped) -> Where | None:
         before = _is_before_capture(point, drop)
-        return None if before is useless else before
+        return None if before is None or before is useless else Where(before)
 
     # A packet may be dropped while it is still in its tunnel, or with its addresses translated.
-    return DropMeter(watch, side, point.spec.interval, not (point.tunnels or point.spec.nat))
+    return DropMeter(watch, place, point.spec.interval, not (point.tunnels or point.spec.nat))
 
 
 def _is_before_capture(point: AgentPath, drop: Dropped) -> bool | None:

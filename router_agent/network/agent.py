@@ -20,8 +20,10 @@ from pqm.network.report import NodeReport, seal_node_report
 from pqm.network.spec import NAME
 from pqm.protocol.wire import Message
 from router_agent.capture import Place, network_places
+from router_agent.drops.router import RouterDrops
 from router_agent.metrics import AgentMetrics
 from router_agent.network.capture import PortCapture
+from router_agent.network.drops import NodeDrops
 from router_agent.network.router import RouterWatch
 from router_agent.reports.publisher import Publisher
 from router_agent.reports.spool import ReportId
@@ -46,6 +48,7 @@ class NetworkAgent:
         publisher: Publisher,
         metrics: AgentMetrics,
         workers: Mapping[Place, int],
+        drops: RouterDrops | None = None,
     ) -> None:
         self.node, self.network, self.spec = node, network, network.spec
         self._publisher, self._metrics = publisher, metrics
@@ -59,6 +62,8 @@ class NetworkAgent:
         self._parts: dict[int, dict[tuple[str, bool], list[PortRecording]]] = {}
         self._reporter = NodeReporter(self.spec, network.ports, network.nat)
         self._router = RouterWatch(node, network, lambda: self._secrets)
+        real = drops if network.streams is None else None
+        self._drops = real and NodeDrops(real, network, self._router.own.local)
         self._run, self._serial, self._last = secrets.randbits(63), 0, -1
         self._stopped = False
         self.reload(keys)
@@ -89,11 +94,16 @@ class NetworkAgent:
 
     def stop(self) -> None:
         self._stopped = True
+        if self._drops:
+            self._drops.close()
         self._publisher.forget(self._channel)
 
     def report(self, recordings: Recordings) -> NodeReport | None:
         interval = next(iter(recordings.values())).interval
-        return self._reporter.report(recordings, self._router.state(interval))
+        report = self._reporter.report(recordings, self._router.state(interval))
+        return (
+            self._drops.add_to(report, interval, self._router.own.local) if self._drops else report
+        )
 
     @property
     def router(self) -> RouterWatch:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from controller.history.model.codec import Codec, Record
+from controller.history.model.drop_counts import DropCounts, with_drops
 from controller.history.model.fault import Fault
 from controller.history.model.grouping import CLEAR_AFTER, MEMORY
 from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incident, Span
@@ -39,6 +40,7 @@ class NetworkState(Record, frozen=True):
     watches: dict[str, tuple[int, int]] = {}  # by place, as a path's `Watch`  # noqa: RUF012
     memory: bytes = b""  # of the judge, after the latest verdict
     silenced: bool = False  # whether an incident tells that no agent is heard
+    dropped: DropCounts = ()
 
     @property
     def topology(self) -> Topology:
@@ -64,6 +66,7 @@ class NetworkState(Record, frozen=True):
             time=time,
             recent=(self.recent + verdict.status[0])[-RECENT:],
             totals=totals,
+            dropped=with_drops(self.dropped, (figures for _, figures in places(verdict))),
             watches=watches,
             memory=memory,
             silenced=False,

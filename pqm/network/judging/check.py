@@ -14,6 +14,7 @@ What always holds: an interval that could not be measured is never ok, and its l
 
 import math
 from dataclasses import dataclass
+from dataclasses import replace as changed
 
 import msgspec
 import numpy as np
@@ -22,8 +23,16 @@ from msgspec.structs import replace
 from pqm.errors import InputError
 from pqm.network.judging.sums import Sum
 from pqm.network.spec import NetworkSpec
+from pqm.protocol.judging.admissions import Balance
 from pqm.protocol.judging.low_traffic import LowTrafficSum
-from pqm.protocol.judging.measure import HALF_A_PACKET, SIGMAS, LinkMeasure
+from pqm.protocol.judging.measure import (
+    HALF_A_PACKET,
+    SIGMAS,
+    Excused,
+    LinkMeasure,
+    beyond_expected,
+    slip_doubt,
+)
 from pqm.protocol.judging.skew import SkewAverage
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
@@ -81,6 +90,7 @@ class Check:
         self._spec, self._ends = spec, ends
         self._sums = LowTrafficSum(spec.guarantee, live=True)
         self._average = SkewAverage(self._sums)
+        self._balance, self._excused_in = Balance(), -2
         self._unsettled = -1  # the last interval that was
 
     def unmeasured(self, why: str = "", total: Sum | None = None) -> Outcome:
@@ -106,7 +116,7 @@ class Check:
         """For tallies without sketches. A queue that fills is told from loss as time goes on."""
         sent, got = total.totals
         if self.mark is None or self.mark.epochs != total.epochs:
-            start = sent - total.packets, got - total.packets + total.net
+            start = sent - total.packets, got - total.packets + total.beyond_expected
             self.mark = Mark(total.interval - 1, total.epochs, *start, 0)
         packets, lost = sent - self.mark.sent, sent - got - (self.mark.sent - self.mark.got)
         outcome = self.unmeasured(UNSETTLED, total)
@@ -136,8 +146,20 @@ class Check:
             threshold=self._sums.threshold(measure.sent),
         )
 
+    def _beyond_expected(self, total: Sum) -> LinkMeasure:
+        """Beside expected drops, and in the interval after them, loss is taken from the counts."""
+        measure, expected = total.measure, total.expected
+        if expected.packets or expected.near:
+            self._excused_in = total.interval
+        if total.interval > self._excused_in + 1:
+            return measure
+        doubt = slip_doubt(measure.near, measure.far) + expected.near
+        lost = self._balance.settle(total.beyond_expected, doubt, total.packets * self._spec.alpha)
+        excused = Excused(min(expected.packets, max(total.net, 0)), expected.near, lost, True)
+        return beyond_expected(changed(measure, far=changed(measure.far, excused=excused)))
+
     def _by_sketches(self, total: Sum, excused: int, expected: int) -> Outcome:
-        measure, packets = total.measure, total.packets
+        measure, packets = self._beyond_expected(total), total.packets
         differing, doubt = max(measure.differing - expected, 0.0), SIGMAS * measure.cut_noise
         threshold, guarantee = self._sums.threshold(packets), self._spec.guarantee
         outcome = Outcome(LinkVerdict(*self._ends, Status.INCONCLUSIVE), "", total, measure)
@@ -196,7 +218,7 @@ class Check:
         sent, got = total.totals
         packets, lost = sent - mark.sent, sent - got - (mark.sent - mark.got)
         if measured:
-            packets, lost = packets - total.packets, lost - total.net
+            packets, lost = packets - total.packets, lost - total.beyond_expected
         sure = lost - mark.slack - self._under_way(outcome, total)
         faulty = packets > 0 and sure >= self._sums.threshold(packets)
         if measured or faulty:

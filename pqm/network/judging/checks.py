@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from pqm.network.judging.address_book import AddressBook
+from pqm.network.judging.causes import Admitted, Expected
 from pqm.network.judging.check import EXCUSED, Check, Mark, Outcome
 from pqm.network.judging.sums import Sum
 from pqm.network.report import NodeReport, Tally
@@ -23,6 +24,7 @@ class Reports:
     interval: int
     nodes: Mapping[str, NodeReport]
     generations: Mapping[str, int]  # of the keys that each node used
+    admitted: Admitted
 
     def tallies(self, ends: Iterable[End], side: str, name: str) -> list[Tally] | None:
         found = []
@@ -85,7 +87,12 @@ class Checks:
         return report.unlisted | dict.fromkeys(report.ports.keys() - known, _EVERYTHING)
 
     def _sum(
-        self, reports: Reports, out: Iterable[End], back: Iterable[End], name: str
+        self,
+        reports: Reports,
+        out: Iterable[End],
+        back: Iterable[End],
+        name: str,
+        expected: Expected,
     ) -> Sum | None:
         sent, got = reports.tallies(out, "leaving", name), reports.tallies(back, "arriving", name)
         if sent is None or got is None:
@@ -93,19 +100,23 @@ class Checks:
         same_keys = len({reports.generations[end.node] for end in (*out, *back)}) == 1
         same_addresses = len({tally.basis for tally in (*sent, *got)}) == 1
         return (
-            Sum(self._spec, reports.interval, sent, got) if same_keys and same_addresses else None
+            Sum(self._spec, reports.interval, sent, got, expected)
+            if same_keys and same_addresses
+            else None
         )
 
     def _wire(self, reports: Reports, wire: Wire) -> Outcome:
-        total, check = self._sum(reports, wire.senders, wire.receivers, "wire"), self.wires[wire]
+        check, expected = self.wires[wire], reports.admitted.expected_on([wire])
+        total = self._sum(reports, wire.senders, wire.receivers, "wire", expected)
         return check.judge(total) if total else check.unmeasured()
 
     def _router(self, reports: Reports, node: str) -> Outcome:
         report, check = reports.nodes.get(node), self.routers[node]
         if not (report and report.entered and report.left):
             return check.unmeasured()
-        total = Sum(self._spec, reports.interval, [report.entered], [report.left])
-        excused = sum(report.unlisted.values())
+        expected = reports.admitted.expected_in(node)
+        total = Sum(self._spec, reports.interval, [report.entered], [report.left], expected)
+        excused = sum(report.unlisted.values()) + self._unsaid(reports, node)
         if not self._topology.by_name[node].nat:
             return check.judge(total, excused)
         outcome = check.judge_counts(total)
@@ -113,7 +124,8 @@ class Checks:
 
     def _neighbours(self, reports: Reports, node: str, astray: int) -> Outcome:
         ends, check = self.around(node), self.neighbours[node]
-        if (total := self._sum(reports, ends, ends, "neighbour")) is None:
+        expected = reports.admitted.expected_in(node) + self._expected_beside(reports, [node])
+        if (total := self._sum(reports, ends, ends, "neighbour", expected)) is None:
             return check.unmeasured()
         stale = total.sent[0].basis != self._book.digests[node]
         outcome = check.judge(total, astray + self._own(reports, node, stale))
@@ -126,7 +138,8 @@ class Checks:
         return outcome
 
     def _edge_sum(self, reports: Reports, astray: Mapping[str, int]) -> Outcome:
-        if (total := self._sum(reports, self.border, self.border, "border")) is None:
+        expected = self._expected_inside(reports)
+        if (total := self._sum(reports, self.border, self.border, "border", expected)) is None:
             return self._edges.unmeasured()
         inner, stale = self._book.accepted, total.sent[0].basis != self._book.routers_digest
         excused = sum(astray.get(node, 0) + self._own(reports, node, stale) for node in inner)
@@ -137,9 +150,28 @@ class Checks:
             expired = min(expired, said)
         return self._edges.judge(total, excused, expired)
 
+    def _expected_beside(self, reports: Reports, nodes: Iterable[str]) -> Expected:
+        links = {link for node in nodes for link in self._topology.links_of[node]}
+        return reports.admitted.expected_on(wire for link in links for wire in link.wires)
+
+    def _expected_inside(self, reports: Reports) -> Expected:
+        if not reports.admitted.expected_drops:
+            return Expected()
+        inner = [node.name for node in self._topology.nodes if not node.trusted]
+        expected = self._expected_beside(reports, inner)
+        for node in inner:
+            ends = self.around(node) if node in self.neighbours else []
+            seen = self._sum(reports, ends, ends, "neighbour", Expected()) if ends else None
+            expected += reports.admitted.expected_in(node, seen.net if seen else _EVERYTHING)
+        return expected
+
+    def _unsaid(self, reports: Reports, node: str) -> int:
+        """While its agent restarts, a router's expected drops cannot be told from other loss."""
+        return _EVERYTHING if node in reports.admitted.restarting else 0
+
     def _own(self, reports: Reports, node: str, stale: bool) -> int:
         """How many of a router's own packets the others may have taken for transit."""
-        if not self._book.is_known(node):
+        if not self._book.is_known(node) or self._unsaid(reports, node):
             return _EVERYTHING
         if not stale:
             return 0

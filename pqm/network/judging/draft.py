@@ -67,7 +67,9 @@ class Draft:
             for link in self.topology.links
             for wire in link.wires
         )
-        nodes = tuple(self._node(n, named(n, self._router(n))) for n in self.topology.by_name)
+        nodes = tuple(
+            self._node(n, named(n, self._explained_router(n))) for n in self.topology.by_name
+        )
         edges, interval = self.outcomes.edges, self.reports.interval
         return NetworkVerdict(
             interval,
@@ -82,12 +84,20 @@ class Draft:
     def _wire(self, link: Link, wire: Wire) -> LinkVerdict:
         outcome = self.outcomes.wires[wire]
         if link not in self.breaks.down:
-            return self._worded(f"the wire {wire.name}", outcome, wire.nodes)
+            figures = self._worded(f"the wire {wire.name}", outcome, wire.nodes)
+            return self.reports.admitted.of_wire(
+                wire, figures, outcome.sum.net if outcome.sum else 0
+            )
         blank = LinkVerdict(*outcome.figures.ends, Status.INCONCLUSIVE)
         sentence = f"the link {link.name} is down"
         if link in self.breaks.cables and wire == link.wires[0]:
             return self._broken(blank, sentence, [link])
         return replace(blank, reason=sentence)
+
+    def _explained_router(self, node: str) -> LinkVerdict:
+        total = self.outcomes.routers[node].sum
+        counts = (total.packets, total.net) if total else (0, 0)
+        return self.reports.admitted.of_router(node, self._router(node), *counts)
 
     def _router(self, node: str) -> LinkVerdict:
         own, around = self.outcomes.routers[node], self.outcomes.neighbours.get(node)
@@ -101,6 +111,10 @@ class Draft:
         if not own.faulty and EXCUSED in (own.why, around and around.why):
             if interfaces := self.outcomes.unlisted.get(node):
                 return replace(blank, reason=sentences.unlisted(node, sorted(interfaces)))
+            if node in self.reports.admitted.restarting:
+                return replace(
+                    blank, reason=f"{node}'s agent has not said which drops were expected"
+                )
             return replace(blank, reason=f"{node}'s neighbours do not yet know all its addresses")
         if around and not own.sum and around.figures.status is Status.OK:
             return around.figures

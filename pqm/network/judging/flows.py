@@ -60,7 +60,7 @@ def with_flows(
         FlowSummary(inquiry.got, _NO_MIX),
         _joined(written),
         sent=measure.sent,
-        missing=measure.missing,
+        missing=measure.missing + measure.expected,
         slack=measure.slipped,
         masked=measure.masked_slips,
         nat=False,

@@ -15,6 +15,7 @@ from pqm.network.judging.address_book import AddressBook, Claims
 from pqm.network.judging.agents import AgentWatch
 from pqm.network.judging.blame import Blame
 from pqm.network.judging.cables import CableWatch
+from pqm.network.judging.causes import Causes
 from pqm.network.judging.check import Mark
 from pqm.network.judging.checks import Checks, Reports
 from pqm.network.judging.clocks import clock_offsets
@@ -44,6 +45,7 @@ class NetworkJudge:
         self._cables = CableWatch(topology)
         self._agents = AgentWatch(spec)
         self._delays = DelayWatch(spec, remembered.baselines)
+        self._causes = Causes(spec, topology)
 
     @property
     def memory(self) -> bytes:
@@ -69,7 +71,8 @@ class NetworkJudge:
         which some nodes are so far off that they have no report of this interval.
         """
         fit = {n: r for n, (_, r) in sealed.items() if r.settings == self.spec.fingerprint}
-        reports = Reports(interval, fit, {node: number for node, (number, _) in sealed.items()})
+        generations = {node: number for node, (number, _) in sealed.items()}
+        reports = Reports(interval, fit, generations, self._causes.observe(fit))
         notices = self._book.update(fit)
         outcomes = self._checks.judge(reports)
         breaks = self._cables.observe(reports)

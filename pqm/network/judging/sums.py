@@ -1,7 +1,7 @@
 """Adding up the tallies on the two sides of a check, with no judgement."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from operator import add
 
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pqm.flows.summary import FlowTable
+from pqm.network.judging.causes import Expected
 from pqm.network.report import Tally
 from pqm.network.spec import NetworkSpec
 from pqm.protocol.judging.measure import LinkMeasure, PointMeasure, measure_between
@@ -27,6 +28,7 @@ class Sum:
     interval: int
     sent: Sequence[Tally]
     got: Sequence[Tally]
+    expected: Expected = field(default_factory=Expected)
 
     @cached_property
     def packets(self) -> int:
@@ -37,19 +39,26 @@ class Sum:
         return self.packets - sum(tally.packets for tally in self.got)
 
     @property
+    def beyond_expected(self) -> int:
+        return self.net - self.expected.packets
+
+    @property
     def trailing(self) -> tuple[int, int]:
         """The packets sent and got in the margin after the interval."""
         return sum(t.trailing for t in self.sent), sum(t.trailing for t in self.got)
 
     @property
     def totals(self) -> tuple[int, int]:
-        return sum(t.totals.packets for t in self.sent), sum(t.totals.packets for t in self.got)
+        """Expected drops count as got."""
+        sent, got = (sum(t.totals.packets for t in side) for side in (self.sent, self.got))
+        return sent, got + self.expected.so_far
 
     @property
     def epochs(self) -> int:
         """Totals can be subtracted from earlier ones only while this stays the same."""
         tallies = (*self.sent, *self.got)
-        return sum(t.totals.epoch + int.from_bytes(t.basis) for t in tallies) % (1 << 63)
+        own = sum(t.totals.epoch + int.from_bytes(t.basis) for t in tallies)
+        return (own + self.expected.epochs) % (1 << 63)
 
     @cached_property
     def measure(self) -> LinkMeasure:

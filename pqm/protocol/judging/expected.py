@@ -23,7 +23,7 @@ from pqm.findings.suspects import DeadGroup, Suspects
 from pqm.protocol.drops import DropAccount, LossCause
 from pqm.protocol.judging.admissions import Admissions, Balance, with_causes
 from pqm.protocol.judging.causes import admitted_between
-from pqm.protocol.judging.measure import SIGMAS, Excused, LinkMeasure, PointMeasure
+from pqm.protocol.judging.measure import Excused, LinkMeasure, PointMeasure, slip_doubt
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import LinkVerdict, PointState
@@ -60,7 +60,7 @@ class ExpectedLoss:
             presumed = a.packets * sum(s for hop, s in restarting.items() if near <= hop <= far)
             claimed = expected.packets + min(presumed, max(net, 0))
             lost = self._balances.setdefault((near, far), Balance()).settle(
-                net - claimed, _doubt(a, b) + expected.near, self._fair(report, far - near)
+                net - claimed, slip_doubt(a, b) + expected.near, self._fair(report, far - near)
             )
             first = min(first, far) if claimed or expected.near else first
             so_far = Excused(
@@ -154,10 +154,3 @@ def _admitted(
     spec: PathSpec, accounts: Sequence[DropAccount | None], near: int, far: int
 ) -> tuple[Admissions, Admissions]:
     return admitted_between(spec.points, accounts, near, far).split(spec.expected_drops)
-
-
-def _doubt(near: PointMeasure, far: PointMeasure) -> float:
-    """The most packets that may have slipped across the cuts between two points."""
-    a, b = near.distance, far.distance
-    noise = SIGMAS * math.sqrt(a.cut_variance + b.cut_variance)
-    return a.slipped + b.slipped + max(noise, a.masked + b.masked)

@@ -169,10 +169,10 @@ def measure_between(
         near,
         far,
     )
-    return _beyond_expected(measure) if measure.by_counts else measure
+    return beyond_expected(measure) if measure.by_counts else measure
 
 
-def _beyond_expected(measure: LinkMeasure) -> LinkMeasure:
+def beyond_expected(measure: LinkMeasure) -> LinkMeasure:
     """Boundary skew is judged by the noise that it would make without the expected drops."""
     far = measure.far.distance
     lost = measure.far.excused.lost - measure.near.excused.lost
@@ -184,6 +184,13 @@ def _beyond_expected(measure: LinkMeasure) -> LinkMeasure:
         missing=min(round(lost) + modified, measure.sent),
         cut_noise=measure.cut_noise * math.sqrt(min(share, 1.0)),
     )
+
+
+def slip_doubt(near: PointMeasure, far: PointMeasure) -> float:
+    """The most packets that may have slipped across the cuts between two points."""
+    a, b = near.distance, far.distance
+    noise = SIGMAS * math.sqrt(a.cut_variance + b.cut_variance)
+    return a.slipped + b.slipped + max(noise, a.masked + b.masked)
 
 
 def split(total: float, net: float, slipped: float, doubt: float) -> tuple[float, float]:
