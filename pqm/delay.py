@@ -158,7 +158,7 @@ def round_trip(samples: Lags, back: Lags) -> float | None:
 def reordered(sent: Times | Floats, arrived: Times | Floats) -> float:
     """The share of packets that arrived after one which was sent later (as in RFC 4737)."""
     in_order = sent[np.lexsort((sent, arrived))]
-    return float(np.mean(in_order < np.maximum.accumulate(in_order))) if len(sent) else 0.0
+    return int(np.count_nonzero(in_order < np.maximum.accumulate(in_order))) / max(len(sent), 1)
 
 
 def summarise(

@@ -63,9 +63,9 @@ class FlowTable(DifferenceTable):
     def of_a_point(cls, data: bytes, victims: int, seed: int) -> Self:
         """Read what a point sent, which may be anything."""
         table = cls.sized_for(victims, seed)
-        table.grid.require_same(grid.read_grid(cls._KIND, data))
+        grid.require_grid(cls._KIND, data, table.grid)
         grid.unpack(data, table._counts, table._sums)
-        if table._counts.view(np.uint64).max() > MAX_PACKETS:
+        if np.maximum.reduce(table._counts.view(np.uint64)) > MAX_PACKETS:
             raise InputError("the flow table holds an impossible count")
         return table
 

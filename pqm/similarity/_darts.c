@@ -108,14 +108,22 @@ static PyObject *damp(PyObject *self, PyObject *args) {
     return finish_call(fitted, v, 2);
 }
 
+static inline int16_t step_of(double time) {
+    return (int16_t)floor(ln(time) * (STEPS_PER_OCTAVE / LN2));
+}
+
+static PyObject *step(PyObject *self, PyObject *time) {
+    double value = PyFloat_AsDouble(time);
+    return PyErr_Occurred() ? NULL : PyLong_FromLong(step_of(value));
+}
+
 static PyObject *steps(PyObject *self, PyObject *args) {
     Py_buffer v[2];
     if (!PyArg_ParseTuple(args, "y*w*", &v[0], &v[1])) return NULL;
     const double *times = v[0].buf;
     int16_t *out = v[1].buf;
     int fitted = v[0].len == 4 * v[1].len;
-    for (Py_ssize_t i = 0; fitted && i < v[0].len / 8; i++)
-        out[i] = (int16_t)floor(ln(times[i]) * (STEPS_PER_OCTAVE / LN2));
+    for (Py_ssize_t i = 0; fitted && i < v[0].len / 8; i++) out[i] = step_of(times[i]);
     return finish_call(fitted, v, 2);
 }
 
@@ -171,6 +179,7 @@ static PyObject *jaccard(PyObject *self, PyObject *args) {
 static PyMethodDef methods[] = {
     {"throw", throw_darts, METH_VARARGS, NULL},
     {"damp", damp, METH_VARARGS, NULL},
+    {"step", step, METH_O, NULL},
     {"steps", steps, METH_VARARGS, NULL},
     {"jaccard", jaccard, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},

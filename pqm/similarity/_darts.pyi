@@ -18,6 +18,7 @@ def throw(
 def damp(counts: NDArray[np.float64], out: NDArray[np.float64], /) -> None:
     """ln(1 + count)."""
 
+def step(time: float, /) -> int: ...
 def steps(times: NDArray[np.float64], out: NDArray[np.int16], /) -> None:
     """floor(16 · log2(time))."""
 

@@ -43,10 +43,10 @@ def _steps(times: Floats) -> NDArray[np.int16]:
 
 
 def _first_step(total: float) -> int:
-    return int(_steps(np.array([1 / total]))[0]) - _STEPS_BELOW
+    return _darts.step(1 / total) - _STEPS_BELOW
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class _Darts:
     """One weighted MinHash: the sum of the weights, and the time step of each slot's dart."""
 
@@ -65,7 +65,7 @@ class _Darts:
             return cls(0.0, np.full(_SLOTS, _NEVER, np.int16))
         if not 0.5 <= total <= _MOST_TOTAL:
             raise InputError(f"a flow mix cannot have a total of {total:g}")
-        return cls(total, np.frombuffer(data, np.uint8).astype(np.int16) + _first_step(total))
+        return cls(total, np.add(np.frombuffer(data, np.uint8), _first_step(total), dtype=np.int16))
 
     def jaccard(self, other: Self) -> float:
         if not (self.total and other.total):

@@ -179,9 +179,42 @@ done:
     return result;
 }
 
+/* As in packing.py: `width` low bits of each counter, and then (bin, high bits) for a few. */
+static PyObject *unpack(PyObject *module, PyObject *args) {
+    Py_buffer view, data;
+    unsigned width;
+    if (!PyArg_ParseTuple(args, "w*y*I", &view, &data, &width)) return NULL;
+    uint32_t *values = view.buf, apart[2];
+    const uint8_t *low = data.buf;
+    uint64_t bins = view.len / 4, size = data.len, end = (width * bins + 7) / 8, bin = 0;
+    int fits = width <= 32 && end <= size && (size - end) % 8 == 0 && (uintptr_t)values % 4 == 0;
+    uint64_t mask = fits ? (1ull << width) - 1 : 0, word;
+    if (fits && !width) memset(values, 0, 4 * (bin = bins));
+    /* Eight counters fill whole bytes, so narrow ones take one load for all eight. */
+    for (; fits && width <= 8 && bin + 8 <= bins && bin / 8 * width + 8 <= size; bin += 8) {
+        memcpy(&word, low + bin / 8 * width, 8);
+        for (int i = 0; i < 8; i++, word >>= width) values[bin + i] = word & mask;
+    }
+    for (; fits && bin < bins; bin++) {
+        uint64_t at = bin * width / 8;
+        word = 0;
+        if (at + 8 <= size) memcpy(&word, low + at, 8);
+        else memcpy(&word, low + at, size - at);
+        values[bin] = word >> (bin * width % 8) & mask;
+    }
+    for (; fits && end < size; end += 8) {
+        memcpy(apart, low + end, 8);
+        if ((fits = apart[0] < bins)) values[apart[0]] |= (uint32_t)((uint64_t)apart[1] << width);
+    }
+    for (bin = 0; fits && bin < bins; bin++) values[bin] = values[bin] >> 1 ^ -(values[bin] & 1);
+    PyBuffer_Release(&view), PyBuffer_Release(&data);
+    return PyBool_FromLong(fits);
+}
+
 static PyMethodDef methods[] = {
     {"keep_below", keep_below, METH_VARARGS, NULL},
     {"add", add, METH_VARARGS, NULL},
+    {"unpack", unpack, METH_VARARGS, NULL},
     {"count_sizes", count_sizes, METH_VARARGS, NULL},
     {"add_by_flow", add_by_flow, METH_VARARGS, NULL},
     {"note_largest", note_largest, METH_VARARGS, NULL},

@@ -4,6 +4,9 @@ from numpy.typing import NDArray
 def add(
     counters: NDArray[np.int32], tokens: NDArray[np.uint64], where: NDArray[np.bool] | None, /
 ) -> None: ...
+def unpack(counters: NDArray[np.int32], data: bytes, width: int, /) -> bool:
+    """Fills the counters from their packed form, less its header. False if that does not fit."""
+
 def count_sizes(
     counts: NDArray[np.uint32], records: NDArray[np.void], where: NDArray[np.bool] | None, /
 ) -> tuple[int, int, int]:

@@ -37,10 +37,11 @@ class Distance:
 
 def differing(difference: Sketch) -> float:
     """The packets that one side of a difference has and the other lacks."""
-    sizes = np.abs(difference.counters[difference.counters != 0], dtype=np.int64)
-    bins, total = difference.bins, float(sizes.sum())
-    if not total:
+    filled = difference.counters != 0
+    if not np.count_nonzero(filled):
         return 0.0
+    sizes = np.abs(difference.counters[filled], dtype=np.int64)
+    bins, total = difference.bins, float(sizes.sum())
     rank = bins // 2 - (bins - len(sizes))
     median = float(np.partition(sizes, rank)[rank]) if rank >= 0 else 0.0
     load = ((median + 0.5) / _NORMAL_MEDIAN) ** 2

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pqm.errors import InputError
+from pqm.sketch import _counters
 
 _HEADER = struct.Struct("<BI")  # bits for each counter, counters listed apart
 _APART = np.dtype([("bin", "<u4"), ("high", "<u4")])
@@ -48,14 +49,7 @@ def unpack(data: bytes, bins: int) -> NDArray[np.int32]:
     end = _HEADER.size + (width * bins + 7) // 8
     if width > 32 or len(data) != end + listed * _APART.itemsize:
         raise InputError("the sketch's counters do not match its size")
-    apart = np.frombuffer(data, _APART, listed, end)
-    if listed and apart["bin"].max() >= bins:
+    counters = np.empty(bins, np.int32)
+    if not _counters.unpack(counters, data[_HEADER.size :], width):
         raise InputError("the sketch lists a counter that it does not have")
-    # Read the eight bytes in which each counter starts, and shift it out of them.
-    low = data[_HEADER.size : end] + bytes(8)
-    words = np.ndarray((len(low) - 7,), "<i8", low, strides=(1,))
-    starts = np.arange(bins, dtype=np.int64) * width
-    values = (words[starts >> 3] >> (starts & 7)) & ((1 << width) - 1)
-    values[apart["bin"]] |= apart["high"].astype(np.int64) << width
-    counters: NDArray[np.int32] = ((values >> 1) ^ -(values & 1)).astype(np.int32)
     return counters

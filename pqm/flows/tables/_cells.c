@@ -9,6 +9,8 @@
 
 #include "wide.h"
 
+#include <string.h>
+
 enum { MAX_ROWS = 64, SHORT_ID_BITS = 40 };
 
 typedef struct {
@@ -185,9 +187,38 @@ static PyObject *locate(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
+/* As `pack` in grid.py writes them: a bit for each cell, the counts in use, and then their sums. */
+static PyObject *unpack(PyObject *self, PyObject *args) {
+    Py_buffer counts, sums, data;
+    Py_ssize_t width, words;
+    if (!PyArg_ParseTuple(args, "w*w*ny*n", &counts, &sums, &words, &data, &width)) return NULL;
+    const uint8_t *bits = data.buf;
+    uint64_t cells = counts.len / 8, at = (cells + 7) / 8, used = 0, used_sums = 0;
+    int fits = width >= 1 && width <= 8 && words >= 1 && words <= 2 && at <= (uint64_t)data.len;
+    uint64_t summed = fits ? sums.len / 8 / words : 0;
+    for (uint64_t cell = 0; fits && cell < cells; cell++) {
+        unsigned in_use = bits[cell / 8] >> (7 - cell % 8) & 1;
+        used += in_use, used_sums += in_use & (cell < summed);
+    }
+    uint64_t sums_at = at + width * used;
+    fits = fits && sums_at + 8 * words * used_sums == (uint64_t)data.len;
+    for (uint64_t cell = 0; fits && cell < cells; cell++) {
+        if (!(bits[cell / 8] >> (7 - cell % 8) & 1)) continue;
+        uint64_t zigzag = 0;
+        for (Py_ssize_t place = 0; place < width; place++) zigzag |= (uint64_t)bits[at++] << 8 * place;
+        zigzag = zigzag >> 1 ^ -(zigzag & 1);
+        memcpy((char *)counts.buf + 8 * cell, &zigzag, 8);
+        for (Py_ssize_t word = 0; cell < summed && word < words; word++, sums_at += 8)
+            memcpy((char *)sums.buf + 8 * (cell * words + word), bits + sums_at, 8);
+    }
+    PyBuffer_Release(&counts), PyBuffer_Release(&sums), PyBuffer_Release(&data);
+    return PyBool_FromLong(fits);
+}
+
 static PyMethodDef methods[] = {
     {"add", add, METH_VARARGS, NULL},
     {"peel", peel, METH_VARARGS, NULL},
+    {"unpack", unpack, METH_VARARGS, NULL},
     {"locate", locate, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

@@ -13,6 +13,7 @@ cannot separate stays in `Peeled.rest`, so an overfull table gives a partial ans
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar, Generic, Self, TypeVar
 
 import numpy as np
@@ -60,6 +61,7 @@ class DifferenceTable:
         return cls(cls.cells_for(differences), TABLES, seed)
 
     @staticmethod
+    @lru_cache(maxsize=64, typed=True)
     def cells_for(differences: int) -> int:
         return max(LEAST_CELLS, best_cells(differences))
 

@@ -98,22 +98,18 @@ def read_grid(kind: bytes, data: bytes) -> Grid:
     return Grid(cells, tables, seed)
 
 
+def require_grid(kind: bytes, data: bytes, grid: Grid) -> None:
+    """Makes a second `Grid` only where there is something to say about it."""
+    found = _HEADER.unpack_from(data) if len(data) >= _HEADER.size else ()
+    if found[:2] + found[3:] != (VERSION, kind, grid.tables, grid.cells, grid.seed):
+        grid.require_same(read_grid(kind, data))
+
+
 def unpack(data: bytes, counts: NDArray[np.int64], sums: NDArray[np.uint64]) -> None:
     """Fill empty cells from bytes that `read_grid` has accepted."""
     width = _HEADER.unpack_from(data)[2]
-    body = np.frombuffer(data, np.uint8, offset=_HEADER.size)
-    counts_at = (len(counts) + 7) // 8
-    used = np.flatnonzero(np.unpackbits(body[:counts_at], count=len(counts)).view(np.bool_))
-    summed = used[: np.searchsorted(used, len(sums))]
-    sums_at = counts_at + width * len(used)
-    if not 1 <= width <= 8 or len(body) != sums_at + 8 * sums.shape[1] * len(summed):
+    if not _cells.unpack(counts, sums, sums.shape[1], data[_HEADER.size :], width):
         raise InputError("the table's length does not match its cells")
-    octets = np.zeros((len(used), 8), np.uint8)
-    for place in range(width):
-        octets[:, place] = body[counts_at + place : sums_at : width]
-    zigzag = octets.view(np.uint64).ravel()
-    counts[used] = (zigzag >> 1).view(np.int64) ^ -(zigzag & 1).view(np.int64)
-    sums[summed] = body[sums_at:].view(np.uint64).reshape(-1, sums.shape[1])
 
 
 def unsigned(values: ArrayLike, what: str) -> NDArray[np.uint64]:

@@ -26,6 +26,7 @@ class RunningBaseline:
     def __init__(self, floor: Floor | None = None, drift: float = 0.0) -> None:
         self.drift = drift
         self._floors = [floor] if floor else []
+        self._lowest = floor
 
     def jumped(self, floor: Floor) -> bool:
         """Whether one of the two clocks has started again."""
@@ -35,15 +36,18 @@ class RunningBaseline:
         return floor[0] < time or abs(floor[1] - lag) > _REBOOT
 
     def add(self, floor: Floor) -> None:
-        floors = self._floors = [*(f for f in self._floors if f[0] > floor[0] - _KEPT_FOR), floor]
+        oldest = floor[0] - _KEPT_FOR
+        floors = self._floors = [each for each in self._floors if each[0] > oldest] + [floor]
         if len(floors) > _MOST_FLOORS:
             # The two neighbours in time that are closest for their age, so that all ages stay.
-            at = min(
-                range(len(floors) - 2),
-                key=lambda n: (floors[n + 1][0] - floors[n][0]) / (floor[0] - floors[n][0] + 1),
-            )
+            now = floor[0]
+            gaps = [(b - a) / (now - a + 1) for (a, _), (b, _) in pairwise(floors[:-1])]
+            at = gaps.index(min(gaps))
             floors[at : at + 2] = [min(floors[at : at + 2], key=self._level)]
         self._fit_drift()
+        drift = self.drift
+        levels = [lag - drift * time for time, lag in floors]
+        self._lowest = floors[levels.index(min(levels))]
 
     def rises(self, floor: Floor, times: Floats, lags: Floats) -> Floats:
         """Adds an interval's floor, and gives how far its lags lie above the baseline."""
@@ -52,19 +56,23 @@ class RunningBaseline:
         return lags - lag - self.drift * (times - time)
 
     def lowest(self) -> Floor | None:
-        return min(self._floors, key=self._level, default=None)
+        return self._lowest
 
     def _level(self, floor: Floor) -> float:
         return floor[1] - self.drift * floor[0]
 
     def _fit_drift(self) -> None:
-        steps = [(b[0] - a[0], b[1] - a[1]) for a, b in pairwise(self._floors)]
-        steps = [(time, lag) for time, lag in steps if abs(lag) < MOST_DRIFT * time]
+        steps = [
+            (time, lag)
+            for (time_a, lag_a), (time_b, lag_b) in pairwise(self._floors)
+            if abs(lag := lag_b - lag_a) < MOST_DRIFT * (time := time_b - time_a)
+        ]
         if len(steps) < _FEWEST_STEPS:
             return
-        rough = median(lag / time for time, lag in steps)
+        rough = median([lag / time for time, lag in steps])
         errors = [abs(lag - rough * time) for time, lag in steps]
         usual = _USUAL_ERRORS * median(errors)
         # Neighbouring steps' errors cancel in the sum, so it is far steadier than any one slope.
         steady = [step for step, error in zip(steps, errors, strict=True) if error <= usual]
-        self.drift = sum(lag for _, lag in steady) / sum(time for time, _ in steady)
+        times, lags = zip(*steady, strict=True)
+        self.drift = sum(lags) / sum(times)

@@ -62,6 +62,7 @@ class _Samples:
     times: Floats
     lags: Floats
     rises: Floats
+    reordered: float
 
 
 class DelayWatch:
@@ -111,7 +112,8 @@ class DelayWatch:
         if self._baselines[hop].jumped(floor):
             # Downstream baselines go too, or a rise that this one forgets would seem to be theirs.
             self._baselines[hop:] = [RunningBaseline() for _ in self._baselines[hop:]]
-        return _Samples(times, lags, self._baselines[hop].rises(floor, times, lags))
+        rises = self._baselines[hop].rises(floor, times, lags)
+        return _Samples(times, lags, rises, reordered(times, times + lags))
 
     def _trailing(self, source: Layer, layer: Layer, hop: int) -> float:
         """By how many seconds the packets trail the marker, if by more than the margin cancels."""
@@ -132,17 +134,18 @@ class DelayWatch:
         """Also the least that the rise can be, in milliseconds."""
         own = self._samples[far]
         rises, lags, noise, drift = own.rises, own.lags, np.zeros(2), self._baselines[far].drift
-        overtaken = reordered(own.times, own.times + own.lags)
+        overtaken = own.reordered
         if before := self._samples.get(near):
             rises = rises - np.interp(own.times, before.times, before.rises)
             lags = lags - np.interp(own.times, before.times, before.lags)
             noise = before.rises[1:-1] - (before.rises[:-2] + before.rises[2:]) / 2
             drift -= self._baselines[near].drift
-            overtaken = max(overtaken - reordered(before.times, before.times + before.lags), 0.0)
+            overtaken = max(overtaken - before.reordered, 0.0)
         ends = self._spec.points[near], self._spec.points[far]
         trip = self._round_trips.add(ends, report.ended, _median(lags), drift, self._spec.interval)
-        rise = max(_median(rises), 0.0)
-        high = max(_p95(rises) - max(_p95(noise), 0.0), rise)
+        middle, p95 = _median_and_p95(rises)
+        rise = max(middle, 0.0)
+        high = max(p95 - max(_median_and_p95(noise)[1], 0.0), rise)
         jitter = math.sqrt(max(_jitter(rises) ** 2 - _jitter(noise) ** 2, 0.0))
         error = _MEDIAN_ERROR * math.sqrt(noise @ noise / len(noise) / min(len(rises), len(noise)))
         trip_ms = None if trip is None else _ms(trip)
@@ -168,17 +171,19 @@ def _paused_for(totals: Totals) -> float:
 
 
 def _median(values: Floats) -> float:
-    """NumPy's own costs ten times as much on so few values."""
-    ranked = np.sort(values)
-    return float(ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2
+    return _median_and_p95(values)[0]
 
 
-def _p95(values: Floats) -> float:
-    return float(np.sort(values)[round(0.95 * (len(values) - 1))])
+def _median_and_p95(values: Floats) -> tuple[float, float]:
+    """NumPy's own cost ten times as much on so few values."""
+    ranked, count = values.copy(), len(values)
+    ranked.sort()
+    median = (ranked.item(count // 2) + ranked.item((count - 1) // 2)) / 2
+    return median, ranked.item(round(0.95 * (count - 1)))
 
 
 def _jitter(values: Floats) -> float:
-    return float(np.abs(values[1:] - values[:-1]).sum()) / (len(values) - 1)
+    return float(np.add.reduce(np.abs(values[1:] - values[:-1]))) / (len(values) - 1)
 
 
 def _ms(seconds: float) -> float:
