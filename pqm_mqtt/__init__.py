@@ -6,9 +6,10 @@ This is a package of its own because `pqm` opens no sockets, and neither daemon 
 import asyncio
 import contextlib
 import secrets
+import select
 import socket
 import ssl
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -20,6 +21,7 @@ from pqm.config.parse.lenient_toml import read_text
 from pqm.errors import InputError
 
 FIRST_PAUSE, LONGEST_PAUSE = 0.1, 2.0  # seconds between two attempts to connect
+_GULP = 200  # packets read before other tasks get a turn
 
 Deliver = Callable[[str, bytes], None]  # takes a message's topic and payload
 
@@ -49,7 +51,9 @@ class Login:
 
 
 @contextlib.asynccontextmanager
-async def connect(login: Login, deliver: Deliver, timeout: float) -> AsyncIterator[aiomqtt.Client]:
+async def connect(
+    login: Login, deliver: Deliver, timeout: float, qos: int = 1
+) -> AsyncIterator[aiomqtt.Client]:
     """Subscribes to all that the login may read, and hands each message to `deliver` at once.
 
     The session is clean: the spools and receipts do end to end what a stored one would.
@@ -79,7 +83,7 @@ async def connect(login: Login, deliver: Deliver, timeout: float) -> AsyncIterat
         stack.callback(client._client.disconnect)
         await stack.enter_async_context(client)
         # A refused subscription is a return code, not an exception.
-        granted = await client.subscribe(mqtt.readable(login.user), qos=1)
+        granted = await client.subscribe(mqtt.readable(login.user), qos=qos)
         if any(getattr(code, "is_failure", False) for code in granted):
             raise aiomqtt.MqttError("it refuses this login's subscription. Check its access rules")
         raise_if_cancelled()
@@ -89,6 +93,39 @@ async def connect(login: Login, deliver: Deliver, timeout: float) -> AsyncIterat
 async def until_disconnected(client: aiomqtt.Client) -> None:
     """Raises MqttError when the connection breaks."""
     await anext(client.messages)
+
+
+async def read_in_gulps(client: aiomqtt.Client, pause: float) -> None:
+    """From now on, reads all that has come and then pauses, for as long as the connection lasts.
+
+    aiomqtt turns the event loop once for each packet, which costs more than reading a small one.
+    """
+    paho = client._client
+    if (sock := paho.socket()) is None:
+        return
+    asyncio.get_running_loop().remove_reader(sock.fileno())
+    waiting = select.poll()
+    waiting.register(sock.fileno(), select.POLLIN)
+    while paho.socket() is sock:
+        for _ in range(_GULP):
+            if not (waiting.poll(0) or (isinstance(sock, ssl.SSLSocket) and sock.pending())):
+                await asyncio.sleep(pause)
+                break
+            try:
+                paho.loop_read()
+            except Exception as error:  # whatever a broker's bytes raise, as aiomqtt has it
+                raise aiomqtt.MqttError("the connection broke") from error
+            if paho.socket() is not sock:
+                return
+        else:
+            await asyncio.sleep(0)
+
+
+async def publish_all(client: aiomqtt.Client, messages: Sequence[tuple[str, bytes]]) -> None:
+    """Topics and payloads, at QoS 0. They leave in order, so only the last is waited for."""
+    for topic, payload in messages[:-1]:
+        client._client.publish(topic, payload)
+    await client.publish(*messages[-1])
 
 
 def raise_if_cancelled() -> None:

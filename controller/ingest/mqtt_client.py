@@ -14,7 +14,9 @@ from pqm_mqtt import (
     Deliver,
     Login,
     connect,
+    publish_all,
     raise_if_cancelled,
+    read_in_gulps,
     until_disconnected,
 )
 
@@ -46,6 +48,8 @@ class BrokerUptime:
 MAX_RECEIPTS = 20_000  # waiting to go out; a lost one makes its source send the report again
 _PROBE_SECONDS = 0.5
 _TIMEOUT = 10
+_QOS = 0  # the session is clean, so an acknowledgement would save nothing that a receipt does not
+_READ_PAUSE = 0.05
 _EVERYTHING = frozenset([mqtt.readable(mqtt.CONTROLLER)])
 _FILTERS_AT_ONCE = 200  # 7 kB in one packet, which any broker takes
 
@@ -78,7 +82,7 @@ class MqttClient:
         while True:
             login = self.login
             try:
-                async with connect(login, self._deliver, _TIMEOUT) as client:
+                async with connect(login, self._deliver, _TIMEOUT, _QOS) as client:
                     pause, complaint = FIRST_PAUSE, ""
                     await self._exchange(client, login)
             except* (aiomqtt.MqttError, OSError) as errors:
@@ -99,6 +103,7 @@ class MqttClient:
                 tasks.create_task(self._probe(client, login))
                 tasks.create_task(self._send_receipts(client))
                 tasks.create_task(self._keep_subscribed(client))
+                tasks.create_task(read_in_gulps(client, _READ_PAUSE))
                 await until_disconnected(client)
         finally:
             self.connected = False
@@ -132,17 +137,19 @@ class MqttClient:
 
     async def _send_receipts(self, client: aiomqtt.Client) -> None:
         while True:
-            topic, payload = await self._receipts.get()
+            receipts = [await self._receipts.get()]
+            receipts += [self._receipts.get_nowait() for _ in range(self._receipts.qsize())]
             try:
-                await client.publish(topic, payload)
+                await publish_all(client, receipts)
             finally:
-                self._receipts.task_done()
+                for _ in receipts:
+                    self._receipts.task_done()
             raise_if_cancelled()
 
 
 async def _subscribe(client: aiomqtt.Client, wanted: frozenset[str]) -> bool:
     for filters in _in_packets(wanted):
-        granted = await client.subscribe([(each, 1) for each in filters])
+        granted = await client.subscribe([(each, _QOS) for each in filters])
         raise_if_cancelled()
         if any(getattr(code, "is_failure", False) for code in granted):
             return False

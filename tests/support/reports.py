@@ -57,7 +57,9 @@ class Traffic:
             totals = Totals(hop, (interval + 1) * int(passing.sum()), cut)
             recordings.append(replace(sketcher.finish(), totals=totals))
             times = times + _LINK_LAG + rng.integers(0, _JITTER, self.packets)
-        statuses = [seal_status(spec, keys, hop, each) for hop, each in enumerate(recordings) if hop]
+        statuses = [
+            seal_status(spec, keys, hop, each) for hop, each in enumerate(recordings) if hop
+        ]
         return [_sealed(spec, keys, recordings, ended), *statuses]
 
     def _passing(self, hop, lossy_link):

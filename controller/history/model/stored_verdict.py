@@ -96,6 +96,8 @@ def stored_link(link: LinkVerdict, shift: float) -> LinkVerdict:
     link = _with_capped(
         link.shortened(FLOWS_PER_LINK), "sent", "missing", "unexpected", "unadmitted"
     )
+    if not (link.flows or link.findings):
+        return link
     findings = largest_first(list(link.findings))[:MOST_FINDINGS]
     return replace(
         link,
@@ -115,4 +117,7 @@ def stored_flow(flow: FlowLoss) -> FlowLoss:
 
 
 def _with_capped(figures: _Figures, *counts: str) -> _Figures:
-    return replace(figures, **{name: capped(getattr(figures, name)) for name in counts})
+    for name in counts:
+        if type(count := getattr(figures, name)) is not int or count > MAX_COUNT:
+            figures = replace(figures, **{name: capped(count)})
+    return figures
