@@ -11,6 +11,7 @@ from pqm.errors import InputError
 
 if TYPE_CHECKING:
     from pqm.compare.read.file_pass import FilePass
+    from pqm.flows.changes.signature import Signature
     from pqm.similarity.mix import FlowMix
 
 _MEASURES = {
@@ -20,6 +21,8 @@ _MEASURES = {
 }
 _MOST_FLOWS = 7 << 16  # 48 MiB for each file being read
 _SEGMENT = 1460  # so that an offloaded 64 KB frame weighs about as much as its wire segments
+_ALIKE = 0.5
+_WIDEST = 15  # captures, whose matrix fits in 100 columns. With groups, a wider one is left out
 
 Matrix = list[list[float]]
 
@@ -30,6 +33,7 @@ class _Capture:
     frames: int
     ip_frames: int
     mix: "FlowMix"
+    signature: "Signature"
     warnings: tuple[str, ...]
 
 
@@ -42,6 +46,19 @@ def register(commands: shell.Commands) -> None:
         "pqm similar monday.pcap tuesday.pcap friday.pcap",
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="two or more pcap or pcapng files")
+    parser.add_argument(
+        "--method",
+        choices=("minhash", "bcws"),
+        default="minhash",
+        help="how same flows is estimated: bcws does it as the controller does for shifts, "
+        "and groups the captures that are alike (default: minhash)",
+    )
+    parser.add_argument(
+        "--alike",
+        type=float,
+        metavar="SHARE",
+        help=f"with bcws, the same flows that put two captures in one group (default: {_ALIKE})",
+    )
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     parser.set_defaults(run=run)
 
@@ -49,6 +66,11 @@ def register(commands: shell.Commands) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if len(arguments.files) < 2:
         raise InputError("give at least two captures")
+    alike = _ALIKE if arguments.alike is None else arguments.alike
+    if arguments.alike is not None and arguments.method != "bcws":
+        raise InputError("--alike needs --method bcws")
+    if not 0 < alike <= 1:
+        raise InputError(f"--alike must be above 0 and at most 1, not {alike:g}")
     captures = _read(arguments.files)
     for capture in captures:
         for warning in capture.warnings:
@@ -57,8 +79,29 @@ def run(arguments: argparse.Namespace) -> int:
         measure: [[getattr(a.mix, measure)(b.mix) for b in captures] for a in captures]
         for measure in _MEASURES
     }
-    print((_json if arguments.json else _text)(captures, matrices))
+    groups = None
+    if arguments.method == "bcws":
+        signatures = [capture.signature for capture in captures]
+        matrices["same_flows"] = [[a.same_flows(b) for b in signatures] for a in signatures]
+        groups = _groups(matrices["same_flows"], alike)
+    if arguments.json:
+        print(_json(captures, matrices, groups))
+    elif groups is None or len(captures) == 2:
+        print(_text(captures, matrices))
+    else:
+        if len(captures) <= _WIDEST:
+            print(_text(captures, matrices), end="\n\n")
+        print(_groups_text(captures, groups, alike))
     return 0
+
+
+def _groups(matrix: Matrix, alike: float) -> list[list[int]]:
+    """A capture joins every group in which it has a partner. The largest group comes first."""
+    groups: list[set[int]] = []
+    for number, row in enumerate(matrix):
+        joined = [group for group in groups if any(row[other] >= alike for other in group)]
+        groups = [group for group in groups if group not in joined] + [{number}.union(*joined)]
+    return sorted(map(sorted, groups), key=lambda group: (-len(group), group))
 
 
 def _read(files: Sequence[str]) -> list[_Capture]:
@@ -73,6 +116,7 @@ def _read(files: Sequence[str]) -> list[_Capture]:
 
 
 def _measure(file: "FilePass") -> _Capture:
+    from pqm.flows.changes.signature import Signature
     from pqm.flows.meter import FlowMeter
 
     meter = FlowMeter(victims=0, seed=0, keep_names=False, most=_MOST_FLOWS)
@@ -88,10 +132,14 @@ def _measure(file: "FilePass") -> _Capture:
     if meter.forgotten:
         warnings.append(f"it has over {_MOST_FLOWS:,} flows, so its figures are rougher")
     notes = tuple(f"{file.point.file}: {warning}" for warning in warnings)
-    return _Capture(file.point.name, parser.frames, parser.ip_frames, meter.summary().mix, notes)
+    flows, mix = meter.flows(), meter.summary().mix
+    signature = Signature.of(flows["id"], flows["packets"], flows["bytes"])
+    return _Capture(file.point.name, parser.frames, parser.ip_frames, mix, signature, notes)
 
 
-def _json(captures: Sequence[_Capture], matrices: dict[str, Matrix]) -> str:
+def _json(
+    captures: Sequence[_Capture], matrices: dict[str, Matrix], groups: list[list[int]] | None
+) -> str:
     import json
 
     document: dict[str, object] = {
@@ -101,7 +149,18 @@ def _json(captures: Sequence[_Capture], matrices: dict[str, Matrix]) -> str:
     }
     for measure, matrix in matrices.items():
         document[measure] = [[round(figure, 3) for figure in row] for row in matrix]
+    if groups is not None:
+        document["groups"] = [[captures[number].name for number in group] for group in groups]
     return json.dumps(document, indent=2)
+
+
+def _groups_text(captures: Sequence[_Capture], groups: list[list[int]], alike: float) -> str:
+    lines = [f"Groups: each capture has same flows of {alike:g} or more with another in its group"]
+    for place, group in enumerate((group for group in groups if len(group) > 1), 1):
+        lines.append(f"Group {place}: {', '.join(captures[number].name for number in group)}")
+    if alone := [captures[group[0]].name for group in groups if len(group) == 1]:
+        lines.append(f"Like no other: {', '.join(alone)}")
+    return "\n".join(lines)
 
 
 def _text(captures: Sequence[_Capture], matrices: dict[str, Matrix]) -> str:

@@ -91,3 +91,20 @@ def test_offloaded_frames_weigh_as_their_segments_do(capsys):
     folder = needs.shared_captures() / "paths" / "clean-offload"
     found, _ = result(capsys, folder / "hop0.pcap.gz", folder / "hop1.pcap.gz")
     assert min(found["same_flows"][0][1], found["same_bytes"][0][1]) > 0.97
+
+
+def test_bcws_estimates_same_flows_and_groups_the_captures_that_are_alike(tmp_path, capsys):
+    starts = {"mon": 1000, "web": 3000, "wed": 1140, "odd": 5000, "tue": 1070, "www": 3000}
+    files = [capture(tmp_path / f"{name}.pcap", range(n, n + 300)) for name, n in starts.items()]
+    found, _ = result(capsys, "--method", "bcws", *files)
+    assert found["same_flows"][0] == pytest.approx([1, 0, 160 / 440, 0, 230 / 370, 0], abs=0.08)
+    assert found["same_flows"] != result(capsys, *files)[0]["same_flows"]
+    assert found["groups"] == [["mon", "wed", "tue"], ["web", "www"], ["odd"]]
+
+    assert main(["similar", "--method", "bcws", "--alike", "0.9", *files]) == 0
+    assert capsys.readouterr().out.endswith(
+        "Group 1: web, www\nLike no other: mon, wed, odd, tue\n"
+    )
+    for wrong in ["--alike", "0.5"], ["--method", "bcws", "--alike", "nan"]:
+        assert main(["similar", *wrong, *files]) == 2
+        assert "--alike" in capsys.readouterr().err
