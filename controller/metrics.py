@@ -11,10 +11,10 @@ from prometheus_client import (
     Histogram,
     ProcessCollector,
     disable_created_metrics,
+    generate_latest,
 )
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
 
+from controller.exposition import Family
 from controller.history import silences
 from controller.history.db.database import Database, DatabaseUnavailable
 from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT
@@ -36,7 +36,7 @@ class ControllerMetrics:
     def __init__(self, database: Database) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
-        self.registry.register(_HistoryCollector(database))
+        self._history = _HistoryCollector(database)
         ProcessCollector(namespace="pqm", registry=self.registry)
         self._gauge("build_info", "The controller's version", "version").labels(__version__).set(1)
         self.broker_connected = self._gauge("broker_connected", "1 while the broker is reached")
@@ -60,6 +60,11 @@ class ControllerMetrics:
         ):
             for label in labels:
                 counter.labels(label)
+
+    def exposition(self) -> bytes:
+        """It reads the history, and so blocks."""
+        of_history = "".join(family.text() for family in self._history.collect())
+        return of_history.encode() + generate_latest(self.registry)
 
     def stored(self, stored: Stored, seconds: float) -> None:
         self._seconds.observe(seconds)
@@ -92,23 +97,23 @@ class ControllerMetrics:
         return Counter(f"pqm_{name}", meaning, labels, registry=self.registry)
 
 
-class _HistoryCollector(Collector):
+class _HistoryCollector:
     def __init__(self, database: Database) -> None:
         self._database, self._reader = database, HistoryReader(database)
         self._webhooks = WebhookQueue(database)
 
-    def collect(self) -> Iterator[Metric]:
+    def collect(self) -> Iterator[Family]:
         up = ("pqm_database_up", "1 while the history can be read")
         try:
             statuses = self._reader.paths(time.time())
             pending = self._webhooks.pending_by_destination()
             held = silences.held_incidents(self._database)
         except DatabaseUnavailable:
-            yield GaugeMetricFamily(*up, value=0)
+            yield Family("gauge", *up, value=0)
             return
-        yield GaugeMetricFamily(*up, value=1)
+        yield Family("gauge", *up, value=1)
         meaning = "Notices not yet accepted"
-        yield GaugeMetricFamily("pqm_webhook_pending", meaning, value=pending.get(WEBHOOK, 0))
+        yield Family("gauge", "pqm_webhook_pending", meaning, value=pending.get(WEBHOOK, 0))
         waiting = _gauge("notices_pending", meaning, ["destination"])
         for destination, count in pending.items():
             waiting.add_metric([destination], count)
@@ -129,11 +134,11 @@ class _HistoryCollector(Collector):
         yield from _of_points(current)
 
 
-def _gauge(name: str, meaning: str, labels: Sequence[str]) -> GaugeMetricFamily:
-    return GaugeMetricFamily(f"pqm_{name}", meaning, labels=labels)
+def _gauge(name: str, meaning: str, labels: Sequence[str]) -> Family:
+    return Family("gauge", f"pqm_{name}", meaning, labels=labels)
 
 
-def _of_paths(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
+def _of_paths(statuses: Sequence[PathStatus]) -> Iterator[Family]:
     count = _gauge("paths", "Configured paths", ["status"])
     status = _gauge("path_status", "1, for the status that the path has", ["path", "status"])
     heard = _gauge("path_last_report_timestamp_seconds", "When its last report came", ["path"])
@@ -146,7 +151,7 @@ def _of_paths(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
     yield from (count, status, heard)
 
 
-def _of_incidents(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
+def _of_incidents(statuses: Sequence[PathStatus]) -> Iterator[Family]:
     meaning = "1 for each open incident, on each path that is not yet clear of it"
     each = _gauge("incident_open", meaning, [*_LINK, "incident", "kind"])
     for path in statuses:
@@ -157,14 +162,14 @@ def _of_incidents(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
             each.add_metric([path.name, *link, str(incident.id), kind], 1)
     yield each
     distinct = {incident.id for path in statuses for incident in path.incidents}
-    yield GaugeMetricFamily("pqm_incidents_open", "Open incidents", value=len(distinct))
+    yield Family("gauge", "pqm_incidents_open", "Open incidents", value=len(distinct))
 
 
-def _of_gaps(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
+def _of_gaps(statuses: Sequence[PathStatus]) -> Iterator[Family]:
     missing = _gauge("path_missing_reports", "Reports in its open gaps", ["path"])
     newest = _gauge("path_last_gap_timestamp_seconds", "When its newest open gap ended", ["path"])
     meaning = "Reports that a later one overtook, whether or not they have come since"
-    skipped = CounterMetricFamily("pqm_path_skipped_reports", meaning, labels=["path"])
+    skipped = Family("counter", "pqm_path_skipped_reports", meaning, labels=["path"])
     for path in statuses:
         missing.add_metric([path.name], path.state.missing_reports)
         skipped.add_metric([path.name], path.state.skipped)
@@ -173,27 +178,27 @@ def _of_gaps(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
     yield from (missing, newest, skipped)
 
 
-def _link_totals(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
+def _link_totals(statuses: Sequence[PathStatus]) -> Iterator[Family]:
     for column, what in enumerate(("sent", "missing", "unexpected")):
         meaning = f"Packets {what} on the link, in measured intervals"
-        family = CounterMetricFamily(f"pqm_link_{what}_packets", meaning, labels=_LINK)
+        family = Family("counter", f"pqm_link_{what}_packets", meaning, labels=_LINK)
         for path in statuses:
             for link, totals in zip(path.state.links, path.state.totals, strict=True):
                 family.add_metric([path.name, *link], totals[column])
         yield family
 
 
-def _drop_totals(statuses: Sequence[PathStatus]) -> Metric:
+def _drop_totals(statuses: Sequence[PathStatus]) -> Family:
     meaning = "Lost packets that a router says it dropped, in measured intervals"
     labels = ["path", "node", "cause", "expected"]
-    family = CounterMetricFamily("pqm_node_dropped_packets", meaning, labels=labels)
+    family = Family("counter", "pqm_node_dropped_packets", meaning, labels=labels)
     for path in statuses:
         for (node, cause, expected), packets in path.state.dropped:
             family.add_metric([path.name, node, cause, str(expected).lower()], packets)
     return family
 
 
-def _of_links(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
+def _of_links(statuses: Sequence[PathStatus]) -> Iterator[Family]:
     faulty = _gauge("link_faulty", "1 if the latest interval was faulty, 0 if it was ok", _LINK)
     flows = _gauge("link_same_flows_ratio", "Similarity of the flows at its ends", _LINK)
     volumes = _gauge("link_same_bytes_ratio", "Similarity of the bytes at its ends", _LINK)
@@ -209,7 +214,7 @@ def _of_links(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
     yield from (faulty, flows, volumes)
 
 
-def _of_delays(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
+def _of_delays(statuses: Sequence[PathStatus]) -> Iterator[Family]:
     families = [
         _gauge("link_delay_rise_seconds", "Median delay over the link's baseline", _LINK),
         _gauge("link_delay_p95_rise_seconds", "Its 95th percentile", _LINK),
@@ -226,7 +231,7 @@ def _of_delays(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
     yield from families
 
 
-def _of_points(statuses: Sequence[PathStatus]) -> Iterator[Metric]:
+def _of_points(statuses: Sequence[PathStatus]) -> Iterator[Family]:
     trouble = _gauge("point_trouble", "1 for each point that is not ok", [*_POINT, "state"])
     likeness = _gauge("point_like_past_ratio", "Similarity of its mix to its recent past", _POINT)
     for path in statuses:

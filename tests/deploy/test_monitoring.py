@@ -7,7 +7,6 @@ import time
 from pathlib import Path
 
 import pytest
-from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from controller.history import silences
@@ -44,7 +43,7 @@ def exposition(tmp_path_factory):
     metrics.refused("forged")
     metrics.noted([Event("shift", "west", "it moved")])
     metrics.notice("oncall", "ok")
-    yield generate_latest(metrics.registry).decode()
+    yield metrics.exposition().decode()
     history.close()
 
 
@@ -96,9 +95,7 @@ def test_metrics_tell_of_missing_reports(exposition):
 
 
 def test_metrics_are_served_without_the_database(tmp_path):
-    text = generate_latest(
-        ControllerMetrics(Database(str(tmp_path / "gone/history.db"))).registry
-    ).decode()
+    text = ControllerMetrics(Database(str(tmp_path / "gone/history.db"))).exposition().decode()
     assert values(text, "pqm_database_up") == [0]
     assert values(text, "pqm_paths") == []
 
