@@ -27,7 +27,9 @@ from pqm.protocol.report import ReportHeader, peek, receipt, refusal
 from pqm_mqtt import Login
 
 BATCH = 200
-_GATHER_SECONDS = 0.05  # one transaction for many reports costs little more than for one
+# One transaction for many reports costs little more than for one. So reports are gathered for a
+# small part of the shortest interval, and the longer the more paths there are.
+_LEAST_GATHER, _MOST_GATHER, _GATHER_PER_PATH, _GATHER_SHARE = 0.05, 0.4, 0.002, 0.05
 _ROUND_SECONDS = 0.5
 _PASSING_REFUSALS = ("busy", "replayed", "version")  # the same bytes may be taken later
 
@@ -63,6 +65,7 @@ class ReportProcessor:
             self.refusals,
             log,
         )
+        self._gather_seconds = _LEAST_GATHER
         self._wake = asyncio.Event()
         self._stopping = False
 
@@ -82,7 +85,7 @@ class ReportProcessor:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(next_round - time.monotonic()):
                         await self._wake.wait()
-                await asyncio.sleep(_GATHER_SECONDS)
+                await asyncio.sleep(self._gather_seconds)
         await self._owned.release()
 
     def stop(self) -> None:
@@ -195,6 +198,9 @@ class ReportProcessor:
         self._log.changes(changes)
         self._judges.keep_only(paths)
         self._registered = settings
+        shares = (_GATHER_SHARE * spec.interval for spec in paths)
+        longest = min([_MOST_GATHER, _GATHER_PER_PATH * len(paths), *shares])
+        self._gather_seconds = max(longest, _LEAST_GATHER)
 
     async def _round(self) -> None:
         assert self._registered

@@ -5,6 +5,7 @@ the locks of a controller that dies. They only spread the work: what keeps a ver
 stored twice is its unique key.
 """
 
+import functools
 import hashlib
 import math
 from collections.abc import Iterable
@@ -39,7 +40,12 @@ def shard_of(spec: PathSpec) -> int:
 
     A path shares its shard with its reverse, since a round trip is measured from both.
     """
-    return hashlib.sha256(spec.name.removesuffix("-reverse").encode()).digest()[0]
+    return _shard_of_name(spec.name)
+
+
+@functools.lru_cache(maxsize=1 << 16)  # every path is asked about twice a second
+def _shard_of_name(name: str) -> int:
+    return hashlib.sha256(name.removesuffix("-reverse").encode()).digest()[0]
 
 
 class ShardLocks:
