@@ -1,5 +1,8 @@
 """Speed and error of the weighted Jaccard methods, the flow mix and Super-Bit."""
 
+import tempfile
+import time
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from itertools import chain
@@ -9,8 +12,11 @@ from datasketch import WeightedMinHashGenerator
 from scipy.sparse import csr_matrix
 
 from benchmarks.table import Row, cpu_seconds, is_quick, print_table
+from pqm.flows.changes.signature import Signature
 from pqm.similarity import BCWS, CWS, DoubleCWS, FlowMix, RedGreen, SuperBit, bcws_variance
+from tests.support import moves
 from tests.support import similarity as data
+from tests.support.traffic import Watchers
 
 
 def speed() -> Iterator[Row]:
@@ -128,6 +134,59 @@ def super_bit(seeds: int) -> Iterator[Row]:
         )
 
 
+def moves_found(
+    rounds: list[list[tuple]], signed: bool, together: int
+) -> tuple[Counter[str], float]:
+    """Counts the events, with so many pairs in one site. Also gives the seconds for a report."""
+    found: Counter[str] = Counter()
+    pairs, started = len(rounds[0]) // 2, time.process_time()
+    unsigned = () if signed else {path for path, *_ in rounds[0]}
+    with tempfile.TemporaryDirectory() as folder, Watchers.database(f"{folder}/db") as database:
+        for first in range(0, pairs, together):
+            watchers = Watchers(database, unsigned)
+            for interval, reports in enumerate(rounds):
+                site = [r for n, r in enumerate(reports) if first <= n % pairs < first + together]
+                for event in watchers.report(site):
+                    partner = event.to_path in ("", event.path.replace("from", "to"))
+                    found[event.kind if partner and interval >= moves.CHANGE_AT else "false"] += 1
+    return found, (time.process_time() - started) / (2 * pairs * len(rounds))
+
+
+def shifts_and_reroutes(pairs: int) -> Iterator[Row]:
+    """The peer is the same traffic without signatures, as agents of the first release report it."""
+    rounds = [
+        [(path, (f"{path} 0", f"{path} 1"), ended, flows) for path, _, ended, flows in reports]
+        for reports in moves.rounds(range(pairs))
+    ]
+    for together, how in (1, "one at a time"), (pairs, "all at once"):
+        (ours, cost), (theirs, _) = (moves_found(rounds, s, together) for s in (True, False))
+        yield (
+            f"Reroutes, shifts and false events in {pairs} moves between unrelated paths, {how}",
+            f"{ours['reroute']}, {ours['shift']}, {ours['false']}"
+            + (f"; {cost * 1000:.1f} ms a report" if together > 1 else ""),
+            f"without signatures: {theirs['reroute']}, {theirs['shift']}, {theirs['false']}",
+            "as many, and no more false ones",
+            ours["false"] <= theirs["false"]
+            and all(ours[k] >= theirs[k] for k in ("reroute", "shift")),
+        )
+
+
+def signature_cost() -> Iterator[Row]:
+    for count in 100, 100_000:
+        flows = next(moves.churn(count, 0, 1, seed=1))
+        columns = flows.ids, flows.packets, 1000 * flows.packets
+        ours, mix = (
+            cpu_seconds(lambda of=of, c=columns: of(*c), 5) for of in (Signature.of, FlowMix.of)
+        )
+        yield (
+            f"A signature of {count:,} flows",
+            f"{ours * 1000:.2f} ms",
+            f"their mix: {mix * 1000:.2f} ms",
+            "",
+            None,
+        )
+
+
 if __name__ == "__main__":
     scale = 1 if is_quick(__doc__) else 10
     print_table(
@@ -137,6 +196,8 @@ if __name__ == "__main__":
             even_weights(400 * scale),
             same_bytes(30 * scale),
             mix_cost(),
+            signature_cost(),
+            shifts_and_reroutes(200),
             super_bit(100 * scale),
         )
     )

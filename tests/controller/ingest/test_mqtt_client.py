@@ -4,6 +4,11 @@ import contextlib
 import pytest
 
 from controller.ingest.mqtt_client import LONGEST_LULL, RECONNECT_SECONDS, BrokerUptime, MqttClient
+from controller.log import Log
+from controller.settings import load_settings
+from pqm.config.mqtt import from_any_node, report_topic
+from tests.support.controllers import Site
+from tests.support.services import Mosquitto, free_port
 
 
 @pytest.mark.parametrize("later", [102 + LONGEST_LULL, 50.0], ids=["lull", "clock step back"])
@@ -34,3 +39,43 @@ def test_it_stops_though_the_cancellation_comes_with_the_brokers_answer():
 
     with pytest.raises(asyncio.CancelledError):
         asyncio.run(MqttClient(None, None, None)._probe(Answering(), None))
+
+
+def test_the_broker_sends_only_the_reports_and_statuses_of_the_paths_listened_to(tmp_path):
+    port, came = free_port(), []
+
+    async def heard(client, nodes, specs):
+        """The paths and hops whose messages come, once the subscriptions are as wanted."""
+        for _ in range(3):  # each turn of the probe is a round trip behind them
+            span = client.uptime.span
+            while client.uptime.span in (None, span):
+                await asyncio.sleep(0.01)
+        came.clear()
+        for spec in specs:
+            for hop, node in enumerate(nodes):
+                node.client.publish(
+                    report_topic(spec, hop), f"{spec.name}{hop}", 1
+                ).wait_for_publish(30)
+        while "last1" not in came or "last0" not in came:
+            await asyncio.sleep(0.01)
+        return sorted(came)[2:]
+
+    async def listen(settings, nodes):
+        def deliver(_topic, payload):
+            came.append(payload.decode())
+
+        client, specs = MqttClient(settings.login, Log(True, len), deliver), settings.config.paths
+        running = asyncio.create_task(client.run())
+        async with asyncio.timeout(60):
+            for share, expected in (specs[1:], "q"), (specs[::2], "p"), (None, "pq"):
+                client.listen_to(share and [from_any_node(report_topic(spec)) for spec in share])
+                assert await heard(client, nodes, specs) == [p + n for p in expected for n in "01"]
+        running.cancel()
+
+    with (
+        Site(tmp_path, ["p", "q", "last"], 2, broker={"url": f"mqtt://127.0.0.1:{port}"}) as site,
+        Mosquitto(port, logins=site.out / "broker"),
+    ):
+        nodes = site.source("a"), site.source("b")
+        assert all(node.subscribed.wait(30) for node in nodes)
+        asyncio.run(listen(load_settings(site.config), nodes))

@@ -110,8 +110,14 @@ def test_a_reroute_between_two_controllers_paths_is_told_once(tmp_path, postgres
                 idle, ended = (path == "p") == (interval >= 6), start + 10 * interval
                 source.deliver(source.report(TRAFFIC, path, interval, idle=idle, ended=ended))
         wait_for(lambda: any(each.events("reroute") for each in pair), pair[0].story)
+        source.publish("p", b"what only its own controller will look at").wait_for_publish(30)
+        last = (source.report(TRAFFIC, p, 12, idle=p == "p", ended=start + 120) for p in "pq")
+        source.deliver(*last)
         for controller in pair:
-            assert len({line["path"] for line in controller.events("verdict")}) == 1
+            (own,) = {line["path"] for line in controller.events("verdict")}
+            assert controller.metric("pqm_reports_refused_total", reason="malformed") == (
+                own == "p"
+            )
             controller.stop()
     reroutes = [line for controller in pair for line in controller.events("reroute")]
     assert [(line["path"], line["to_path"]) for line in reroutes] == [("p", "q")]
