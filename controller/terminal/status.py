@@ -80,7 +80,8 @@ def _row(status: PathStatus, now: float) -> tuple[str, Text, Text]:
     if status.status != Status.OK:
         lines.append(Text(status.reason))
     lines += [Text(notice, "yellow") for notice in status.notices]
-    lines += [Text(f"incident {each.id}: {each.sentence}") for each in status.incidents]
+    for each in status.incidents:
+        lines.append(Text(f"incident {each.id}{' (silenced)' * each.silenced}: {each.sentence}"))
     return status.name, summary, Text("\n").join(lines)
 
 
