@@ -83,18 +83,39 @@ class FlowSummary:
 
     @classmethod
     def from_bytes(cls, data: bytes, victims: int, seed: int) -> Self:
-        if not _HEADER.size <= len(data) <= cls.limit(victims):
-            raise InputError(f"a flow summary cannot have {len(data):,} bytes")
-        version, mix_size = _HEADER.unpack_from(data)
-        if version != VERSION:
-            raise InputError(f"the flow summary has version {version}; this pqm reads {VERSION}")
-        table_at = _HEADER.size + mix_size
-        return cls(
-            FlowTable.of_a_point(data[table_at:], victims, seed % (1 << 64)),
-            FlowMix.from_bytes(data[_HEADER.size : table_at]),
-        )
+        mix, table = _split(data, victims)
+        return cls(FlowTable.of_a_point(table, victims, seed % (1 << 64)), mix)
 
     @staticmethod
     @lru_cache(maxsize=64)
     def limit(victims: int) -> int:
         return _HEADER.size + FlowMix.LIMIT + FlowTable.sized_for(victims).limit()
+
+
+class ReportedFlows:
+    """A summary as it came. Its table is needed only where packets were lost, and is read then."""
+
+    __slots__ = ("_seed", "_table", "_victims", "mix")
+
+    def __init__(self, data: bytes, victims: int, seed: int) -> None:
+        self.mix, self._table = _split(data, victims)
+        self._victims, self._seed = victims, seed % (1 << 64)
+
+    def summary(self) -> FlowSummary | None:
+        """None where the table is spoilt."""
+        try:
+            table = FlowTable.of_a_point(self._table, self._victims, self._seed)
+        except InputError:
+            return None
+        return FlowSummary(table, self.mix)
+
+
+def _split(data: bytes, victims: int) -> tuple[FlowMix, bytes]:
+    """The mix, and the bytes of the table."""
+    if not _HEADER.size <= len(data) <= FlowSummary.limit(victims):
+        raise InputError(f"a flow summary cannot have {len(data):,} bytes")
+    version, mix_size = _HEADER.unpack_from(data)
+    if version != VERSION:
+        raise InputError(f"the flow summary has version {version}; this pqm reads {VERSION}")
+    table_at = _HEADER.size + mix_size
+    return FlowMix.from_bytes(data[_HEADER.size : table_at]), data[table_at:]

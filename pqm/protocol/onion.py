@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from pqm.errors import InputError, Refused
 from pqm.flows.changes.signature import Signature
 from pqm.flows.sizes import Sizes
-from pqm.flows.summary import FlowSummary
+from pqm.flows.summary import FlowSummary, ReportedFlows
 from pqm.protocol.drops import DropAccount
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.recording import Recording, SketchPair, Surroundings, flow_seed
@@ -68,7 +68,7 @@ class Layer:
     sketches: tuple[SketchPair, ...] = field(
         default=(), repr=False
     )  # the source has one for each hop
-    flows: FlowSummary | None = field(default=None, repr=False)
+    flows: ReportedFlows | None = field(default=None, repr=False)
     totals: Totals | None = None
     surroundings: Surroundings = field(default_factory=Surroundings)
     timed: tuple[TimedPackets, ...] = field(default=(), repr=False)  # one for each sketch
@@ -223,13 +223,13 @@ def read_body(envelope: Envelope, body: Body, pairs: int) -> Layer:
     )
 
 
-def _read_flows(envelope: Envelope, data: bytes) -> FlowSummary | None:
+def _read_flows(envelope: Envelope, data: bytes) -> ReportedFlows | None:
     """Flow evidence never changes a verdict, so a spoilt summary is just absent."""
     if not (data and envelope.spec.victims):
         return None
     seed = flow_seed(envelope.spec.id, envelope.run, envelope.interval)
     try:
-        return FlowSummary.from_bytes(data, envelope.spec.victims, seed)
+        return ReportedFlows(data, envelope.spec.victims, seed)
     except InputError:
         return None
 

@@ -4,6 +4,7 @@ import hashlib
 import hmac
 import struct
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import msgspec
 
@@ -27,7 +28,7 @@ from pqm.protocol.onion import (
     write_body,
 )
 from pqm.protocol.recording import Recording, SketchPair
-from pqm.protocol.spec import PathSpec
+from pqm.protocol.spec import MOST_PATHS_CACHED, PathSpec
 from pqm.protocol.verdict import PointState
 from pqm.similarity.mix import FlowMix
 
@@ -74,6 +75,7 @@ class Report:
         return tuple(layer.flows.mix if layer.flows else None for layer in self.layers)
 
 
+@lru_cache(maxsize=MOST_PATHS_CACHED)
 def report_limit(spec: PathSpec) -> int:
     points = len(spec.points)
     names = FlowNames.limit(spec.victims, points) if spec.victims else 0
@@ -101,7 +103,7 @@ def seal_report(
     elif summary and recording.meter:
         # Flow tables hold only ids. The source alone saw every flow, so it names those that differ.
         layers = open_onion(envelope, onion)
-        summaries = [summary, *(layer.flows for layer in layers)]
+        summaries = [summary, *(layer.flows.summary() if layer.flows else None for layer in layers)]
         names = name_flows(recording.meter, summaries).to_bytes()
         flows, tables = recording.meter.flows(), [s.table if s else None for s in summaries]
         sums = {hop: layer.token_sums for hop, layer in enumerate(layers, 1)}

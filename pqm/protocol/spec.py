@@ -11,6 +11,7 @@ from pqm.sketch.sketch import MAX_BINS
 
 MAX_POINTS = 32
 MAX_VICTIMS = 20_000
+MOST_PATHS_CACHED = 1 << 14  # by functions of a spec that a controller calls for every message
 
 
 @dataclass(frozen=True)

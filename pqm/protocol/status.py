@@ -8,6 +8,7 @@ its counts. Nothing is resent: the onion stays the evidence, and a missing statu
 import os
 import struct
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import msgspec
 from cryptography.exceptions import InvalidTag
@@ -18,7 +19,7 @@ from pqm.protocol import wire
 from pqm.protocol.keys import Keyring, PathKeys, keys_of
 from pqm.protocol.onion import Body, Envelope, Layer, layer_limit, read_body, write_body
 from pqm.protocol.recording import Recording
-from pqm.protocol.spec import PathSpec
+from pqm.protocol.spec import MOST_PATHS_CACHED, PathSpec
 from pqm.protocol.totals import Count
 
 NO_MARKER = 0  # in place of the interval, where the status was sent because a marker is overdue
@@ -51,6 +52,7 @@ class AgentStatus:
         return read_body(envelope, self.body, pairs=min(len(self.body.sketches), 1))
 
 
+@lru_cache(maxsize=MOST_PATHS_CACHED)
 def status_limit(spec: PathSpec) -> int:
     return layer_limit(spec) + _SPARE_BYTES
 

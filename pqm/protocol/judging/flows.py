@@ -16,10 +16,11 @@ def add_flows(judged: Judged, report: Report, nat: bool, slight_loss: bool) -> N
         if (link := judged.verdicts.get(ends)) is None or near is None or far is None:
             continue
         wanted = link.status is Status.FAULTY or (slight_loss and link.missing)
-        if wanted and report.names is not None:
+        upstream, downstream = (near.summary(), far.summary()) if wanted else (None, None)
+        if upstream and downstream and report.names is not None:
             evidence = explain(
-                near,
-                far,
+                upstream,
+                downstream,
                 report.names,
                 sent=link.sent,
                 missing=link.missing + measure.expected,

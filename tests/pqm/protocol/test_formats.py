@@ -43,4 +43,4 @@ def test_the_same_packets_still_give_the_same_sketch():
         sketcher.add(batch)
     recording, layer = sketcher.finish(), report().layers[1]
     assert recording.sketches[1].within == layer.sketches[0].within
-    assert recording.meter.summary().to_bytes() == layer.flows.to_bytes()
+    assert recording.meter.summary().to_bytes() == layer.flows.summary().to_bytes()
