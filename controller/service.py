@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import signal
 import time
@@ -26,6 +27,7 @@ from pqm_mqtt import Login
 
 STOP_SECONDS = 5.0  # for the work in hand
 _PRUNE_SECONDS = 300.0
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000  # a batch makes thousands, and almost none in a cycle
 _PASSING_FAULTS = ("full", "locked", "I/O")  # of SQLite's; the rest need the user
 
 
@@ -41,7 +43,10 @@ def run(file: Path, as_json: bool) -> None:
         for warning in settings.warnings:
             log.event("config", warning, WARNING)
         with contextlib.closing(_open_history(settings, log)) as history:
-            asyncio.run(_Service(settings, history, log).run())
+            service = _Service(settings, history, log)
+            gc.freeze()  # the libraries and the config, which each full collection would walk
+            gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+            asyncio.run(service.run())
         log.event("stopped", "stopped")
 
 

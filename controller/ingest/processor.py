@@ -30,6 +30,7 @@ BATCH = 200
 # One transaction for many reports costs little more than for one. So reports are gathered for a
 # small part of the shortest interval, and the longer the more paths there are.
 _LEAST_GATHER, _MOST_GATHER, _GATHER_PER_PATH, _GATHER_SHARE = 0.05, 0.4, 0.002, 0.05
+_AT_A_STRETCH = 10  # reports that are judged before other tasks get a turn
 _ROUND_SECONDS = 0.5
 _PASSING_REFUSALS = ("busy", "replayed", "version")  # the same bytes may be taken later
 
@@ -147,7 +148,7 @@ class ReportProcessor:
         known = await self.storage.call(lambda: self._history.known([a.key for a in batch]))
         entries, settled = [], []
         judged_to: dict[str, ReportHeader] = {}
-        for queued in batch:
+        for number, queued in enumerate(batch, 1):
             spec = queued.path.spec
             name, interval = spec.name, queued.header.interval
             with self._refusing(name), self._answering(queued.path, queued.data):
@@ -162,7 +163,8 @@ class ReportProcessor:
                     settled.append(queued)
             if queued.key in known:
                 self._queue.mark_stored(queued.path.spec.name, queued.header.interval)
-            await asyncio.sleep(0)
+            if number % _AT_A_STRETCH == 0:
+                await asyncio.sleep(0)
         await self._store(entries)
         await self._note_traffic()
         for queued in settled:

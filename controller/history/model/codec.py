@@ -11,6 +11,7 @@ T = TypeVar("T")
 
 _VERSION = b"\x01"
 _RAW_DEFLATE = -15  # no header or checksum: the database has its own
+_SMALL, _SMALL_TABLES = 4096, (-12, 4)  # bytes, and a window and memory level that suit them
 
 
 class Codec(Generic[T]):
@@ -20,7 +21,13 @@ class Codec(Generic[T]):
         self._decoder = msgspec.msgpack.Decoder(shape)
 
     def pack(self, value: T) -> bytes:
-        return _VERSION + zlib.compress(msgspec.msgpack.encode(value), self._level, _RAW_DEFLATE)
+        plain = msgspec.msgpack.encode(value)
+        # zlib clears 256 kB of tables for each body, unless told that small ones will do.
+        window, memory = (
+            _SMALL_TABLES if len(plain) <= _SMALL else (_RAW_DEFLATE, zlib.DEF_MEM_LEVEL)
+        )
+        packer = zlib.compressobj(self._level, zlib.DEFLATED, window, memory)
+        return _VERSION + packer.compress(plain) + packer.flush()
 
     def unpack(self, body: bytes) -> T:
         if body[:1] != _VERSION:
