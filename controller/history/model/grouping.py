@@ -131,7 +131,7 @@ def grown(old: Incident, fault: Fault, present: bool) -> Incident:
         incident = replace(incident, seen=_spanning(old.seen, fault.period))
     if (link := fault.link) and link.measured:
         # A black hole is found only after several tries, whose packets belong to the incident.
-        tries = [each.packets for each in link.findings if each.kind != OUTAGE]
+        tries = [each.packets or 0 for each in link.findings if each.kind != OUTAGE]
         earlier = max(0, sum(tries) - old.missing - link.missing)
         incident = replace(
             incident,
