@@ -17,6 +17,7 @@ UNPRIVILEGED = (
     "similarity_sets",
     "similarity_plot",
     "controller_scale",
+    "network",
     "pages",
 )
 PRIVILEGED = (

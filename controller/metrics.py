@@ -17,11 +17,13 @@ from prometheus_client import (
 from controller.exposition import Family
 from controller.history import silences
 from controller.history.db.database import Database, DatabaseUnavailable
-from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT
+from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incident
 from controller.history.model.path_status import STALE, STATUSES, PathStatus
 from controller.history.model.values import Event, Stored
+from controller.history.network_reader import NetworkReader
 from controller.history.reader import HistoryReader
 from controller.history.webhook_queue import WebhookQueue
+from controller.network_metrics import of_network
 from pqm import __version__
 from pqm.config.controller import WEBHOOK
 from pqm.protocol.verdict import PointState, Status
@@ -106,6 +108,7 @@ class _HistoryCollector:
         up = ("pqm_database_up", "1 while the history can be read")
         try:
             statuses = self._reader.paths(time.time())
+            network = NetworkReader(self._database).status(time.time())
             pending = self._webhooks.pending_by_destination()
             held = silences.held_incidents(self._database)
         except DatabaseUnavailable:
@@ -123,7 +126,8 @@ class _HistoryCollector:
             silenced.add_metric([str(number)], 1)
         yield silenced
         yield from _of_paths(statuses)
-        yield from _of_incidents(statuses)
+        yield from _of_incidents(statuses, network.incidents if network else ())
+        yield from of_network(network) if network else ()
         yield from _of_gaps(statuses)
         yield from _link_totals(statuses)
         yield _drop_totals(statuses)
@@ -151,7 +155,7 @@ def _of_paths(statuses: Sequence[PathStatus]) -> Iterator[Family]:
     yield from (count, status, heard)
 
 
-def _of_incidents(statuses: Sequence[PathStatus]) -> Iterator[Family]:
+def _of_incidents(statuses: Sequence[PathStatus], others: Sequence[Incident]) -> Iterator[Family]:
     meaning = "1 for each open incident, on each path that is not yet clear of it"
     each = _gauge("incident_open", meaning, [*_LINK, "incident", "kind"])
     for path in statuses:
@@ -161,7 +165,7 @@ def _of_incidents(statuses: Sequence[PathStatus]) -> Iterator[Family]:
             kind = incident.kind if incident.link else AGENT_SILENT if heard else SOURCE_SILENT
             each.add_metric([path.name, *link, str(incident.id), kind], 1)
     yield each
-    distinct = {incident.id for path in statuses for incident in path.incidents}
+    distinct = {i.id for i in (*others, *(i for path in statuses for i in path.incidents))}
     yield Family("gauge", "pqm_incidents_open", "Open incidents", value=len(distinct))
 
 

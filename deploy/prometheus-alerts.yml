@@ -51,6 +51,50 @@ groups:
           summary: "Reports of path {{ $labels.path }} are missing, though later ones came"
           description: "The broker withholds them, or the source's spool was full."
 
+  - name: pqm-network
+    rules:
+      - alert: PqmNetworkFault
+        expr: max by (place, incident) (pqm_network_incident_open{kind!~"source-silent|agent-silent"}) == 1
+          unless on (incident) pqm_incident_silenced
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.place }} is faulty"
+          description: "See /incidents/{{ $labels.incident }} on the pqm dashboard."
+
+      - alert: PqmNetworkSilent
+        expr: max(pqm_network_status{status="stale"}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No node of the network reports"
+          description: "Nothing is being measured. Check the broker, and the agents' way to it."
+
+      - alert: PqmNodeSilent
+        expr: max by (place, incident) (pqm_network_incident_open{kind="agent-silent"}) == 1
+          unless on (incident) pqm_incident_silenced
+        labels: {severity: warning}
+        annotations:
+          summary: "The agent on {{ $labels.place }} gives no usable reports"
+          description: "Its wires are not being measured. Run pqm-agent doctor there."
+
+      - alert: PqmInterfaceUnlisted
+        expr: max by (node, interface) (pqm_node_unlisted_interface) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.node }} forwards traffic through {{ $labels.interface }}, which is not described"
+          description: "Add it to a link, or to the node's edges."
+
+      - alert: PqmNetworkNotJudged
+        expr: sum(count_over_time(pqm_network_status{status=~"inconclusive|waiting"}[15m]))
+          / sum(count_over_time(pqm_network_status[15m])) > 0.25
+          unless on () pqm_network_incident_open
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Part of the network is not judged in over a quarter of the intervals"
+          description: "The map on the pqm dashboard gives the place and the reason."
+
   - name: pqm-controllers
     rules:
       - alert: PqmControllerAbsent

@@ -11,10 +11,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import ClassVar
 
+from msgspec import structs
+
+from pqm.network.recording.node import Recordings
+from pqm.network.report import NodeReport
 from pqm.protocol.onion import seal_layer
 from pqm.protocol.recording import Recording
 from pqm.protocol.verdict import PointState
+from router_agent.agent import Agent
 from router_agent.cli import main
+from router_agent.network.agent import NetworkAgent
 from sim.local.kernel import OnASimulatedKernel
 
 _LAST_MOMENT = 0.15  # of a hop's time-out, kept in hand by one that answers late
@@ -94,6 +100,15 @@ class Cheat(OnASimulatedKernel):
         )
 
 
+class NetworkCheat(NetworkAgent):
+    """It always says that all that it had to forward has left."""
+
+    def report(self, recordings: Recordings) -> NodeReport | None:
+        report = super().report(recordings)
+        return report and structs.replace(report, left=report.entered)
+
+
 if __name__ == "__main__":
     Cheat.orders = Path(sys.argv[1])
+    Agent.network_class = NetworkCheat
     sys.exit(main(sys.argv[2:], path_class=Cheat))

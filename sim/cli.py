@@ -20,8 +20,9 @@ A fault is KIND@NODE[:RATE]. It acts after that node's capture point, in every c
 _DEMO = """Tell a story of about a minute, with the dashboard on.
 
 A healthy network, then dropped and modified packets, a lying router, an outage, a delay, an agent
-that cannot keep up, and a reroute. It needs no root."""
-_PLAY = "Play a scenario file: your own paths, traffic, timed faults and reroutes."
+that cannot keep up, and a reroute. The map shows a fabric in which a router and a wire lose
+packets. It needs no root."""
+_PLAY = "Play a scenario file: your own network or paths, traffic, timed faults and reroutes."
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pqm.config.parse import values
 from pqm.errors import InputError
 from sim.faults import parse_fault
-from sim.monitor import Event
+from sim.monitor import VERDICTS, Event
 from sim.narration import Narrator, step_document, verdict_line
 from sim.scenario import Scenario, Traffic, chain
 from sim.scenario_file import load_scenario
@@ -57,7 +57,8 @@ def play(arguments: Namespace) -> int:
         raise InputError("--port must be from 0 to 65535")
     with Supervisor() as supervisor:
         simulation = Simulation(supervisor, scenario, arguments.backend, arguments.seed)
-        _note(f"Starting {len(scenario.nodes)} agents and a controller ({arguments.backend}).")
+        agents = len(scenario.nodes + scenario.routers)
+        _note(f"Starting {agents} agents and a controller ({arguments.backend}).")
         simulation.start(arguments.port)
         if arguments.json:
             _record(simulation)
@@ -83,7 +84,7 @@ def _record(simulation: Simulation) -> None:
         at = {"at": round(moment, 2)}
         if isinstance(happening, Step):
             record["steps"].append(at | step_document(happening))
-        elif happening["event"] == "verdict":
+        elif happening["event"] in VERDICTS:
             record["intervals"].append(at | _fields(happening))
         else:
             record["events"].append(at | happening)

@@ -18,6 +18,8 @@ from sim.supervisor import Supervisor
 
 Event: TypeAlias = dict[str, Any]  # one line of `pqm-controller run --json`
 
+VERDICTS = ("verdict", "network")  # the events that are one
+
 _MAX_EVENTS = 100_000
 _READY = re.compile(r"\bready\b")
 # -P: the working directory may hold a folder named `controller`, as `pqm init` makes one.
@@ -32,6 +34,12 @@ class Layout:
     paths: Sequence[Mapping[str, Any]]
     launchers: Mapping[str, Sequence[str]] = field(default_factory=dict)
     agent: str = "router_agent"  # the module that an honest node runs
+    links: Sequence[Mapping[str, Any]] = ()
+
+    def __add__(self, other: "Layout") -> "Layout":
+        nodes, launchers = {**self.nodes, **other.nodes}, {**self.launchers, **other.launchers}
+        paths, links = [*self.paths, *other.paths], [*self.links, *other.links]
+        return Layout(nodes, paths, launchers, self.agent, links)
 
 
 class Monitor:
@@ -56,15 +64,18 @@ class Monitor:
         self, layout: Layout, settings: Mapping[str, Any], cheats: Collection[str] = ()
     ) -> None:
         """The sources start last, so that their first markers find everyone listening."""
+        self.start_controller(layout, settings)
+        sources = {path["points"][0]["node"] for path in layout.paths}
+        self._start_agents(layout, layout.nodes.keys() - sources, cheats)
+        self._start_agents(layout, sources, cheats)
+
+    def start_controller(self, layout: Layout, settings: Mapping[str, Any]) -> None:
         self._write_configs(layout, settings)
         config = self._configs / CONTROLLER / "controller.toml"
         command = [*_PYTHON, "controller", "run", str(config), "--json"]
         output = self._supervisor.spawn("controller", command, piped=True).stdout
         assert output
         self._supervisor.thread("controller's reader", lambda: self._read(output))
-        sources = {path["points"][0]["node"] for path in layout.paths}
-        self._start_agents(layout, layout.nodes.keys() - sources, cheats)
-        self._start_agents(layout, sources, cheats)
 
     def wait_for_controller(self) -> None:
         """Only a caller that keeps time needs this: until then, the sources spool their reports."""
@@ -86,7 +97,7 @@ class Monitor:
 
         def arrived() -> bool:
             while event := self.next_event(0):
-                if event["event"] == "verdict":
+                if event["event"] in VERDICTS:
                     found.append(event)
                     break
             return bool(found)
@@ -97,7 +108,9 @@ class Monitor:
 
     def _write_configs(self, layout: Layout, settings: Mapping[str, Any]) -> None:
         dashboard = "off" if self._port is None else f"127.0.0.1:{self._port}"
+        settings = dict(settings)
         description = {
+            "network": settings.pop("network", {}),
             "version": 1,
             "controller": {"dashboard": dashboard, "state_dir": "state"},
             "broker": {"listen": "{}:{}".format(*self._broker)},
@@ -105,6 +118,7 @@ class Monitor:
             "defaults": {"user": "root", "state_dir": "state", **settings},
             "nodes": layout.nodes,
             "paths": layout.paths,
+            "links": layout.links,
         }
         file = self._supervisor.folder / "description.toml"
         file.write_text(tomli_w.dumps(description), encoding="utf-8")
@@ -130,7 +144,7 @@ class Monitor:
             for line in output:
                 event = json.loads(line)
                 self._seen[event["event"]] = event
-                if event["event"] != "verdict":
+                if event["event"] not in VERDICTS:
                     log.write(f"{event['text']}\n".encode())
                 if self._events.full():
                     self._events.get()  # nobody reads them; keep the newest

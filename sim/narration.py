@@ -7,7 +7,8 @@ from collections import Counter
 from collections.abc import Iterator
 
 from sim.faults import Fault
-from sim.monitor import Event
+from sim.monitor import VERDICTS, Event
+from sim.network_scenario import Detour, NetworkFault
 from sim.scenario import Scenario
 from sim.simulation import Step
 
@@ -20,7 +21,7 @@ def verdict_line(verdict: Event) -> str:
 
 
 def step_document(step: Step) -> Event:
-    what = "fault" if isinstance(step.change, Fault) else "reroute"
+    what = "fault" if isinstance(step.change, Fault | NetworkFault) else "reroute"
     return {"step": what, "begins": step.begins, "text": _step_text(step)}
 
 
@@ -34,6 +35,8 @@ class Narrator:
     def opening(self, dashboard: str | None) -> str:
         lines = [f"Dashboard: {dashboard}", ""] if dashboard else []
         lines += [f"  {name}: {' → '.join(p)}" for name, p in self._scenario.paths.items()]
+        if network := self._scenario.network:
+            lines.append(f"  the network: {', '.join(map(' – '.join, network.links))}")
         return "\n".join(
             [
                 *lines,
@@ -48,7 +51,7 @@ class Narrator:
         """A verdict is told when it changes, unless an incident tells it."""
         if isinstance(happening, Step):
             return "\n" * happening.begins + _line(moment, "SIMULATOR did", _step_text(happening))
-        if happening["event"] == "verdict":
+        if happening["event"] in VERDICTS:
             news = [*self._new_status(happening), *self._new_details(happening)]
             return "\n".join(_line(moment, "controller said", text) for text in news) or None
         if happening["event"] in _TOLD:
@@ -60,13 +63,15 @@ class Narrator:
         return f"\nDone. The controller's verdicts: {counts or 'none yet'}."
 
     def _new_status(self, verdict: Event) -> list[str]:
-        path, status = verdict["path"], verdict["verdict"]
+        path, status = verdict.get("path", "the network"), verdict["verdict"]
         self._verdicts[status] += 1
         before, self._standing[path] = self._standing.get(path), status
         return [] if status in (before, "faulty") else [f"{path} is {status}: {verdict['reason']}"]
 
     def _new_details(self, verdict: Event) -> list[str]:
         """Each stretch and finding is told once, for as long as it lasts."""
+        if "path" not in verdict:
+            return []
         path, details = verdict["path"], dict(_details(verdict))
         told, self._details[path] = self._details.get(path, set()), set(details)
         return [f"{path}: {text}" for key, text in details.items() if key not in told]
@@ -86,13 +91,19 @@ def _details(verdict: Event) -> Iterator[tuple[tuple[str, ...], str]]:
 
 def _event_text(event: Event) -> str:
     """An incident on a node has no figures, so its reason is told."""
-    on_a_node = event.get("change") == "opened" and event["incident"]["node"]
+    on_a_node = (
+        event.get("change") == "opened"
+        and event["incident"]["node"]
+        and not event["incident"]["sent"]
+    )
     return f"{event['text']}: {event['incident']['reason']}" if on_a_node else str(event["text"])
 
 
 def _step_text(step: Step) -> str:
     change = step.change
-    if isinstance(change, Fault):
+    if isinstance(change, Detour):
+        return change.sentence() if step.begins else "the routes go back"
+    if isinstance(change, Fault | NetworkFault):
         return f"{change.sentence()} ({change})" if step.begins else f"{change} ends"
     return change.sentence() if step.begins else f"the traffic '{change.traffic}' goes back"
 

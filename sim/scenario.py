@@ -11,6 +11,7 @@ from typing import TypeAlias
 from pqm.errors import InputError
 from pqm.protocol.spec import MAX_POINTS
 from sim.faults import Fault, Target
+from sim.network_scenario import Detour, NetworkFault, NetworkScenario
 
 MAX_NODES = 64
 MAX_PATHS = 32
@@ -46,7 +47,7 @@ class Reroute:
         return f"the traffic '{self.traffic}' takes the path {self.to}"
 
 
-Change: TypeAlias = Fault | Reroute
+Change: TypeAlias = Fault | Reroute | NetworkFault | Detour
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class Scenario:
     reroutes: tuple[Reroute, ...] = ()
     interval: float = 1.0
     duration: float = 30.0
+    network: NetworkScenario | None = None  # its nodes are none of the paths'
 
     def __post_init__(self) -> None:
         self._check_sizes()
@@ -68,6 +70,15 @@ class Scenario:
             self._check_fault(fault)
         for reroute in self.reroutes:
             self._check_reroute(reroute)
+        for node in self.routers:
+            _check_name("node", node)
+            if node in self.nodes:
+                raise InputError(f"{node} is on a path and on a link. Give each its own nodes")
+
+    @property
+    def routers(self) -> list[str]:
+        """The network's nodes."""
+        return list(self.network.neighbours) if self.network else []
 
     @property
     def nodes(self) -> list[str]:
@@ -81,7 +92,9 @@ class Scenario:
 
     @property
     def changes(self) -> tuple[Change, ...]:
-        return self.faults + self.reroutes
+        if self.network is None:
+            return self.faults + self.reroutes
+        return (*self.faults, *self.reroutes, *self.network.faults, *self.network.detours)
 
     def paths_of(self, fault: Fault) -> list[str]:
         return [
@@ -116,13 +129,14 @@ class Scenario:
         return {pair for pair in pairs if pair[0] == fault.node}
 
     def _check_sizes(self) -> None:
-        if not self.paths:
-            raise InputError("a scenario needs at least one path")
+        if not (self.paths or self.network):
+            raise InputError("a scenario needs at least one path, or links")
+        links, demands = (self.network.links, self.network.demands) if self.network else ((), ())
         for what, count, limit in (
             ("paths", len(self.paths), MAX_PATHS),
-            ("nodes", len(self.nodes), MAX_NODES),
-            ("links", len(self.links), MAX_LINKS),
-            ("traffic entries", len(self.traffic), MAX_TRAFFIC),
+            ("nodes", len(self.nodes + self.routers), MAX_NODES),
+            ("links", len(self.links) + len(links), MAX_LINKS),
+            ("traffic entries", len(self.traffic) + len(demands), MAX_TRAFFIC),
             ("faults and reroutes", len(self.changes), MAX_CHANGES),
         ):
             if count > limit:

@@ -8,6 +8,7 @@ from pqm.config.parse.lenient_toml import read_document
 from pqm.config.parse.table import Readers, Table
 from pqm.errors import InputError
 from sim.faults import Fault, parse_fault
+from sim.network_scenario import Demand, Detour, NetworkFault, NetworkScenario, Pair
 from sim.scenario import MAX_FLOWS, MAX_RATE, Reroute, Scenario, Traffic
 
 VERSION = 1
@@ -15,7 +16,7 @@ VERSION = 1
 _TOP: Readers = {"interval": values.seconds, "duration": values.seconds}
 _TIMES: Readers = {"start": values.seconds, "end": values.seconds}
 _LOAD: Readers = {"flows": values.whole(1, MAX_FLOWS), "rate": values.whole(1, MAX_RATE)}
-_SECTIONS = ("paths", "traffic", "faults", "reroutes")
+_SECTIONS = ("paths", "links", "traffic", "faults", "reroutes")
 
 
 def load_scenario(file: Path) -> Scenario:
@@ -23,12 +24,30 @@ def load_scenario(file: Path) -> Scenario:
     if (version := top.get("version", values.text)) not in (None, str(VERSION)):
         raise top.error("version", f"{version!r} is unknown. This pqm reads version {VERSION}")
     paths = _paths(top)
-    traffic = [_traffic(table) for table in top.tables("traffic", ("name", "path", "pcap", *_LOAD))]
-    faults = [_fault(table) for table in top.tables("faults", ("fault", "path", *_TIMES))]
-    reroutes = [_reroute(table) for table in top.tables("reroutes", ("traffic", "to", *_TIMES))]
+    links = tuple(table.need("ends", _pair) for table in top.tables("links", ("ends",)))
+    routers = {node for link in links for node in link}
+    traffic, demands = [], []
+    for table in top.tables("traffic", ("name", "path", "pcap", "from", "to", *_LOAD)):
+        if "from" in table or "to" in table:
+            demands.append(_demand(table))
+        else:
+            traffic.append(_traffic(table))
+    faults, network_faults = [], []
+    for table in top.tables("faults", ("fault", "path", "to", *_TIMES)):
+        fault, to = _fault(table), table.get("to", values.name) or ""
+        if to or fault.node in routers or not paths:
+            network_faults.append(NetworkFault(fault, to))
+        else:
+            faults.append(fault)
+    moves = top.tables("reroutes", ("traffic", "to", "avoid", *_TIMES))
+    reroutes = [_reroute(table) for table in moves if "avoid" not in table]
+    detours = [Detour(t.need("avoid", _pair), **t.given(_TIMES)) for t in moves if "avoid" in t]
     settings = top.given(_TOP)
     traffic = traffic or [Traffic(path, path) for path in paths]
     try:
+        if links or demands or network_faults or detours:
+            parts = tuple(demands), tuple(network_faults), tuple(detours)
+            settings["network"] = NetworkScenario(links, *parts)
         return Scenario(paths, tuple(traffic), tuple(faults), tuple(reroutes), **settings)
     except InputError as error:
         raise top.error("", str(error)) from None
@@ -48,6 +67,22 @@ def _traffic(table: Table) -> Traffic:
     path, pcap = table.need("path", values.name), table.get("pcap", values.file)
     name = table.get("name", values.name) or path
     return Traffic(name, path, pcap=pcap and table.file.parent / pcap, **table.given(_LOAD))
+
+
+def _pair(value: object) -> Pair:
+    match values.list_of(values.name)(value):
+        case (one, other):
+            return one, other
+    raise InputError('must be two nodes, such as ["leaf1", "spine1"]')
+
+
+def _demand(table: Table) -> Demand:
+    for key in ("path", "pcap"):
+        if key in table:
+            raise table.error(key, "is for a path's traffic, and `from` and `to` for a network's")
+    return Demand(
+        table.need("from", values.name), table.need("to", values.name), **table.given(_LOAD)
+    )
 
 
 def _fault(table: Table) -> Fault:

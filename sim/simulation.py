@@ -9,7 +9,8 @@ from typing import Protocol
 
 from sim.faults import Fault
 from sim.loopback import Loopback
-from sim.monitor import Event, Layout, Monitor, orders_file
+from sim.monitor import VERDICTS, Event, Layout, Monitor, orders_file
+from sim.network_scenario import NetworkFault, NetworkScenario
 from sim.scenario import Change, Scenario
 from sim.supervisor import Supervisor
 
@@ -41,10 +42,13 @@ class Simulation:
         self._supervisor = supervisor
         self._loopback = Loopback(supervisor)
         self._broker = self._loopback.free_tcp_address()
-        self._cheats = {fault.node for fault in scenario.faults if fault.kind.cheats}
+        self._cheats = {fault.node for fault in _faults(scenario.changes) if fault.kind.cheats}
         self._seed = seed
         self._ended: dict[str, float] = {}
-        self.backend = self._open(backend)
+        self.backends = [self._open(backend)] if scenario.paths else []
+        if scenario.network:
+            self.backends.append(self._open_network(backend, scenario.network))
+        self.backend = self.backends[0]
         self.monitor: Monitor
         self.began = 0.0  # the Unix time at which the warm-up ends
 
@@ -56,16 +60,25 @@ class Simulation:
         grace = _MUTUAL_GRACE if mutual else 0.0
         self.apply(self._in_force(0))
         self.monitor = Monitor(self._supervisor, self._broker, dashboard_port)
-        settings = {"interval": interval, "hop_timeout": max(interval, 1), "restart_grace": grace}
-        self.monitor.start(self.backend.layout, settings, self._cheats)
-        self.backend.agents_started()
+        settings: dict[str, object] = {
+            "interval": interval,
+            "hop_timeout": max(interval, 1),
+            "restart_grace": grace,
+        }
+        layout = sum((each.layout for each in self.backends[1:]), self.backend.layout)
+        if self.scenario.network:  # its agents start one after another, and each reports alone
+            settings |= {"network": {"restart_grace": _MUTUAL_GRACE}}
+        self.monitor.start(layout, settings, self._cheats)
+        for backend in self.backends:
+            backend.agents_started()
         # The first whole interval has no earlier one to cancel its slips against.
         self.began = time.time() + 1.5 * interval
 
     def apply(self, changes: Collection[Change]) -> None:
-        self.backend.apply(changes)
+        for backend in self.backends:
+            backend.apply(changes)
         for node in self._cheats:
-            faults = [c for c in changes if isinstance(c, Fault) and c.node == node]
+            faults = [fault for fault in _faults(changes) if fault.node == node]
             orders = {"seed": self._seed, "faults": [(f.name, f.rate, f.path) for f in faults]}
             file = orders_file(self._supervisor, node)
             file.with_suffix(".new").write_text(json.dumps(orders))
@@ -88,13 +101,13 @@ class Simulation:
                 yield from ((now, Step(c, True)) for c in wanted if c not in active)
                 active = wanted
             event = self.monitor.next_event(0.05)
-            if event and (event["event"] != "verdict" or self._counts(event)):
+            if event and (event["event"] not in VERDICTS or self._counts(event)):
                 yield max(0, time.monotonic() - zero), event
 
     def _counts(self, verdict: Event) -> bool:
         """An interval starts where the last one ended: a stalled source makes it longer."""
-        started = self._ended.get(verdict["path"], 0.0)
-        self._ended[verdict["path"]] = verdict["ended"]
+        started = self._ended.get(verdict.get("path", ""), 0.0)
+        self._ended[verdict.get("path", "")] = verdict["ended"]
         return started >= self.began
 
     def _in_force(self, now: float) -> list[Change]:
@@ -109,3 +122,18 @@ class Simulation:
         from sim.local.backend import LocalBackend
 
         return LocalBackend(self._supervisor, self.scenario, self._seed, self._loopback)
+
+    def _open_network(self, backend: str, network: NetworkScenario) -> Backend:
+        arguments = self._supervisor, network, self.scenario.interval, self._seed
+        if backend == "mininet":
+            from sim.lab.fabric import Fabric
+
+            return Fabric(*arguments, self._broker)
+        from sim.local.fabric import LocalFabric
+
+        return LocalFabric(*arguments)
+
+
+def _faults(changes: Collection[Change]) -> list[Fault]:
+    unwrapped = (each.fault if isinstance(each, NetworkFault) else each for each in changes)
+    return [each for each in unwrapped if isinstance(each, Fault)]

@@ -7,6 +7,7 @@ from msgspec.structs import asdict
 from controller.history.model.gaps import Gap
 from controller.history.model.incident import Incident
 from controller.history.model.path_status import PathStatus
+from controller.history.model.rollups import Summary
 from controller.history.model.stored_verdict import StoredVerdict
 from controller.history.model.values import Event
 from pqm.protocol.verdict import LinkVerdict
@@ -97,6 +98,19 @@ def incident_document(incident: Incident) -> Document:
         "flow_count": incident.flow_count,
         "flows_complete": incident.flows_complete,
         "flows_summary": incident.flows_summary,
+    }
+
+
+def column_document(column: Summary) -> Document:
+    """Some time of one wire's or router's history. The shares are those of its worst interval."""
+    (link,) = column.links
+    return {
+        "start": column.start,
+        "end": column.end,
+        **{name: getattr(link, name) for name in ("ok", "faulty", "inconclusive")},
+        "differing": link.differing,
+        "threshold": link.threshold,
+        "delay": link.delay.document() if link.delay else None,
     }
 
 

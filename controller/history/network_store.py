@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import sqlalchemy as sa
 from msgspec.structs import replace
 
+from controller.history import network_series
 from controller.history.db import schema
 from controller.history.db.database import Database
 from controller.history.incident_update import IncidentUpdate
@@ -100,6 +101,7 @@ class NetworkHistory:
                     silent = not incident.sent and incident.link is None
                     back = state.time - state.interval if silent else 0
                     update.release(incident, max(incident.last_fault, back), why)
+            network_series.add(update.connection, update.id, verdict, state.time, state.interval)
             where = {"path_id": update.id, "time": state.time}
             body = NETWORK_VERDICTS.pack(faults_only(state.latest))
             row = where | {"interval": verdict.interval, "run": 0, "body": body}

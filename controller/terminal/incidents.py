@@ -77,8 +77,11 @@ def _state(incident: Incident) -> Text:
 
 
 def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
-    yield "Path", f"{incident.path} ({' → '.join(incident.points)})"
-    if others := incident.paths[1:]:
+    if incident.path:
+        yield "Path", f"{incident.path} ({' → '.join(incident.points)})"
+    if incident.suspect_nodes:
+        yield "Suspect", ", ".join(incident.suspect_nodes)
+    if others := [name for name in incident.paths if name != incident.path]:
         yield "Also on", ", ".join(others)
     yield "Start", local_time(incident.start)
     yield "State", _state(incident)

@@ -1,4 +1,4 @@
-"""`pqm-controller status`: each path as a chain of its links, worst first."""
+"""`pqm-controller status`: the network, and each path as a chain of its links, worst first."""
 
 import time
 from collections.abc import Sequence
@@ -8,15 +8,18 @@ from rich.console import Group, RenderableType
 from rich.live import Live
 from rich.text import Text
 
-from controller.history.db.database import DatabaseUnavailable
+from controller.history.db.database import Database, DatabaseUnavailable
 from controller.history.documents import path_document
 from controller.history.model.path_status import STALE, STATUSES, WAITING, PathStatus
+from controller.history.network_reader import NetworkReader
 from controller.history.reader import HistoryReader
 from controller.terminal.access import new_console, new_table, opened, print_json, show
+from controller.terminal.network import network_view
 from controller.web.wording import duration
 from pqm.protocol.verdict import Status
 
 _WATCH_SECONDS = 1.0
+_NETWORK_ROWS = 30
 _STYLES = {
     Status.FAULTY: "bold red",
     STALE: "bold yellow",
@@ -34,24 +37,31 @@ def show_status(file: Path, as_json: bool, watch: bool) -> None:
         if watch and console.is_terminal and not as_json:
             with Live(console=console, screen=True, auto_refresh=False) as live:
                 while True:
-                    live.update(_live_view(reader, console.height), refresh=True)
+                    live.update(_live_view(database, console.height), refresh=True)
                     time.sleep(_WATCH_SECONDS)
         while True:
             statuses = reader.paths(time.time())
             if as_json:
                 print_json([path_document(status) for status in statuses])
             else:
-                show(_view(statuses, len(statuses)))
+                show(_with_network(database, statuses, len(statuses)))
             if not watch:
                 return
             time.sleep(_WATCH_SECONDS)
 
 
-def _live_view(reader: HistoryReader, height: int) -> RenderableType:
+def _live_view(database: Database, height: int) -> RenderableType:
     try:
-        return _view(reader.paths(time.time()), height)
+        return _with_network(database, HistoryReader(database).paths(time.time()), height)
     except DatabaseUnavailable as error:
         return Text(f"The database is away: {error}", "bold red")
+
+
+def _with_network(database: Database, statuses: Sequence[PathStatus], most: int) -> RenderableType:
+    if (network := NetworkReader(database).status(time.time())) is None:
+        return _view(statuses, most)
+    shown = network_view(network, _STYLES, time.time(), _NETWORK_ROWS)
+    return Group(shown, "", _view(statuses, most)) if statuses else shown
 
 
 def _view(statuses: Sequence[PathStatus], most: int) -> RenderableType:

@@ -5,16 +5,20 @@ import time
 from collections.abc import Sequence
 
 from msgspec.structs import asdict
+from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
 from controller.history import documents
+from controller.history.model.network_state import router_place
 from controller.history.model.path_status import STATUSES
+from controller.history.network_reader import NetworkReader, NetworkStatus
 from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
 from controller.history.traffic.sightings import PATH, SightingIndex
 from controller.web.lookup import incident_in, path_named, searched
+from controller.web.network.places import place_named, timeline
 from controller.web.parameters import MAX_OFFSET, Parameters
 from controller.web.replies import json
 
@@ -39,12 +43,20 @@ class _Listing(Parameters):
 
 class Api:
     def __init__(
-        self, reader: HistoryReader, similar_incidents: SimilarIncidents, sightings: SightingIndex
+        self,
+        reader: HistoryReader,
+        network: NetworkReader,
+        similar_incidents: SimilarIncidents,
+        sightings: SightingIndex,
     ) -> None:
         self._sightings = sightings
         self._reader = reader
+        self._network = network
         self._similar_incidents = similar_incidents
         self.routes = [
+            Route("/api/v1/network", self.network),
+            Route("/api/v1/network/history", self.network_history),
+            Route("/api/v1/network/series", self.network_series),
             Route("/api/v1/paths", self.paths),
             Route("/api/v1/history", self.history),
             Route("/api/v1/incidents", self.incidents),
@@ -52,6 +64,39 @@ class Api:
             Route("/api/v1/events", self.events),
             Route("/api/v1/same-traffic", self.same_traffic),
         ]
+
+    def network(self, request: Request) -> Response:
+        Parameters(request, only=())
+        return json(self._network_status().document())
+
+    def network_history(self, request: Request) -> Response:
+        listing = _Listing(request, "since", "until")
+        self._network_status()
+        found = self._network.verdicts(
+            listing.time("since"), listing.time("until"), **listing.window
+        )
+        return listing.reply([{"time": at, **verdict.document()} for at, verdict in found])
+
+    def network_series(self, request: Request) -> Response:
+        parameters, network = (
+            Parameters(request, ("wire", "node", "since", "until")),
+            self._network_status(),
+        )
+        wire, node = parameters.text("wire"), parameters.text("node")
+        if bool(wire) == bool(node):
+            raise HTTPException(400, "give either wire or node")
+        place = place_named(network, wire or router_place(node or ""))
+        until = parameters.time("until") or time.time()
+        since = parameters.time("since") or until - DEFAULT_LIMIT * network.state.interval
+        shown = timeline(
+            self._network.database, network.state, place.key, place.nodes, since, until
+        )
+        return json([documents.column_document(column) for column in shown.columns])
+
+    def _network_status(self) -> NetworkStatus:
+        if (status := self._network.status(time.time())) is None:
+            raise HTTPException(404, "No network is described.")
+        return status
 
     def paths(self, request: Request) -> Response:
         listing = _Listing(request, "q", "status")

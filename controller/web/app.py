@@ -15,6 +15,7 @@ from starlette.staticfiles import StaticFiles
 from starlette.types import ASGIApp
 
 from controller.history.db.database import Database, DatabaseUnavailable
+from controller.history.network_reader import NetworkReader
 from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
 from controller.history.traffic.sightings import SightingIndex
@@ -39,6 +40,7 @@ def create_app(
 ) -> ASGIApp:
     """`problems` gives a sentence for each thing that keeps the controller from its work."""
     reader = HistoryReader(database)
+    network = NetworkReader(database)
     similar_incidents = SimilarIncidents(database)
     sightings = SightingIndex(database)
 
@@ -56,8 +58,8 @@ def create_app(
         return Response(metrics.exposition(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     routes = [
-        *Pages(reader, similar_incidents, sightings, problems).routes,
-        *Api(reader, similar_incidents, sightings).routes,
+        *Pages(reader, network, similar_incidents, sightings, problems).routes,
+        *Api(reader, network, similar_incidents, sightings).routes,
         Route("/healthz", health),
         Route("/metrics", exposition),
         Mount("/static", StaticFiles(packages=[("controller.web", "static")])),

@@ -12,17 +12,20 @@ from starlette.routing import Route
 
 from controller.history.model.incident import Incident
 from controller.history.model.path_status import STATUSES
+from controller.history.network_reader import NetworkReader
 from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
 from controller.history.traffic.sightings import PATH, SightingIndex
 from controller.web import chain, overview, slight_loss, timeline
 from controller.web.charts import Plots
 from controller.web.lookup import incident_in, path_named, searched
+from controller.web.network.pages import NetworkPages
 from controller.web.parameters import MAX_OFFSET, Parameters
 from controller.web.replies import page
 
 ROWS = 50
 FLOW_ROWS = 15
+PLACE_ROWS = 20
 LATEST_ROWS = 5
 EVENT_MARKS = 50
 RECENT_EVENTS = 3600  # seconds for which the overview shows one
@@ -60,20 +63,39 @@ class Pages:
     def __init__(
         self,
         reader: HistoryReader,
+        network: NetworkReader,
         similar_incidents: SimilarIncidents,
         sightings: SightingIndex,
         problems: Callable[[], list[str]],
     ) -> None:
         self._reader = reader
+        self._has_network = network.is_configured
+        self._network = NetworkPages(reader, network)
         self._similar_incidents = similar_incidents
         self._sightings = sightings
         self._problems = problems
         self.routes = [
-            Route("/", self.overview),
+            Route("/", self.first),
+            Route("/place", self.place),
+            Route("/paths", self.overview),
             Route("/path", self.path),
             Route("/incidents", self.incidents),
             Route("/incidents/{number}", self.incident),
         ]
+
+    def first(self, request: Request) -> Response:
+        if not self._has_network():
+            return self.overview(request)
+        parameters = Parameters(request)
+        context = self._network.map(parameters, time.time())
+        pager = Pager.of(parameters, len(context["places"]), PLACE_ROWS)
+        return self._page(request, "network.html", pager=pager, **context)
+
+    def place(self, request: Request) -> Response:
+        parameters = Parameters(request)
+        window = parameters.choice("window", WINDOWS) or "live"
+        context = self._network.place(parameters.required("name"), WINDOWS[window], time.time())
+        return self._page(request, "place.html", windows=WINDOWS, window=window, **context)
 
     def overview(self, request: Request) -> Response:
         parameters, now = Parameters(request), time.time()
@@ -132,18 +154,21 @@ class Pages:
     def incident(self, request: Request) -> Response:
         with_flows, now = incident_in(self._reader, request), time.time()
         incident = with_flows.incident
-        status = path_named(self._reader, incident.path, now)
-        holding = [part.path for part in incident.parts if not part.clear]
-        present = path_named(self._reader, holding[0], now) if holding else status
-        shown = timeline.around(self._reader, status.state, incident, now)
+        holding = [part.path for part in incident.parts if part.path and not part.clear]
+        if incident.path:
+            status = path_named(self._reader, incident.path, now)
+            present = path_named(self._reader, holding[0], now) if holding else status
+            shown = timeline.around(self._reader, status.state, incident, now)
+            where = {"status": present, "plots": Plots(shown, _first_link(incident))}
+        else:
+            where = self._network.incident(incident, now)
         pager = Pager.of(Parameters(request), len(with_flows.flows), FLOW_ROWS)
         return self._page(
             request,
             "incident.html",
             incident=incident,
-            status=present,
             holding=set(holding),
-            plots=Plots(shown, _first_link(incident)),
+            **where,
             flows=with_flows.flows[pager.first : pager.last],
             pager=pager,
             similar=self._similar_incidents.like(with_flows),
@@ -154,6 +179,7 @@ class Pages:
             "parameters": Parameters(request),
             "problems": self._problems(),
             "open_count": self._reader.count_incidents(open=True),
+            "has_network": self._has_network(),
             "chain_now": chain.present,
             "chain_of": chain.of_incident,
         }

@@ -11,6 +11,7 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 
 from controller.web import charts, wording
+from controller.web.network.drawing import bit_rate
 
 _templates = jinja2.Environment(
     loader=jinja2.PackageLoader("controller.web"),
@@ -20,7 +21,7 @@ _templates = jinja2.Environment(
     lstrip_blocks=True,
     auto_reload=False,
 )
-_templates.filters.update(wording.FILTERS, strip=charts.strip)
+_templates.filters.update(wording.FILTERS, strip=charts.strip, bit_rate=bit_rate)
 
 Headers = Mapping[str, str] | None
 

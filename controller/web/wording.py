@@ -104,8 +104,8 @@ def sentence(text: str) -> str:
 
 def victims(incident: Incident) -> str:
     """Who is hurt, in a few words."""
-    if incident.link is None:
-        return f"Unknown: nothing is being measured at {incident.node}"
+    if incident.about_an_agent:
+        return f"Unknown: nothing is being measured at {incident.node or 'any node'}"
     if incident.flows_summary:
         return sentence(incident.flows_summary)
     if incident.flow_count:
@@ -113,7 +113,7 @@ def victims(incident: Incident) -> str:
     if incident.findings:
         return sentence(incident.findings[0].subject or "the traffic that crosses the link")
     if not incident.sent:
-        return f"Unknown: nothing downstream of {incident.link[0]} can be measured"
+        return f"Unknown: nothing downstream of {incident.span[0]} can be measured"
     return "No flow could be named" if incident.missing else "No flow lost packets"
 
 

@@ -17,7 +17,9 @@ def register(commands: shell.Commands) -> None:
         "pqm init --example > network.toml\npqm init network.toml --out network",
     )
     what = parser.add_mutually_exclusive_group(required=True)
-    what.add_argument("description", nargs="?", type=Path, help="the nodes and paths, in TOML")
+    what.add_argument(
+        "description", nargs="?", type=Path, help="the nodes, links and paths, in TOML"
+    )
     what.add_argument("--example", action="store_true", help="print a description to start from")
     parser.add_argument("--out", type=Path, metavar="DIR", help="gets a subfolder for each node")
     parser.add_argument(

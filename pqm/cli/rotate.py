@@ -1,4 +1,4 @@
-"""`pqm rotate`: new path keys, in two steps so that no interval is lost."""
+"""`pqm rotate`: new keys, in two steps so that no interval is lost."""
 
 import argparse
 import shlex
@@ -11,13 +11,13 @@ def register(commands: shell.Commands) -> None:
     parser = shell.add_command(
         commands,
         "rotate",
-        "Replace the path keys without a gap in monitoring.\n"
+        "Replace the network's and the paths' keys without a gap in monitoring.\n"
         "After each of the two steps, copy the key files out and reload every program.",
         "pqm rotate network\npqm rotate network --activate",
     )
     parser.add_argument("folder", type=Path, metavar="DIR", help="the folder that `pqm init` wrote")
     parser.add_argument(
-        "--activate", action="store_true", help="the second step: the sources start to use them"
+        "--activate", action="store_true", help="the second step: they come into use"
     )
     parser.add_argument(
         "--path", action="append", default=[], metavar="NAME", help="only this path (repeatable)"
@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"note: {note}")
     deliver = f"Copy each {folder / '*' / 'keys'} to its machine and reload there (SIGHUP)."
     if arguments.activate:
-        print(f"Step 2 of 2: the sources have the new keys too.\n{deliver}")
+        print(f"Step 2 of 2: the new keys come into use.\n{deliver}")
     else:
         paths = [word for name in arguments.path for word in ("--path", name)]
         command = shlex.join(["pqm", "rotate", str(folder), "--activate", *paths])

@@ -1,6 +1,6 @@
 """Checks files one by one, says how they were understood, and compares them with each other."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,6 +10,15 @@ from pqm.config.controller import load_controller
 from pqm.config.generate.description import load_description
 from pqm.config.generate.pem import TLS_FILES, read_pem
 from pqm.config.keyfile import KeyFile, PathSecrets, load_keys, load_token
+from pqm.config.network import NetworkConfig
+from pqm.config.network_check import (
+    NetworkView,
+    agent_view,
+    controller_view,
+    network_disagreements,
+    network_line,
+    port_lines,
+)
 from pqm.config.parse.lenient_toml import read_document
 from pqm.config.parse.table import kind_of
 from pqm.errors import InputError
@@ -26,6 +35,7 @@ class Checked:
     warnings: tuple[str, ...]
     paths: tuple[PathSpec, ...]
     secrets: Mapping[str, PathSecrets] = field(default_factory=dict)
+    network: NetworkView | None = None
 
 
 def configs_in(given: Path) -> list[Path]:
@@ -45,25 +55,27 @@ def check_file(file: Path) -> Checked:
         _check_tls_files(file, agent.broker)
         specs = tuple(path.spec for path in agent.paths)
         summary, details = f"the agent of {agent.node}", tuple(map(_point_line, agent.paths))
+        details, network = (*port_lines(agent.network), *details), agent_view(agent, keys)
     elif kind == "controller":
         controller = load_controller(file)
         keys, specs = load_keys(controller), controller.paths
         load_token(controller)
         _check_tls_files(file, controller.broker)
-        summary, details = "a controller", tuple(map(_path_line, specs))
+        summary, details = "a controller", _lines(controller.network, specs)
+        network = controller_view(controller, keys)
     else:
         described = load_description(file)
         for key in TLS_FILES:  # an absolute name need exist only on its node
             if (named := described.broker.get(key)) and not named.is_absolute():
                 read_pem(file, key, file.parent / named)
-        details = tuple(map(_path_line, described.paths))
+        details = _lines(described.network, described.paths)
         summary = f"a description of {len(described.nodes)} nodes"
         return Checked(file, summary, details, described.warnings, described.paths)
-    return Checked(file, summary, details, _warnings(keys), specs, keys.paths)
+    return Checked(file, summary, details, _warnings(keys), specs, keys.paths, network)
 
 
-def disagreements(files: Iterable[Checked]) -> list[str]:
-    problems = []
+def disagreements(files: Sequence[Checked]) -> list[str]:
+    problems = network_disagreements([each.network for each in files if each.network])
     first: dict[str, tuple[Checked, PathSpec]] = {}
     for checked in files:
         for spec in checked.paths:
@@ -98,6 +110,10 @@ def _check_tls_files(file: Path, broker: object) -> None:
 
 def _warnings(keys: KeyFile) -> tuple[str, ...]:
     return (keys.warning,) if keys.warning else ()
+
+
+def _lines(network: NetworkConfig | None, paths: Iterable[PathSpec]) -> tuple[str, ...]:
+    return (*([network_line(network)] if network else ()), *map(_path_line, paths))
 
 
 def _path_line(spec: PathSpec) -> str:

@@ -74,7 +74,9 @@ def check_names(top: Table, specs: Iterable[PathSpec], has_network: bool) -> Non
             raise top.error("paths", f"two paths are named {spec.name!r}. Give each its own name")
         names.add(spec.name)
     if not (names or has_network):
-        raise top.error("", "no link and no path is declared. `pqm init --example` prints both")
+        raise top.error(
+            "", "no link and no path is declared. `pqm init --example` prints a description"
+        )
     if len(names) > MAX_PATHS:
         raise top.error("paths", f"the limit is {MAX_PATHS:,} paths")
 

@@ -1,11 +1,12 @@
 """Agents and a controller on a Mininet network that someone else built."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
 from pqm.errors import InputError
+from sim.lab.discovery import discover
 from sim.lab.gateway import open_gateway
 from sim.lab.namespace import Namespace
 from sim.loopback import Loopback
@@ -51,12 +52,40 @@ def attach(
         [path],
         {space.name: space.launcher for space in spaces},
     )
+    with _watching(layout, spaces, port, {}) as monitor:
+        yield monitor
+
+
+@contextmanager
+def attach_network(
+    net: Any,
+    *,
+    routers: Collection[Node] | None = None,
+    nat: Collection[str] = (),
+    port: int | None = None,
+    **settings: Any,
+) -> Iterator[Monitor]:
+    """Watch a whole Mininet network, whose links and edges are read from `net`.
+
+    The `routers` are by default the hosts that forward. `nat` names those that translate addresses.
+    `port` turns the dashboard on. `settings` are those of a network, such as `interval`.
+    """
+    layout = discover(net, routers, nat)
+    spaces = [Namespace(name, net[name].pid) for name in layout.nodes]
+    with _watching(layout, spaces, port, settings) as monitor:
+        yield monitor
+
+
+@contextmanager
+def _watching(
+    layout: Layout, spaces: Sequence[Namespace], port: int | None, settings: dict[str, Any]
+) -> Iterator[Monitor]:
     with Supervisor() as supervisor:
         broker = Loopback(supervisor).free_tcp_address()
         for space in spaces:
             open_gateway(supervisor, space, broker)
         monitor = Monitor(supervisor, broker, port)
-        monitor.start(layout, {"interval": 1, "port": CONTROL_PORT})
+        monitor.start(layout, {"interval": 1, "port": CONTROL_PORT, **settings})
         yield monitor
 
 

@@ -16,7 +16,7 @@ from sim.supervisor import Supervisor
 
 VERSIONS = (4, 6)
 
-_ROUTER = {
+ROUTER = {
     "ipv4/ip_forward": 1,
     "ipv4/conf/all/rp_filter": 0,  # after a reroute, replies come back another way
     "ipv4/conf/default/rp_filter": 0,
@@ -25,7 +25,7 @@ _ROUTER = {
     "ipv6/conf/default/accept_dad": 0,
     "ipv6/conf/lo/disable_ipv6": 0,
 }
-_CABLE = {"ipv6/conf/default/disable_ipv6": 1}  # it must send nothing of its own
+CABLE = {"ipv6/conf/default/disable_ipv6": 1}  # it must send nothing of its own
 
 
 class Network:
@@ -36,7 +36,7 @@ class Network:
         self._numbers = {node: number for number, node in enumerate(scenario.nodes)}
         self._links = {frozenset(link): number for number, link in enumerate(scenario.links)}
         self._net = load_mininet().net.Mininet(controller=None, build=False)
-        self.nodes = {name: self._add_node(name, _ROUTER) for name in scenario.nodes}
+        self.nodes = {name: self._add_node(name, ROUTER) for name in scenario.nodes}
         self._cables: list[Cable] = []
         on_links = (fault for fault in scenario.faults if not fault.kind.in_router)
         faulty = set(map(frozenset, scenario.faults_by_link(on_links)))
@@ -90,7 +90,7 @@ class Network:
         if not cable:
             self._net.addLink(a, b, **self._end(1, a, b), **self._end(2, b, a))
             return
-        middle = self._add_node(f"{a}+{b}", _CABLE)
+        middle = self._add_node(f"{a}+{b}", CABLE)
         self._net.addLink(a, middle.name, **self._end(1, a, b), intfName2=ENDS[0])
         self._net.addLink(b, middle.name, **self._end(1, b, a), intfName2=ENDS[1])
         middle.ip(f"link set dev {end} mtu 65535" for end in ENDS)  # the routers set the limit

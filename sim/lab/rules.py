@@ -47,10 +47,11 @@ def chain(entry: str, leave: str, faults: Sequence[Fault], taps: Mapping[Fault, 
 
 
 def firewall(faults: Mapping[str, Sequence[Fault]]) -> str:
-    """A router's own rules, from the faults on each interface that packets leave by."""
+    """A router's own rules, from the faults on each outgoing interface, or "" for all."""
     lines = ["type filter hook forward priority 0"]
     for leave, each in faults.items():
-        lines += [f'oifname "{leave}" {rule}' for f in each for rule in _rules(f, leave, "")]
+        where = f'oifname "{leave}"' if leave else ""
+        lines += [f"{where} {rule}" for f in each for rule in _rules(f, leave, "")]
     chain = "chain forward {\n" + "\n".join(lines) + "\n}\n"
     return f"table inet pqm\nflush table inet pqm\ntable inet pqm {{\n{chain}}}\n"
 

@@ -18,6 +18,7 @@ from pqm.delay import Delay
 from pqm.protocol.drops import LossCause
 from tests.support import needs
 from tests.support.histories import Feed, amended, spec
+from tests.support.network_history import store_network, troubled_network
 
 ROOT = Path(__file__).resolve().parents[2]
 RULES = ROOT / "deploy/prometheus-alerts.yml"
@@ -40,6 +41,7 @@ def exposition(tmp_path_factory):
     entries += [Feed(odd, now - 600).entry("..."), *Feed(old, now - 930).entries("... " * 4)[::3]]
     metrics.stored(history.store(entries), 0.01)
     history.notice_silence({"old": 0}, now)
+    store_network(history, troubled_network(), now)
     metrics.refused("forged")
     metrics.noted([Event("shift", "west", "it moved")])
     metrics.notice("oncall", "ok")
@@ -77,9 +79,17 @@ def test_metrics_tell_which_link_lost_what(exposition):
     assert values(exposition, "pqm_point_like_past_ratio") == [0.9, 0.8, 0.7]
     assert values(exposition, "pqm_paths") == [1, 1, 0, 1, 1]
     assert values(exposition, "pqm_verdicts_total", status="faulty") == [2]
-    assert values(exposition, "pqm_webhook_pending") == [1]  # the other incident is silenced
+    assert values(exposition, "pqm_webhook_pending") == [3]  # one more incident is silenced
     assert values(exposition, "pqm_incident_silenced") == [1]
     assert values(exposition, "pqm_path_status", path=ODD, status="ok") == [1]
+
+
+def test_metrics_tell_which_router_or_wire_lost_what(exposition):
+    assert values(exposition, "pqm_network_status", status="faulty") == [1]
+    assert values(exposition, "pqm_router_faulty", node="d") == [1]
+    assert values(exposition, "pqm_wire_faulty", wire="a:to-m → m:to-a") == [1]
+    assert values(exposition, "pqm_wire_missing_packets_total", wire="m:to-a → a:to-m") == [0]
+    assert values(exposition, "pqm_network_incident_open", place="router d", kind="drop") == [1]
 
 
 def test_a_stale_path_does_not_pass_for_healthy(exposition):
@@ -107,7 +117,8 @@ def test_metrics_follow_the_conventions(exposition):
 
 def test_the_manual_lists_exactly_the_metrics(exposition):
     given = set(re.findall(r"^# TYPE (?!pqm_process_)(\w+)", exposition, re.M))
-    listed = set(re.findall(r"`(pqm_\w+)`", (ROOT / "docs/dashboard.md").read_text()))
+    pages = "".join((ROOT / "docs" / page).read_text() for page in ("dashboard.md", "network.md"))
+    listed = set(re.findall(r"`(pqm_\w+)`", pages))
     assert listed == given
 
 

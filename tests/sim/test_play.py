@@ -47,7 +47,9 @@ def test_each_part_of_the_demo_is_named_and_cleared():
     ]
     events, told = [], []
     with Supervisor() as supervisor:
-        simulation = Simulation(supervisor, hurried(load_scenario(DEMO)), "local")
+        simulation = Simulation(
+            supervisor, hurried(replace(load_scenario(DEMO), network=None)), "local"
+        )
         simulation.start()
         narrator = Narrator(simulation.scenario)
         for moment, event in simulation.play():

@@ -8,7 +8,7 @@ function show(event) {
   const { tip: text, at } = event.target.dataset ?? {};
   tip.hidden = !text;
   if (!text) return;
-  tip.textContent = `${moment(at)}\n${text}`;
+  tip.textContent = at ? `${moment(at)}\n${text}` : text;
   tip.style.left = "0"; // at the right edge it would wrap, and measure too narrow
   const room = document.documentElement.clientWidth - tip.offsetWidth - 8;
   tip.style.left = `${Math.max(8, Math.min(event.clientX - tip.offsetWidth / 2, room))}px`;

@@ -6,7 +6,8 @@ may one that lies or whose clock is wrong.
 
 The method: a node's status says from which interval on it still has reports, and shows its clock.
 The oldest interval is judged once no node is awaited, or once half of them have waited out the
-patience. A node that has used the patience up is not waited for long again soon.
+patience. A node that has used the patience up lately gets it only from the interval's end, so that
+it cannot make the controller fall further behind.
 
 `now` is monotonic time, and `wall` Unix time. Only differences between clocks matter: the nodes
 need not agree with the controller's.
@@ -26,8 +27,10 @@ MOST_BYTES = 256 << 20  # of reports that wait. Those of the next two intervals 
 _MOST_PER_NODE = 32  # reports: four times what a node sends at once
 _SHORT_WAIT = 0.5  # seconds
 _PENALTY = 30  # intervals
-_CLOCK_READINGS = 5  # statuses, of which the one that was delayed least counts
-_LEAST_WRONG = 1.0  # seconds. A broker under load delays statuses by less
+_CLOCK_READINGS = 10  # statuses, of which the one that was delayed least counts
+_LEAST_WRONG = 1.0  # seconds. Packets that cross the links measure smaller offsets better
+# A busy node or broker delays statuses by varying times, and a clock is behind by a steady one.
+_STEADY_READINGS, _STEADY = 3, 0.1
 _RECONNECT = 5.0  # seconds that a node may take to find the broker again
 
 
@@ -40,6 +43,11 @@ class _Node:
     readings: deque[float] = field(default_factory=lambda: deque(maxlen=_CLOCK_READINGS))
     slow_until: int = -1
     waiting: int = 0
+
+    @property
+    def is_steady(self) -> bool:
+        best = sorted(self.readings)[-_STEADY_READINGS:]
+        return len(best) == _STEADY_READINGS and best[-1] - best[0] < _STEADY
 
 
 Held = dict[str, tuple[ReportHeader, bytes]]  # by node
@@ -96,8 +104,12 @@ class Collector:
         self.ahead = min(median_low(votes), median_high(votes), key=abs)
         limit = max(self._spec.interval / 2, _LEAST_WRONG)
         errors = {name: offset - self.ahead for name, offset in offsets.items()}
-        self.wrong_clocks = {name: error for name, error in errors.items() if abs(error) > limit}
-        latest = (wall + self.ahead + limit) / self._spec.interval
+        self.wrong_clocks = {
+            name: error
+            for name, error in errors.items()
+            if abs(error) > limit and (offsets[name] > limit or self._nodes[name].is_steady)
+        }
+        latest = (wall + max(self.ahead, 0) + limit) / self._spec.interval
         gone = [
             (name, header)
             for interval, held in self._held.items()
@@ -131,7 +143,8 @@ class Collector:
                 self._quorum = interval, now
             patient = skips or any(node.slow_until < interval for node in awaited)
             since = max(self._quorum[1], self._deaf_until)
-            if now - since < (spec.patience if patient else _SHORT_WAIT):
+            hurried = not patient and self._is_overdue(interval, wall)
+            if now - since < (min(_SHORT_WAIT, spec.interval / 2) if hurried else spec.patience):
                 return None
         for node in awaited:
             node.slow_until = interval + _PENALTY
@@ -142,7 +155,6 @@ class Collector:
         return interval, taken
 
     def _is_overdue(self, interval: int, wall: float) -> bool:
-        """Even if most nodes withhold their reports, the others' are judged."""
         return wall + self.ahead > self._spec.end_of(interval) + self._spec.patience
 
     def _remove(self, interval: int, name: str) -> None:

@@ -1,0 +1,1 @@
+"""The network's map, pages and API routes."""

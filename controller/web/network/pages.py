@@ -1,0 +1,116 @@
+"""What the pages of the network, of a wire or router, and of one of their incidents show."""
+
+from collections import Counter
+from typing import Any
+
+from starlette.exceptions import HTTPException
+
+from controller.history.db.schema import NETWORK_ROW
+from controller.history.model.incident import Incident
+from controller.history.model.network_state import router_place
+from controller.history.model.path_status import STALE, WAITING
+from controller.history.network_reader import NetworkReader, NetworkStatus
+from controller.history.reader import HistoryReader
+from controller.web.charts import Plots
+from controller.web.network import drawing
+from controller.web.network.places import Place, place_named, places_of, timeline
+from controller.web.parameters import Parameters
+from controller.web.timeline import LIVE_INTERVALS
+from pqm.formatting import count
+from pqm.protocol.verdict import Status
+
+Context = dict[str, Any]
+
+_LATEST_ROWS = 5
+_SEARCHED = 500  # of the newest incidents and events, for those of one place
+_AROUND = 10  # intervals on each side of a short incident
+
+
+class NetworkPages:
+    def __init__(self, reader: HistoryReader, network: NetworkReader) -> None:
+        self._reader, self._network = reader, network
+
+    def status(self, now: float) -> NetworkStatus:
+        if (status := self._network.status(now, former=True)) is None:
+            raise HTTPException(404, "No network is described. List its links, and run pqm init.")
+        return status
+
+    def map(self, parameters: Parameters, now: float) -> Context:
+        network = self.status(now)
+        every = places_of(network)
+        words = (parameters.text("q") or "").replace("->", " ").casefold().split()
+        found = [place for place in every if all(word in place.name.casefold() for word in words)]
+        events = self._reader.events(path=NETWORK_ROW, since=now - 3600, limit=_SEARCHED)
+        return {
+            "network": network,
+            "headline": _headline(network, every),
+            "map": drawing.draw(network),
+            "places": sorted(found, key=lambda place: place.rank),
+            "events": [each for each in events if each[1].kind == "reroute"][:_LATEST_ROWS],
+            "past": self._reader.incidents(path=NETWORK_ROW, open=False, limit=_LATEST_ROWS),
+            "troubled_paths": sum(path.status != Status.OK for path in self._reader.paths(now)),
+        }
+
+    def place(self, key: str, seconds: float, now: float) -> Context:
+        network = self.status(now)
+        state, place = network.state, place_named(network, key)
+        until = now if seconds else state.time or now
+        since = until - (seconds or LIVE_INTERVALS * state.interval)
+        shown = timeline(self._network.database, state, key, place.nodes, since, until)
+        incidents = self._reader.incidents(path=NETWORK_ROW, limit=_SEARCHED)
+        its = [each for each in incidents if _place_of(each) == key]
+        events = self._reader.events(path=NETWORK_ROW, limit=_SEARCHED)
+        return {
+            "network": network,
+            "place": place,
+            "plots": Plots(shown, 0),
+            "beside": [p for p in places_of(network) if p != place and _touches(p, place)],
+            "alarms": [each for each in its if each.end is None],
+            "past": its[:_LATEST_ROWS],
+            "events": [e for e in events if e[1].point == place.nodes[0]][:_LATEST_ROWS],
+        }
+
+    def incident(self, incident: Incident, now: float) -> Context:
+        network = self.status(now)
+        state = network.state
+        present = state.time if network.current else now
+        end = present if incident.end is None else incident.end
+        margin = max((end - incident.start) / 4, _AROUND * state.interval)
+        times = incident.start - margin, max(min(end + margin, present), incident.last_fault)
+        shown = timeline(self._network.database, state, _place_of(incident), incident.span, *times)
+        return {"status": network, "plots": Plots(shown, 0)}
+
+
+def _place_of(incident: Incident) -> str:
+    return incident.place or router_place(incident.subject)
+
+
+def _touches(other: Place, place: Place) -> bool:
+    if place.wire and other.wire:
+        return set(place.wire.ends) == set(other.wire.ends)
+    return bool(place.wire or other.wire) and bool(set(place.nodes) & set(other.nodes))
+
+
+def _headline(network: NetworkStatus, places: list[Place]) -> tuple[str, str]:
+    """It says that all is well only where all of it is known to be."""
+    if network.status == WAITING:
+        return WAITING, "Waiting for the first report"
+    if network.status == STALE:
+        return STALE, "The network stopped reporting"
+    faulty = Counter("wire" if p.wire else "router" for p in places if p.shade == Status.FAULTY)
+    if faulty:
+        what = " and ".join(count(number, noun) for noun, number in faulty.items())
+        return Status.FAULTY, f"{what} {'is' if faulty.total() == 1 else 'are'} faulty"
+    if silent := sum(incident.about_an_agent for incident in network.incidents):
+        return (
+            STALE,
+            f"{count(silent, 'agent')} {'gives' if silent == 1 else 'give'} no usable reports",
+        )
+    if still := len(network.incidents):
+        return (
+            "recovering",
+            f"{count(still, 'incident')} {'is' if still == 1 else 'are'} still open",
+        )
+    if network.status != Status.OK:
+        return Status.INCONCLUSIVE, "No fault found, but part of the network cannot be judged"
+    return Status.OK, "The network is OK"
