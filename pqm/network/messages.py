@@ -5,6 +5,8 @@ from typing import Annotated, TypeAlias
 import msgspec
 
 from pqm.errors import Refused
+from pqm.findings.suspects import Suspects
+from pqm.flows.sizes import Sizes
 from pqm.network.addresses import Prefix
 from pqm.network.sealing import seal, unseal
 from pqm.protocol.keys import Keyring, PathKeys
@@ -36,6 +38,8 @@ class Query(msgspec.Struct, frozen=True, array_like=True):
     check: str
     interfaces: tuple[str, ...]  # by which the packets left. None of them: the router's own check
     difference: bytes  # a `FlowTable` of what was sent, less what arrived
+    arrived: Sizes | None = None
+    follow: bool = False  # whether to look for black holes, which takes all that was sent
 
 
 class Question(msgspec.Struct, frozen=True, array_like=True, tag=3):
@@ -47,6 +51,7 @@ class Question(msgspec.Struct, frozen=True, array_like=True, tag=3):
 
 class Reply(msgspec.Struct, frozen=True, array_like=True):
     names: bytes  # `FlowNames`
+    suspects: Suspects | None = None
 
 
 class Answer(msgspec.Struct, frozen=True, array_like=True, tag=4):

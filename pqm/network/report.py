@@ -8,6 +8,7 @@ import msgspec
 
 from pqm.errors import InputError, Refused
 from pqm.flows.loss.names import FlowNames
+from pqm.flows.sizes import SIZES_BYTES, Sizes
 from pqm.flows.summary import FlowSummary
 from pqm.network.addresses import Prefix, unpacked
 from pqm.network.sealing import seal, unseal
@@ -23,7 +24,7 @@ from pqm.sketch.sketch import Sketch
 MOST_ADDRESSES = 4096  # of one node
 MOST_UNLISTED = 8
 MOST_MOVES = 16
-_BESIDE_SKETCHES = 2048  # bytes of a tally, at most
+_BESIDE_SKETCHES = 2048 + SIZES_BYTES  # bytes of a tally, at most
 
 # In one interval. The sum of all the ports of the largest network still fits a JSON number.
 Packets: TypeAlias = Annotated[int, msgspec.Meta(ge=0, lt=1 << 36)]
@@ -44,6 +45,7 @@ class Tally(msgspec.Struct, frozen=True, array_like=True, gc=False):
     flows: bytes = b""  # a `FlowTable`
     basis: bytes = b""  # the digest of the routers' addresses that were left out, if any are known
     short_lived: Packets = 0  # those whose TTL may run out inside the network
+    sizes: Sizes | None = None
 
 
 class Side(msgspec.Struct, frozen=True, array_like=True, gc=False):

@@ -10,8 +10,11 @@ from pqm.packets.identity import Parser, Rules
 from pqm.protocol.verdict import PointState
 from router_agent.capture import Place
 from router_agent.capture.base import ReadResult
-from router_agent.clock import wall_offset
+from router_agent.clock import SECOND, wall_offset
+from router_agent.network.gathering import GatheredFrames
 from router_agent.network.router import RouterWatch
+
+_LONGEST_GATHER = 0.25  # seconds, by which a report may come later
 
 
 class Owner(Protocol):
@@ -40,18 +43,29 @@ class PortCapture:
             PortRecorder(spec, port, leaving, owner.plan_for) for _ in range(workers)
         ]
         self._horizons: list[int | None] = [None] * workers
+        self._gathered = [GatheredFrames() for _ in range(workers)]
+        self._pause = round(min(_LONGEST_GATHER, spec.margin) * SECOND)
 
     def read(self, worker: int, result: ReadResult) -> None:
         parser, recorder = self._parsers[worker], self._recorders[worker]
-        since, self._horizons[worker] = self._horizons[worker] or result.horizon, result.horizon
+        since, gathered = self._horizons[worker], self._gathered[worker]
+        kept = not result.frames or gathered.add(result.frames)
+        if (
+            since is not None
+            and kept
+            and not result.spoilt
+            and result.horizon - since < self._pause
+        ):
+            return
+        since, self._horizons[worker] = since or result.horizon, result.horizon
         recorder.set_clock(wall_offset(), since)
         recorder.own = self._owner.router.own
         if result.dropped:
             recorder.spoil(PointState.OVERRUN, since, result.blind_until, result.dropped)
         if result.down:
             recorder.spoil(PointState.RESTARTED, since, result.blind_until)
-        if result.frames:
-            for batch in parser.parse(result.frames):
+        for frames in filter(None, (gathered.take(), None if kept else result.frames)):
+            for batch in parser.parse(frames):
                 recorder.add(batch)
         for _ in parser.expire(result.horizon):  # what lost a fragment is not counted
             pass

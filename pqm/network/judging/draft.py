@@ -16,6 +16,7 @@ from pqm.network.judging.cables import Breaks
 from pqm.network.judging.check import EXCUSED, Outcome
 from pqm.network.judging.checks import Outcomes, Reports
 from pqm.network.judging.delay import Timing
+from pqm.network.judging.findings import FindingWatch
 from pqm.network.judging.flows import Inquiry
 from pqm.network.judging.sums import Sum
 from pqm.network.messages import Answer, Question
@@ -40,6 +41,7 @@ class Draft:
     lasting: set[str]  # nodes whose agents have failed for long
     notices: list[tuple[str, str]]  # a node and a sentence, for each change of its addresses
     timings: Mapping[str, Timing]  # by the name of a wire or a node
+    findings: FindingWatch
 
     @cached_property
     def losing_beside_a_break(self) -> set[str]:
@@ -51,9 +53,17 @@ class Draft:
 
     def verdict(self, answers: Mapping[str, Answer] | None = None) -> NetworkVerdict:
         def named(check: str, figures: LinkVerdict) -> LinkVerdict:
+            if check in self._plain:
+                subject, sender, outcome = self._plain[check]
+                reply = (
+                    answers[sender].replies.get(check) if answers and sender in answers else None
+                )
+                figures = self.findings.add_to(
+                    figures, check, subject, outcome, reply.suspects if reply else None
+                )
             if timing := self.timings.get(check):
                 figures = timing.add_to(figures)
-            if inquiry := self._inquiries.get(check):
+            if figures.differing and (inquiry := self._inquiries.get(check)):
                 return flows.with_flows(figures, check, inquiry, self.reports, answers or {})
             return figures
 
@@ -198,23 +208,43 @@ class Draft:
                         yield Reroute(node, old, new, move.flows, move.packets)
 
     @cached_property
+    def _plain(self) -> dict[str, tuple[str, str, Outcome]]:
+        """The checks that may have findings, since none of their loss is otherwise accounted for.
+
+        Each has its subject, and the node that sent its packets.
+        """
+        excused = {node.name for node in self.topology.nodes if node.expected_drops}
+        wires = {
+            wire.name: (f"the wire {wire.name}", wire.nodes[0], self.outcomes.wires[wire])
+            for link in self.topology.links
+            for wire in link.wires
+            if not (link in self.breaks.down or wire.shared or excused.intersection(wire.nodes))
+        }
+        excused |= {*self.losing_beside_a_break, *self.blamed.accused, *self.outcomes.unlisted}
+        routers = self.outcomes.routers.items()
+        return wires | {n: (f"the router {n}", n, each) for n, each in routers if n not in excused}
+
+    @cached_property
     def _inquiries(self) -> dict[str, Inquiry]:
         """By the name of a wire or a node."""
-        lossy = [(w.name, w.senders, o, o.sum) for w, o in self.outcomes.wires.items() if o.faulty]
+        followed = {name for name, (*_, o) in self._plain.items() if self.findings.follows(name, o)}
+        wires = self.outcomes.wires.items()
+        lossy = [(w.name, w.senders, o, o.sum) for w, o in wires if o.faulty or w.name in followed]
         for node, outcome in self.outcomes.routers.items():
             if accusation := self.blamed.accused.get(node):
                 if accusation.by == node:
                     ends = tuple(port.peers[0] for port in self.topology.ports[node])
                     lossy.append((node, ends, self.outcomes.neighbours[node], self._wires_at(ends)))
-            elif outcome.faulty and node not in self.losing_beside_a_break:
+            elif node in followed or (outcome.faulty and node not in self.losing_beside_a_break):
                 lossy.append((node, (End(node, ""),), outcome, outcome.sum))
-        lossy.sort(key=lambda each: -each[2].differing)
+        lossy.sort(key=lambda each: (not each[2].faulty, -each[2].differing))
         found = {}
         for name, senders, outcome, total in lossy[:_MOST_INQUIRIES]:
             with contextlib.suppress(InputError):
                 if total and outcome.measure and self.spec.victims and not outcome.lag:
                     tables = total.table(total.sent), total.table(total.got)
-                    found[name] = Inquiry(senders, *tables, outcome.measure)
+                    follow = total.got[0].sizes, name in followed
+                    found[name] = Inquiry(senders, *tables, outcome.measure, *follow)
         return found
 
     def _wires_at(self, ends: tuple[End, ...]) -> Sum | None:

@@ -10,15 +10,14 @@ from msgspec.structs import replace
 from pqm.errors import InputError
 from pqm.flows.loss.explain import explain
 from pqm.flows.loss.names import FlowNames, Name, Overload
+from pqm.flows.sizes import Sizes
 from pqm.flows.summary import FlowSummary, FlowTable
 from pqm.network.judging.checks import Reports
 from pqm.network.messages import Answer, Query, Question
+from pqm.network.recording.naming import NO_MIX
 from pqm.network.topology import End
 from pqm.protocol.judging.measure import LinkMeasure
 from pqm.protocol.verdict import LinkVerdict
-from pqm.similarity.mix import MixBuilder
-
-_NO_MIX = MixBuilder().mix()
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +28,8 @@ class Inquiry:
     sent: FlowTable
     got: FlowTable
     measure: LinkMeasure
+    arrived: Sizes | None = None
+    follow: bool = False
 
 
 def questions(interval: int, inquiries: Mapping[str, Inquiry]) -> dict[str, Question]:
@@ -38,7 +39,9 @@ def questions(interval: int, inquiries: Mapping[str, Inquiry]) -> dict[str, Ques
         difference = (inquiry.sent - inquiry.got).to_bytes()
         for node in dict.fromkeys(end.node for end in inquiry.senders):
             interfaces = tuple(name for n, name in inquiry.senders if n == node and name)
-            queries[node].append(Query(check, interfaces, difference))
+            queries[node].append(
+                Query(check, interfaces, difference, inquiry.arrived, inquiry.follow)
+            )
     return {node: Question(interval, tuple(each)) for node, each in queries.items()}
 
 
@@ -56,8 +59,8 @@ def with_flows(
         written.append(reply.names if reply else reports.nodes[node].names)
     measure = inquiry.measure
     evidence = explain(
-        FlowSummary(inquiry.sent, _NO_MIX),
-        FlowSummary(inquiry.got, _NO_MIX),
+        FlowSummary(inquiry.sent, NO_MIX),
+        FlowSummary(inquiry.got, NO_MIX),
         _joined(written),
         sent=measure.sent,
         missing=measure.missing + measure.expected,

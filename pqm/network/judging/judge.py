@@ -21,6 +21,7 @@ from pqm.network.judging.checks import Checks, Reports
 from pqm.network.judging.clocks import clock_offsets
 from pqm.network.judging.delay import Baselines, DelayWatch
 from pqm.network.judging.draft import Draft
+from pqm.network.judging.findings import FindingWatch
 from pqm.network.messages import Plan
 from pqm.network.report import NodeReport
 from pqm.network.spec import NetworkSpec
@@ -43,6 +44,7 @@ class NetworkJudge:
         self._checks = Checks(spec, topology, self._book, remembered.marks)
         self._blame = Blame(topology, self._checks)
         self._cables = CableWatch(topology)
+        self._findings = FindingWatch(spec)
         self._agents = AgentWatch(spec)
         self._delays = DelayWatch(spec, remembered.baselines)
         self._causes = Causes(spec, topology)
@@ -97,6 +99,7 @@ class NetworkJudge:
             lasting,
             notices,
             self._delays.observe(reports, outcomes.wires),
+            self._findings,
         )
         self._cables.note_losing(draft.losing_beside_a_break)
         self._agents.forgive({*breaks.cut_off, *breaks.dead})

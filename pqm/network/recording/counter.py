@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pqm.flows.meter import FlowMeter
+from pqm.flows.sizes import LargestPackets, SizeCounter
+from pqm.flows.summary import FlowTable
 from pqm.network.report import Tally
 from pqm.network.spec import NetworkSpec
 from pqm.protocol.totals import Totals, TotalsCounter
@@ -23,6 +25,8 @@ class Counter:
         self._spec, self._interval, self._with_flows = spec, interval, with_flows
         self.packets = self.size = self.trailing = self.short_lived = 0
         self.meter: FlowMeter | None = None  # made by the first packet, as the sketches are
+        self.sizes: SizeCounter | None = None
+        self.largest: LargestPackets | None = None
         self._sketches: tuple[Sketch, Sketch] | None = None
         self._sampler = Sampler()
         self._pauses = TotalsCounter()
@@ -49,8 +53,10 @@ class Counter:
             return
         self.packets += count
         if self._with_flows:
-            lengths = records["length"]
-            self.size += int((lengths if where is None else lengths[where]).sum())
+            if self.sizes is None or self.largest is None:
+                self.sizes, self.largest = SizeCounter(), LargestPackets()
+            self.size += self.sizes.add(records, where)[1]
+            self.largest.add(records, where)
             self._pauses.add(times if where is None else times[where])
             if self._spec.victims:
                 self._own_meter().add(records, where)
@@ -71,6 +77,9 @@ class Counter:
                 ours.counters += theirs.counters
             total._sampler.merge(part._sampler)
             total._joined.append(part._read_pauses())
+            if part.sizes and part.largest:
+                total.sizes = total.sizes + part.sizes if total.sizes else part.sizes
+                total.largest = total.largest + part.largest if total.largest else part.largest
             if part.meter:
                 total._own_meter().merge(part.meter)
         return total
@@ -82,9 +91,20 @@ class Counter:
             return Tally(0, 0, 0, totals, basis=basis)
         within, margin = (s.to_bytes() if s.counters.any() else b"" for s in self._sketches)
         timed = self._sampler.packets().to_bytes(self._spec.start_ns(self._interval))
-        flows = self.meter.summary().table.to_bytes() if self.meter else b""
+        flows = self.table().to_bytes() if self.meter else b""
         counts = self.packets, self.size, self.trailing
-        return Tally(*counts, totals, within, margin, timed, flows, basis, self.short_lived)
+        sketches, sizes = (within, margin, timed, flows), self.sizes.sizes() if self.sizes else None
+        return Tally(*counts, totals, *sketches, basis, self.short_lived, sizes)
+
+    def table(self) -> FlowTable:
+        if self.meter and self.meter.forgotten:
+            return self.meter.summary().table
+        # Its summary would also sample the traffic mix, which costs more than the table.
+        table = FlowTable.sized_for(self._spec.victims, self._spec.flow_seed(self._interval))
+        if self.meter:
+            flows = self.meter.flows()
+            table.add(table.short_ids(flows["id"].copy()), flows["packets"].copy())
+        return table
 
     def _read_pauses(self) -> Totals:
         return sum(self._joined, self._pauses.read(self._spec.start_ns(self._interval + 1)))

@@ -9,6 +9,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from pqm.errors import InputError
+from pqm.findings.flow_losses import Flows
+from pqm.findings.suspects import Suspects
+from pqm.findings.watch import LinkWatch
 from pqm.flows.key import keys_of
 from pqm.flows.loss.describe import Profile
 from pqm.flows.loss.names import FlowNames, Name, name_flows
@@ -17,19 +20,22 @@ from pqm.flows.summary import FlowSummary, FlowTable
 from pqm.network.messages import Answer, Query, Question, Reply
 from pqm.network.recording.counter import Counter
 from pqm.network.spec import NetworkSpec
+from pqm.similarity.mix import MixBuilder
 
 ROUTER = ""  # in place of an interface: all that the router had to forward
+NO_MIX = MixBuilder().mix()  # for a summary of which only the table is used
 _LARGEST = 100  # flows that each report names, in about 3 KB
 
 
 class FlowMemory:
     def __init__(self, spec: NetworkSpec) -> None:
         self._spec = spec
-        self._kept: dict[int, dict[str, FlowMeter]] = {}
+        self._kept: dict[int, Mapping[str, Counter]] = {}
         self._intervals = 2 + int(spec.patience / spec.interval)  # until the controller has asked
+        self._watches: dict[str, LinkWatch] = {}  # by interface
 
     def keep(self, interval: int, senders: Mapping[str, Counter]) -> None:
-        self._kept[interval] = {name: each.meter for name, each in senders.items() if each.meter}
+        self._kept[interval] = senders
         while len(self._kept) > self._intervals:
             del self._kept[next(iter(self._kept))]
 
@@ -38,19 +44,25 @@ class FlowMemory:
         return Answer(question.interval, {check: r for check, r in replies.items() if r})
 
     def _reply(self, interval: int, query: Query) -> Reply | None:
-        kept, seed = self._kept.get(interval, {}), self._spec.flow_seed(interval)
-        if not (meters := [kept[name] for name in query.interfaces or (ROUTER,) if name in kept]):
+        kept, interfaces = self._kept.get(interval, {}), query.interfaces or (ROUTER,)
+        if not kept or not kept.keys() >= set(interfaces):
             return None
+        sent = Counter.sum(kept[name] for name in interfaces)
+        meter = sent.meter or FlowMeter(self._spec.victims, 0, keep_names=True)
         try:
-            difference = FlowTable.from_bytes(query.difference)
-            meter = FlowMeter(self._spec.victims, seed, keep_names=True)
-            for each in meters:
-                meter.merge(each)
-            sent = meter.summary()
-            arrived = FlowSummary(sent.table - difference, sent.mix)
+            difference, table = FlowTable.from_bytes(query.difference), sent.table()
+            summaries = [FlowSummary(each, NO_MIX) for each in (table, table - difference)]
         except InputError:  # the controller has other settings, and says so itself
             return None
-        return Reply(name_flows(meter, [sent, arrived]).to_bytes())
+        names = name_flows(meter, summaries).to_bytes()
+        if not query.follow:
+            return Reply(names)
+        flows = Flows(meter.flows())
+        watch = self._watches.setdefault(interfaces[0], LinkWatch(self._spec.interval))
+        dead, oversize = watch.dead_groups(interval, flows, flows.sent, difference), None
+        if sent.sizes and sent.largest and query.arrived:
+            oversize = watch.oversize(flows, sent.largest, sent.sizes.sizes(), query.arrived)
+        return Reply(names, Suspects((0, 1), len(flows.rows), dead, oversize))
 
 
 def largest_names(spec: NetworkSpec, interval: int, counters: Sequence[Counter]) -> bytes:

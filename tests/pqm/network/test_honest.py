@@ -72,6 +72,26 @@ def test_small_flows_are_named_by_asking():
     assert (len(figures.flows), figures.flows_complete) == (150, True)
 
 
+@pytest.mark.parametrize("place", ["m", ("a", "m")])
+def test_a_black_hole_under_the_threshold_is_a_finding(place):
+    lab = NetworkLab().send("a", "c", 4000).send("a", "c", 8, flows=1, dport=5060)
+    lab.delay = 0
+    lab.start()
+    faults = lab.wires if isinstance(place, tuple) else lab.routers
+    faults[place] = lambda packets: packets.only(packets.dports != 5060)
+    verdicts = lab.run(6)
+    assert blamed(*verdicts) == {place}
+    assert "5060" in verdicts[-1].reason and "black hole" in verdicts[-1].reason
+
+
+def test_slight_random_loss_is_counted_and_is_no_finding():
+    lab = NetworkLab().send("a", "c", 6000, flows=3000).start()
+    lab.wires["a", "m"] = lab.drop(0.002)
+    verdicts = lab.run(5)
+    assert statuses(verdicts) == {Status.OK}
+    assert wire(verdicts[-1], "a", "m").figures.missing
+
+
 def test_routers_own_traffic_and_expired_ttls_are_no_loss():
     lab = NetworkLab().send("a", "c", 500)
     for name in "mbd":
@@ -147,6 +167,8 @@ def test_a_short_outage_is_counted_once_wherever_it_falls(phase):
     assert blamed(*verdicts) == {("m", "b")}
     counted = sum(wire(verdict, "m", "b").figures.missing for verdict in verdicts)
     assert counted == pytest.approx(sum(lost), rel=0.1)
+    found = [each for verdict in verdicts for each in wire(verdict, "m", "b").figures.findings]
+    assert found[-1].end == pytest.approx(start / SECOND + 0.3, abs=0.02)
 
 
 def test_loss_while_reports_were_missing_is_counted_even_by_another_controller():

@@ -1,0 +1,39 @@
+"""Joining small reads, since a batch of packets costs far more to sort than one more packet does.
+
+A router has many interfaces, and most are quiet. Each would otherwise cost as much as a busy one.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pqm.packets.frames import Frames
+
+_SMALL_READ = 32 << 10  # bytes. A larger one is not worth copying
+_MOST_BYTES = 256 << 10
+
+
+class GatheredFrames:
+    def __init__(self) -> None:
+        self._data = bytearray()
+        self._indexes: list[NDArray[np.void]] = []
+
+    def add(self, frames: Frames) -> bool:
+        """Keeps a copy, unless that would be too much."""
+        index = frames.index
+        start, end = int(index["offset"][0]), int(index["offset"][-1] + index["captured"][-1])
+        # Frames lie in order. Where a ring wraps within a read, the end comes before the start.
+        if not 0 < end - start <= _SMALL_READ or len(self._data) > _MOST_BYTES:
+            return False
+        index = index.copy()
+        index["offset"] += np.uint64(len(self._data))
+        index["offset"] -= np.uint64(start)
+        self._data += np.frombuffer(frames.data, np.uint8, end - start, start).data
+        self._indexes.append(index)
+        return True
+
+    def take(self) -> Frames | None:
+        if not self._indexes:
+            return None
+        index = np.frombuffer(b"".join(each.data for each in self._indexes), self._indexes[0].dtype)
+        frames, self._data, self._indexes = Frames(self._data, index), bytearray(), []
+        return frames
