@@ -17,6 +17,7 @@ from prometheus_client import (
 from controller.exposition import Family
 from controller.history import silences
 from controller.history.db.database import Database, DatabaseUnavailable
+from controller.history.model.drop_counts import DropCounts
 from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incident
 from controller.history.model.path_status import STALE, STATUSES, PathStatus
 from controller.history.model.values import Event, Stored
@@ -130,7 +131,7 @@ class _HistoryCollector:
         yield from of_network(network) if network else ()
         yield from _of_gaps(statuses)
         yield from _link_totals(statuses)
-        yield _drop_totals(statuses)
+        yield _drop_totals(statuses, network.state.dropped if network else ())
         # An old measurement must not pass for a present one.
         current = [path for path in statuses if path.status != STALE]
         yield from _of_links(current)
@@ -192,13 +193,13 @@ def _link_totals(statuses: Sequence[PathStatus]) -> Iterator[Family]:
         yield family
 
 
-def _drop_totals(statuses: Sequence[PathStatus]) -> Family:
+def _drop_totals(statuses: Sequence[PathStatus], of_the_network: DropCounts) -> Family:
     meaning = "Lost packets that a router says it dropped, in measured intervals"
     labels = ["path", "node", "cause", "expected"]
     family = Family("counter", "pqm_node_dropped_packets", meaning, labels=labels)
-    for path in statuses:
-        for (node, cause, expected), packets in path.state.dropped:
-            family.add_metric([path.name, node, cause, str(expected).lower()], packets)
+    for path, counts in [*((p.name, p.state.dropped) for p in statuses), ("", of_the_network)]:
+        for (node, cause, expected), packets in counts:
+            family.add_metric([path, node, cause, str(expected).lower()], packets)
     return family
 
 

@@ -1,11 +1,16 @@
 """Causes in an incident: its sentence, page, JSON, terminal view, log and metrics."""
 
+import re
+import time
 from contextlib import nullcontext
+
+from msgspec.structs import replace
 
 from controller.terminal import incidents
 from pqm.protocol.drops import LossCause
 from tests.support.dashboard import INTERVAL, Site
 from tests.support.histories import amended
+from tests.support.network_history import store_network, troubled_network
 
 CAUSES = (
     LossCause("b", "firewall", 195),
@@ -44,3 +49,19 @@ def test_an_incident_sums_its_causes_and_says_what_to_run(tmp_path, monkeypatch,
     assert "As expected" in path
     assert 'dropped_packets_total{cause="ttl",expected="true",node="b",path="west"} 1800' in metrics
     assert "Next     On b, run: nft list ruleset" in capsys.readouterr().out
+
+
+def test_a_routers_causes_reach_the_map_its_incident_and_the_metrics(tmp_path):
+    def explained(node):
+        causes = tuple(replace(each, node="d", packets=7) for each in CAUSES[::2])
+        return replace(node, figures=replace(node.figures, causes=causes))
+
+    topology, (*_, last) = troubled_network()
+    last = replace(last, nodes=tuple(explained(n) if n.name == "d" else n for n in last.nodes))
+    with Site(tmp_path / "history.db") as site:
+        store_network(site.history, (topology, [last]), time.time())
+        (incident,) = (each for each in site.get("/api/v1/incidents").json() if each["node"] == "d")
+        page, metrics = site.get("/").text, site.get("/metrics").text
+    assert incident["summary"].endswith("d dropped 7 packets: its firewall")
+    assert "As expected, <bdi>d</bdi> dropped 7 packets" in page
+    assert re.search(r'node_dropped_packets_total\{.*cause="filter".*\} 7\b', metrics)
