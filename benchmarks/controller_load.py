@@ -10,6 +10,7 @@ from pathlib import Path
 from pqm.config import mqtt
 from pqm.config.agent import load_agent
 from pqm.config.keyfile import load_keys
+from pqm.flows.changes.sightings import BEAT_SECONDS
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.spec import PathSpec
 from tests.support.controllers import Site
@@ -53,7 +54,9 @@ def make_load(site: Site, intervals: int) -> list[PathLoad]:
 
 
 def path_load(spec: PathSpec, keys: PathKeys, intervals: int) -> PathLoad:
-    link, start = 2 if is_lossy(spec.name) else None, time.time() - INTERVAL * intervals
+    link = 2 if is_lossy(spec.name) else None
+    # Signatures are stored in one interval of thirty, which must not be the one that is measured.
+    start = (time.time() - INTERVAL * intervals) // BEAT_SECONDS * BEAT_SECONDS
     made = [
         TRAFFIC.messages(spec, keys, n, lossy_link=link, ended=start + n * INTERVAL)
         for n in range(1, intervals + 1)

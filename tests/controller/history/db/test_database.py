@@ -20,6 +20,7 @@ from controller.history.model.rollups import MINUTE
 from controller.history.model.stored_verdict import VERDICTS
 from controller.history.reader import HistoryReader
 from controller.history.store import History
+from controller.history.traffic.sightings import SightingIndex
 from pqm.errors import InputError, PqmError
 from tests.support.histories import START, Feed, spec
 from tests.support.services import free_port
@@ -202,3 +203,10 @@ def test_a_history_of_the_third_version_keeps_its_silences_and_notices(tmp_path)
         assert [i.silenced for i in HistoryReader(history.database).incidents()] == [True, False]
         assert [each.reason for each in silences.current(history.database, START)] == ["new fibre"]
         assert history.webhooks.pending_by_destination() == {"oncall": 1, "webhook": 1}
+
+
+def test_a_history_of_the_fourth_version_keeps_its_signatures(tmp_path):
+    load(SAMPLE.with_name("history-v4.sql"), location := str(tmp_path / "state" / "history.db"))
+    with closing(History(location)) as history:
+        (found,) = SightingIndex(history.database).like("path", "east", START + 30)
+        assert (found.name, found.same_flows, found.current) == ("west", 1, False)
