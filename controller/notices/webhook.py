@@ -36,8 +36,9 @@ async def post(url: str, body: bytes, **headers: str) -> Failure | None:
             return None if answer.is_success else Failure.of_http(answer.status_code)
     except TimeoutError:
         return Failure(f"no answer in {destination.TIMEOUT:g} s")
-    # The last two come from a host name or a proxy variable that httpx cannot use.
-    except (httpx.HTTPError, httpx.InvalidURL, ValueError, ImportError) as error:
+    # httpx lets a TLS error after the handshake through, as an OSError. The last two come from a
+    # host name or a proxy variable that it cannot use.
+    except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError, ImportError) as error:
         return Failure(f"the request failed ({type(error).__name__})")
 
 

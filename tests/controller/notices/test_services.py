@@ -3,6 +3,8 @@
 import asyncio
 import json
 import socket
+import ssl
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from types import SimpleNamespace
 from uuid import UUID
@@ -14,8 +16,8 @@ from controller.cli import main
 from controller.history.model.incident import Incident, Part
 from controller.history.model.values import Change
 from controller.history.webhook_queue import notice_body
-from controller.notices import destination
-from controller.notices.notice import Notice
+from controller.notices import destination, webhook
+from controller.notices.notice import Failure, Notice
 from controller.notices.services import destinations_of
 from pqm.errors import InputError
 from pqm.protocol.drops import LossCause
@@ -29,6 +31,7 @@ from tests.support.receivers import (
     Receiver,
     Slack,
 )
+from tests.support.services import make_certificates
 
 
 def notice(event="opened", number=12, link=("core", "dc")):
@@ -145,6 +148,28 @@ def test_no_answer_is_a_passing_fault_and_the_url_stays_secret(
         failure = send(url.format(receiver.getsockname()[1], SECRET))
     assert cause in failure.cause and not failure.permanent
     assert SECRET not in failure.cause + "".join(capfd.readouterr())
+
+
+def test_a_receiver_that_demands_a_client_certificate_is_a_failure(tmp_path, monkeypatch):
+    make_certificates(tmp_path)
+    trust = ssl.create_default_context(cafile=tmp_path / "ca.pem")
+    monkeypatch.setattr(webhook, "system_trust", lambda: trust)
+    tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    tls.load_cert_chain(tmp_path / "certificate.pem", tmp_path / "private-key.pem")
+    tls.verify_mode = ssl.CERT_REQUIRED
+
+    def refuse(listener):
+        plain, _ = listener.accept()
+        with tls.wrap_socket(plain, server_side=True, do_handshake_on_connect=False) as peer:
+            with pytest.raises(ssl.SSLError):
+                peer.do_handshake()
+            while socket.socket.recv(peer, 4096):  # closing first would reset the connection
+                pass
+
+    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor() as pool:
+        pool.submit(refuse, listener)
+        failure = asyncio.run(webhook.post(f"https://127.0.0.1:{listener.getsockname()[1]}", b"{}"))
+    assert failure == Failure("the request failed (SSLError)")
 
 
 @pytest.mark.parametrize(
