@@ -1,13 +1,15 @@
 """Opening the history that a config names, and printing from it."""
 
 import json
+import re
 import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from rich.console import Console, RenderableType
+from rich.console import Console, ConsoleOptions, RenderableType
+from rich.segment import Segment
 from rich.table import Table
 from rich.text import Text
 
@@ -16,6 +18,17 @@ from controller.history.db.migrate import require_current
 from pqm.config.controller import load_controller
 
 _UNWRAPPED = 2000  # columns, so that each row stays one line for grep
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+class _Console(Console):
+    """Sentences hold what routers say of themselves, which must not steer the terminal."""
+
+    def render(
+        self, renderable: RenderableType, options: ConsoleOptions | None = None
+    ) -> Iterator[Segment]:
+        for part in super().render(renderable, options):
+            yield part if part.control else Segment(_CONTROL.sub("", part.text), part.style)
 
 
 @contextmanager
@@ -28,7 +41,7 @@ def opened(file: Path) -> Iterator[Database]:
 def new_console() -> Console:
     """Names are the user's text, never markup."""
     width = None if sys.stdout.isatty() else _UNWRAPPED
-    return Console(markup=False, emoji=False, highlight=False, width=width)
+    return _Console(markup=False, emoji=False, highlight=False, width=width)
 
 
 def show(*parts: RenderableType) -> None:

@@ -5,7 +5,8 @@ from contextlib import nullcontext
 
 import pytest
 
-from controller.terminal import incidents, status
+from controller.terminal import access, incidents, status
+from pqm.protocol.drops import LossCause
 from tests.support.dashboard import Site, eventful
 from tests.support.histories import spec
 
@@ -41,3 +42,9 @@ def test_stretches_gaps_notices_findings_and_paths_are_printed(site, capsys):
         "Finding  20",
     ]
     assert [each for each in expected if each not in printed] == []
+
+
+def test_a_routers_words_cannot_steer_the_terminal(capsys):
+    words = LossCause("core", "queue", 5, interface="eth0\x1b[2J\x9b").detail
+    access.show(words, access.new_table(["WHAT"], [[words]]))
+    assert capsys.readouterr().out.count("a full queue on eth0[2J\n") == 2
