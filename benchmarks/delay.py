@@ -8,7 +8,7 @@ serial numbers, with none of pqm's code. Needs root, Mininet and tcpdump.
 import struct
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from statistics import median
 
@@ -22,7 +22,6 @@ from sim.scenario import Scenario, Traffic, chain
 
 _ADDED_MS = (5, 50, 500)
 _SLOW = 2  # the hop before the link that delays
-_INTERVAL = 1.0
 _SETTLING = 3  # verdicts after a change: those on their way, and the one that it cut in two
 _FILE_HEADER, _RECORD = 24, struct.Struct("=IIII")  # of pcap
 _SERIAL = 8  # bytes at the end of each of the simulator's datagrams
@@ -56,28 +55,32 @@ def true_rises(near: Path, far: Path) -> list[tuple[float, float]]:
 
 
 def compared(added: int, verdicts: list[Event], truth: list[tuple[float, float]]) -> Iterator[Row]:
-    ours, theirs, elsewhere = [], [], []
-    for verdict in verdicts:
+    """The first verdict only tells when the second's interval began."""
+    ours, theirs, errors, elsewhere, misses = [], [], [], [], []
+    for before, verdict in pairwise(verdicts):
+        if not all(link["delay"] for link in verdict["links"]):
+            misses.append(f"untimed: {verdict['reason']}")
+            continue
         rises = [link["delay"]["rise_ms"] for link in verdict["links"]]
+        true = [ms for time, ms in truth if before["ended"] < time <= verdict["ended"]]
         ours.append(rises.pop(_SLOW))
-        theirs.append(median(ms for time, ms in truth if 0 <= verdict["ended"] - time < _INTERVAL))
+        theirs.append(median(true))
+        errors.append(abs(ours[-1] - theirs[-1]))
         elsewhere += rises
-    errors = [abs(a - b) for a, b in zip(ours, theirs, strict=True)]
-    met = all(error <= max(1, 0.05 * true) for error, true in zip(errors, theirs, strict=True))
+        if errors[-1] > max(1, 0.05 * theirs[-1]):
+            rank = sum(ms < ours[-1] for ms in true) / len(true)
+            misses.append(f"{ours[-1]:.1f} for {theirs[-1]:.1f} ms, above {rank:.0%} of packets")
     figure = f"{median(ours):.2f} ms, at worst {max(errors):.2f} ms off"
-    yield f"{added} ms added", figure, f"{median(theirs):.2f} ms", "within 1 ms or 5%", met
+    yield f"{added} ms added", figure, f"{median(theirs):.2f} ms", "within 1 ms or 5%", not misses
+    yield from (("  one interval", miss, "", "", False) for miss in misses)
     worst = max(elsewhere)
     yield "  the other links", f"at most {worst:.2f} ms", "", "under 1 ms", worst < 1
-
-
-def timed(verdict: Event) -> bool:
-    return all(link["delay"] for link in verdict["links"])
 
 
 def added_delays(intervals: int) -> list[Row]:
     faults = [replace(parse_fault(f"delay@{POINTS[_SLOW]}:{ms}ms"), start=1) for ms in _ADDED_MS]
     traffic = (Traffic("made", "chain", rate=1000),)
-    scenario = Scenario(chain(len(POINTS)), traffic, tuple(faults), interval=_INTERVAL)
+    scenario = Scenario(chain(len(POINTS)), traffic, tuple(faults))
     with open_scenario(scenario) as lab:
         files = start_tcpdump(lab, _SLOW, _SLOW + 1), start_tcpdump(lab, _SLOW + 1, _SLOW)
         lab.simulation.start()
@@ -87,17 +90,12 @@ def added_delays(intervals: int) -> list[Row]:
             while monitor.next_event(0):
                 pass
             lab.simulation.apply([fault])
-            settled = islice(monitor.verdicts(), _SETTLING, _SETTLING + intervals)
+            settled = islice(monitor.verdicts(), _SETTLING - 1, _SETTLING + intervals)
             measured.append(list(settled))
         list(islice(monitor.verdicts(), _SETTLING))  # until tcpdump has written those packets
         truth = true_rises(*files)
-    rows: list[Row] = []
-    for added, verdicts in zip(_ADDED_MS, measured, strict=True):
-        if usable := list(filter(timed, verdicts)):
-            rows += compared(added, usable, truth)
-        if untimed := len(verdicts) - len(usable):
-            rows.append((f"{added} ms added", f"{untimed} intervals untimed", "", "none", False))
-    return rows
+    runs = zip(_ADDED_MS, measured, strict=True)
+    return [row for added, verdicts in runs for row in compared(added, verdicts, truth)]
 
 
 def main() -> None:
