@@ -36,6 +36,8 @@ def lay_out(topology: Topology) -> Layout:
     for link in topology.links:
         graph.add_edges_from(combinations((end.node for end in link.ends), 2))
     tiers = list(nx.bfs_layers(graph, [node.name for node in topology.nodes if node.edges]))
+    order = {name: at for at, name in enumerate(graph)}
+    tiers = [sorted(tier, key=order.__getitem__) for tier in tiers]
     tier_of = {name: number for number, tier in enumerate(tiers) for name in tier}
     if (
         len(tier_of) == len(graph)

@@ -120,11 +120,13 @@ class Check:
             self.mark = Mark(total.interval - 1, total.epochs, *start, 0)
         packets, lost = sent - self.mark.sent, sent - got - (self.mark.sent - self.mark.got)
         outcome = self.unmeasured(UNSETTLED, total)
+        early = min(max(-lost, 0), total.trailing[1])  # they will be missing from the next interval
+        lost -= min(self.mark.slack, max(lost, 0))
         threshold = self._sums.threshold(max(packets, 0))
         if lost < threshold or lost - total.trailing[1] >= threshold:
             status = Status.OK if lost < threshold else Status.FAULTY
             outcome = Outcome(self._counted(status, packets, lost), sum=total)
-            self.mark = Mark(total.interval, total.epochs, sent, got, 0)
+            self.mark = Mark(total.interval, total.epochs, sent, got, early)
         return outcome
 
     def settle(self, outcome: Outcome) -> None:

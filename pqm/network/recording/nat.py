@@ -24,17 +24,18 @@ def forwarded(
         return None
     came, went, taken, made = (c.meter.flows() if c.meter else np.empty(0, FLOW) for c in counters)
     came, went = came[~np.isin(came["id"], went["id"])], went[~np.isin(went["id"], came["id"])]
-    # Masquerading keeps a flow's own port where it can, and then all its packets are known.
-    replies = np.isin(
-        _far_end(taken, "src", "sport", "dport"), _far_end(went, "src", "sport", "dport")
-    )
-    replies &= np.isin(taken["proto"], list(PORTED))
-    matched = np.isin(
-        _far_end(went, "src", "sport", "dport"), _far_end(taken[replies], "src", "sport", "dport")
-    )
-    inbound = int(taken["packets"][replies].sum())
-    inbound += _common(taken[~replies], went[~matched], "src", "sport")
-    return entered.packets + inbound, left.packets + _common(made, came, "dst", "dport")
+    inbound = _translated(taken, went, "src", "sport", "dport")
+    return entered.packets + inbound, left.packets + _translated(made, came, "dst", "dport", "sport")
+
+
+def _translated(
+    own: NDArray[np.void], others: NDArray[np.void], address: str, port: str, own_port: str
+) -> int:
+    """Masquerading keeps a flow's own port where it can, and then all its packets are known."""
+    ours, theirs = (_far_end(flows, address, port, own_port) for flows in (own, others))
+    kept = np.isin(ours, theirs) & np.isin(own["proto"], list(PORTED))
+    rest = _common(own[~kept], others[~np.isin(theirs, ours[kept])], address, port)
+    return int(own["packets"][kept].sum()) + rest
 
 
 def _common(own: NDArray[np.void], others: NDArray[np.void], address: str, port: str) -> int:
