@@ -139,7 +139,7 @@ async def _publish(
                     await clients[name].publish(report_topic(spec.channel(name)), message, qos=1)
             verdict = await asyncio.to_thread(next, monitor.verdicts(600))
             costs.append(cpu() - before)
-    return costs, len(sealed), verdict["verdict"]
+    return costs, len(sealed), "ok" if verdict["verdict"] == "ok" else verdict["reason"]
 
 
 def agent(quick: bool) -> Iterator[Row]:

@@ -42,7 +42,7 @@ class Tally(msgspec.Struct, frozen=True, array_like=True, gc=False):
     within: bytes = b""  # the sketches, empty where they have no packets
     margin: bytes = b""
     timed: bytes = b""  # `TimedPackets` of the interval and its margins, from the interval's start
-    flows: bytes = b""  # a `FlowTable`
+    flows: bytes = b""  # a `FlowTable`, deflated: it is most of a report, and seldom read
     basis: bytes = b""  # the digest of the routers' addresses that were left out, if any are known
     short_lived: Packets = 0  # those whose TTL may run out inside the network
     sizes: Sizes | None = None

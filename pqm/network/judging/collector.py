@@ -100,7 +100,10 @@ class Collector:
         """Removes the reports that a wrong clock has put into the wrong intervals."""
         offsets = {name: max(n.readings) for name, n in self._nodes.items() if n.readings}
         # Of two in the middle, the one that is nearer to the controller's clock.
-        votes = [0.0, *offsets.values()]
+        votes = [
+            0.0,
+            *(by if by > 0 or self._nodes[n].is_steady else 0.0 for n, by in offsets.items()),
+        ]
         self.ahead = min(median_low(votes), median_high(votes), key=abs)
         limit = max(self._spec.interval / 2, _LEAST_WRONG)
         errors = {name: offset - self.ahead for name, offset in offsets.items()}

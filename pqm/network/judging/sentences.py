@@ -50,7 +50,8 @@ def undecided(subject: str, outcome: Outcome) -> str:
             f"{subject} is not measured: packets cross it up to {_seconds(outcome.lag)} late, "
             "which is more than the margin"
         )
-    return _OPEN.get(outcome.why, "{0} is not measured").format(subject)
+    changing = "{0} is not measured while its keys, links or addresses change"
+    return _OPEN.get(outcome.why, changing).format(subject)
 
 
 def unlisted(name: str, interfaces: Sequence[str]) -> str:

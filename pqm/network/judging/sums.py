@@ -1,5 +1,6 @@
 """Adding up the tallies on the two sides of a check, with no judgement."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
@@ -8,7 +9,8 @@ from operator import add
 import numpy as np
 from numpy.typing import NDArray
 
-from pqm.flows.summary import FlowTable
+from pqm.errors import InputError
+from pqm.flows.summary import FlowSummary, FlowTable
 from pqm.network.judging.causes import Expected
 from pqm.network.report import Tally
 from pqm.network.spec import NetworkSpec
@@ -84,7 +86,12 @@ class Sum:
 
     def table(self, tallies: Sequence[Tally]) -> FlowTable:
         victims, seed = self.spec.victims, self.spec.flow_seed(self.interval)
-        tables = [FlowTable.of_a_point(t.flows, victims, seed) for t in tallies if t.flows]
+        limit = FlowSummary.limit(victims)
+        tables = [
+            FlowTable.of_a_point(_inflated(t.flows, limit), victims, seed)
+            for t in tallies
+            if t.flows
+        ]
         return reduce(add, tables) if tables else FlowTable.sized_for(victims, seed)
 
     def _difference(self, part: str) -> Sketch:
@@ -107,3 +114,10 @@ def timed_packets(tallies: Sequence[Tally], origin: int) -> TimedPackets:
     ids, places, copies = np.unique(every, return_index=True, return_counts=True)
     times = np.concatenate([part.times for part in parts])
     return TimedPackets(ids[copies == 1], times[places[copies == 1]])
+
+
+def _inflated(data: bytes, limit: int) -> bytes:
+    try:
+        return zlib.decompressobj().decompress(data, limit)
+    except zlib.error:
+        raise InputError("the flow table is damaged") from None

@@ -1,5 +1,6 @@
 """One tally while it is being counted."""
 
+import zlib
 from collections.abc import Iterable
 from typing import Self
 
@@ -91,7 +92,7 @@ class Counter:
             return Tally(0, 0, 0, totals, basis=basis)
         within, margin = (s.to_bytes() if s.counters.any() else b"" for s in self._sketches)
         timed = self._sampler.packets().to_bytes(self._spec.start_ns(self._interval))
-        flows = self.table().to_bytes() if self.meter else b""
+        flows = zlib.compress(self.table().to_bytes(), 1) if self.meter else b""
         counts = self.packets, self.size, self.trailing
         sketches, sizes = (within, margin, timed, flows), self.sizes.sizes() if self.sizes else None
         return Tally(*counts, totals, *sketches, basis, self.short_lived, sizes)

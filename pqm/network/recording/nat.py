@@ -25,7 +25,8 @@ def forwarded(
     came, went, taken, made = (c.meter.flows() if c.meter else np.empty(0, FLOW) for c in counters)
     came, went = came[~np.isin(came["id"], went["id"])], went[~np.isin(went["id"], came["id"])]
     inbound = _translated(taken, went, "src", "sport", "dport")
-    return entered.packets + inbound, left.packets + _translated(made, came, "dst", "dport", "sport")
+    outbound = _translated(made, came, "dst", "dport", "sport")
+    return entered.packets + inbound, left.packets + outbound
 
 
 def _translated(

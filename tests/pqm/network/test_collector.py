@@ -99,10 +99,12 @@ def test_a_wrong_clock_is_found_and_its_reports_are_set_aside(ahead):
     assert controller.put("ab", 99) == [(99, "ab")]
 
 
-def test_delayed_statuses_are_no_wrong_clock():
+@pytest.mark.parametrize("delayed", ["c", "bc"])
+def test_delayed_statuses_are_no_wrong_clock(delayed):
     controller = Controller()
     for delay in range(6, 16):
-        controller.status("c", 99, -delay)
+        controller.status(delayed, 99, -delay)
+        controller.status("a", 99)
     assert controller.put("abc", 99) == [(99, "abc")]
 
 

@@ -186,6 +186,14 @@ def test_loss_while_reports_were_missing_is_counted_even_by_another_controller()
     assert figures.missing == pytest.approx(400, rel=0.2)
 
 
+def test_a_few_packets_stamped_late_do_not_lower_the_baseline_of_delay():
+    lab = fabric(max_delay=0.1)
+    lab.wires["a", "m"] = lambda p: p.later(np.where(np.arange(len(p)) // 200 == 5, -0.15, 0))
+    verdicts = lab.run(1)
+    lab.wires.clear()
+    assert not blamed(*verdicts, *lab.run(5))
+
+
 def test_a_failover_is_a_reroute_and_no_fault():
     lab = NetworkLab().send("a", "c").send("c", "a", 300)
     lab.avoided = {"md"}
