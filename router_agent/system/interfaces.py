@@ -4,15 +4,14 @@ import contextlib
 import errno
 import socket
 import struct
-from collections.abc import Iterator
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from router_agent.system.netlink import read_attributes
+from router_agent.system import netlink
 
-# From linux/netlink.h, rtnetlink.h, if_link.h, if_addr.h and if.h.
-_MESSAGE, _LINK, _ADDRESS = struct.Struct("IHHII"), struct.Struct("BxHiII"), struct.Struct("4BI")
-_DUMP, _ERROR, _DONE, _GET_LINK, _GET_ADDRESS = 0x301, 2, 3, 18, 22
+# From linux/rtnetlink.h, if_link.h, if_addr.h and if.h.
+_LINK, _ADDRESS = struct.Struct("BxHiII"), struct.Struct("4BI")
+_GET_LINK, _GET_ADDRESS = 18, 22
 _IFLA_IFNAME, _IFLA_LINK, _IFLA_MASTER, _IFLA_LINK_NETNSID = 3, 5, 10, 37
 _IFA_ADDRESS, _IFA_LOCAL, _IFF_LOOPBACK = 1, 2, 8
 _LINKS_AND_ADDRESSES = 0x1 | 0x10 | 0x100
@@ -28,9 +27,8 @@ class Interface(NamedTuple):
 def interfaces() -> dict[int, Interface]:
     """By index."""
     found = {}
-    for message in _dump(_GET_LINK, bytes(_LINK.size)):
-        _, _, index, flags, _ = _LINK.unpack_from(message)
-        values = dict(read_attributes(message[_LINK.size :]))
+    for header, values in netlink.dump(_GET_LINK, bytes(_LINK.size)):
+        _, _, index, flags, _ = _LINK.unpack(header)
         master, lower = (
             struct.unpack("I", values.get(key, bytes(4)))[0] for key in (_IFLA_MASTER, _IFLA_LINK)
         )
@@ -45,9 +43,8 @@ def interfaces() -> dict[int, Interface]:
 def addresses() -> list[tuple[str, str]]:
     """Each with its interface's name, as ("eth0", "192.0.2.1/24")."""
     names, found = interfaces(), []
-    for message in _dump(_GET_ADDRESS, bytes(_ADDRESS.size)):
-        family, length, _, _, index = _ADDRESS.unpack_from(message)
-        values = dict(read_attributes(message[_ADDRESS.size :]))
+    for header, values in netlink.dump(_GET_ADDRESS, bytes(_ADDRESS.size)):
+        family, length, _, _, index = _ADDRESS.unpack(header)
         address = values.get(_IFA_LOCAL) or values.get(_IFA_ADDRESS)
         if address and index in names and family in (socket.AF_INET, socket.AF_INET6):
             found.append((names[index].name, f"{ip_address(address)}/{length}"))
@@ -75,15 +72,3 @@ class Changes:
 
     def close(self) -> None:
         self._socket.close()
-
-
-def _dump(kind: int, body: bytes) -> Iterator[bytes]:
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
-        kernel.send(_MESSAGE.pack(_MESSAGE.size + len(body), kind, _DUMP, 0, 0) + body)
-        while data := kernel.recv(1 << 16):
-            while data:
-                length, answered, *_ = _MESSAGE.unpack_from(data)
-                if answered in (_DONE, _ERROR):
-                    return
-                yield data[_MESSAGE.size : length]
-                data = data[length + -length % 4 :]

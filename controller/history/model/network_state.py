@@ -9,8 +9,8 @@ from controller.history.model.drop_counts import DropCounts, with_drops
 from controller.history.model.fault import Fault
 from controller.history.model.grouping import CLEAR_AFTER, MEMORY
 from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incident, Span
-from controller.history.model.path_state import MISSED_REPORTS, RECENT, Totals
-from controller.history.model.stored_verdict import MAX_COUNT, stored_link
+from controller.history.model.path_state import MISSED_REPORTS, RECENT, Totals, added_totals
+from controller.history.model.stored_verdict import stored_link
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import Link, Node, Topology
 from pqm.network.verdict import NetworkVerdict
@@ -55,7 +55,7 @@ class NetworkState(Record, frozen=True):
         steady = self.latest is not None and self.latest.status is verdict.status
         totals, watches = {}, {}
         for place, figures in places(verdict):
-            totals[place] = _added(self.totals.get(place, (0, 0, 0)), figures)
+            totals[place] = added_totals(self.totals.get(place, (0, 0, 0)), figures)
             if watch := _watched(self.watches.get(place), figures.status):
                 watches[place] = watch
         return replace(
@@ -157,17 +157,6 @@ def silence_of(state: NetworkState, now: float) -> Fault:
     start = state.received or state.since
     return Fault(
         "", (), ("",), SOURCE_SILENT, "", now, state.interval, (start, start), place=WHOLE_NETWORK
-    )
-
-
-def _added(totals: Totals, figures: LinkVerdict) -> Totals:
-    if not figures.measured:
-        return totals
-    sent, missing, unexpected = totals
-    return (
-        (sent + figures.sent) % MAX_COUNT,
-        (missing + figures.missing) % MAX_COUNT,
-        (unexpected + figures.unexpected) % MAX_COUNT,
     )
 
 

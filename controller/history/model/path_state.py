@@ -107,14 +107,14 @@ class PathState(Record, frozen=True):
         return replace(self._counting(links), gaps=filled(self.gaps, sample))
 
     def _counting(self, links: Sequence[LinkVerdict]) -> "PathState":
-        totals = tuple(map(_added, self.totals, links))
+        totals = tuple(map(added_totals, self.totals, links))
         return replace(self, totals=totals, dropped=with_drops(self.dropped, links))
 
 
 STATES = Codec(PathState)
 
 
-def _added(totals: Totals, link: LinkVerdict) -> Totals:
+def added_totals(totals: Totals, link: LinkVerdict) -> Totals:
     if not link.measured:
         return totals
     # They wrap, which Prometheus takes for a counter's reset.
