@@ -123,26 +123,26 @@ class Refusals:
         self._log = log
         self._count = count
         self._clock = clock
-        self._sketches: dict[str, _Count] = {}  # reasons are fixed words, so this stays small
+        self._by_reason: dict[str, _Count] = {}  # reasons are fixed words, so this stays small
 
     def add(self, origin: str, refusal: Refused) -> None:
         reason = refusal.reason
         detail = origin + str(refusal).removeprefix(reason)
         self._count(reason)
-        if counted := self._sketches.get(reason):
+        if counted := self._by_reason.get(reason):
             counted.count += 1
             counted.detail = detail
         else:
-            self._sketches[reason] = _Count(self._clock())
+            self._by_reason[reason] = _Count(self._clock())
             self._tell(reason, 1, detail)
 
     def flush(self, everything: bool = False) -> None:
         now = self._clock()
-        for reason, counted in list(self._sketches.items()):
+        for reason, counted in list(self._by_reason.items()):
             if everything or now - counted.logged_at >= QUIET_SECONDS:
-                del self._sketches[reason]
+                del self._by_reason[reason]
                 if counted.count:
-                    self._sketches[reason] = _Count(now)
+                    self._by_reason[reason] = _Count(now)
                     self._tell(reason, counted.count, counted.detail)
 
     def _tell(self, reason: str, count: int, detail: str) -> None:

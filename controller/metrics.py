@@ -22,8 +22,8 @@ from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incid
 from controller.history.model.path_status import STALE, STATUSES, PathStatus
 from controller.history.model.values import Event, Stored
 from controller.history.network_reader import NetworkReader
+from controller.history.notice_queue import NoticeQueue
 from controller.history.reader import HistoryReader
-from controller.history.webhook_queue import WebhookQueue
 from controller.network_metrics import of_network
 from pqm import __version__
 from pqm.config.controller import WEBHOOK
@@ -103,14 +103,14 @@ class ControllerMetrics:
 class _HistoryCollector:
     def __init__(self, database: Database) -> None:
         self._database, self._reader = database, HistoryReader(database)
-        self._webhooks = WebhookQueue(database)
+        self._queue = NoticeQueue(database)
 
     def collect(self) -> Iterator[Family]:
         up = ("pqm_database_up", "1 while the history can be read")
         try:
             statuses = self._reader.paths(time.time())
             network = NetworkReader(self._database).status(time.time())
-            pending = self._webhooks.pending_by_destination()
+            pending = self._queue.pending_by_destination()
             held = silences.held_incidents(self._database)
         except DatabaseUnavailable:
             yield Family("gauge", *up, value=0)

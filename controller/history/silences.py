@@ -17,7 +17,7 @@ from controller.history.db.database import Database
 from controller.history.db.schema import incidents, silences
 from controller.history.model.incident import Incident, packed, unpacked
 from controller.history.model.values import Change
-from controller.history.webhook_queue import WebhookQueue
+from controller.history.notice_queue import NoticeQueue
 
 # A mended link's incident stays open for three more intervals, and should page no one. One that
 # is open this long after its silence is told, even if no fault was measured since.
@@ -89,7 +89,7 @@ def hold(connection: sa.Connection, changes: Sequence[Change], now: float) -> li
     ]
 
 
-def release(database: Database, queue: WebhookQueue, now: float) -> list[Incident]:
+def release(database: Database, queue: NoticeQueue, now: float) -> list[Incident]:
     """Queues the opening of each open incident that its silence no longer covers."""
     with database.reading() as connection:
         if not _uncovered(connection, now):

@@ -15,18 +15,18 @@ from controller.history.model.path_state import STATES, configured
 from controller.history.model.rollups import FILLING
 from controller.history.model.stored_verdict import VERDICTS, stored_verdict
 from controller.history.model.values import EVENTS, Change, Entry, Event, Key, Stored
+from controller.history.notice_queue import NoticeQueue
 from controller.history.path_update import PathUpdate, Transaction
-from controller.history.webhook_queue import WebhookQueue
 from pqm.config.controller import WEBHOOK
 from pqm.protocol.spec import PathSpec
 
 
 class History:
-    """Every method blocks, may be called from any thread, and may raise `Unavailable`."""
+    """Every method blocks, may be called from any thread, and may raise `DatabaseUnavailable`."""
 
     def __init__(self, location: str, *, webhooks: bool = False) -> None:
         self.database = Database(location)
-        self.webhooks = WebhookQueue(self.database, (WEBHOOK,) if webhooks else ())
+        self.notices = NoticeQueue(self.database, (WEBHOOK,) if webhooks else ())
         try:
             migrate(self.database)
         except BaseException:
@@ -113,7 +113,7 @@ class History:
     def notify(self, connection: sa.Connection, changes: list[Change], now: float) -> None:
         """Marks those of a transaction's saved changes that are silenced, and queues the rest."""
         changes[:] = silences.hold(connection, changes, now)
-        self.webhooks.add(connection, changes, now)
+        self.notices.add(connection, changes, now)
 
     def close(self) -> None:
         self.database.close()

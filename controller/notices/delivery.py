@@ -15,9 +15,9 @@ from collections.abc import Callable, Mapping
 from controller.history import silences
 from controller.history.db.database import DatabaseUnavailable
 from controller.history.model.values import Change, QueuedNotice
+from controller.history.notice_queue import notice_body
 from controller.history.reader import HistoryReader
 from controller.history.store import History
-from controller.history.webhook_queue import notice_body
 from controller.log import ERROR, INFO, WARNING, Log
 from controller.metrics import ControllerMetrics
 from controller.notices.destination import TIMEOUT, Destination
@@ -34,7 +34,7 @@ _MOST_REPEATED = 1000  # open incidents, the newest first
 
 class Delivery:
     def __init__(self, history: History, metrics: ControllerMetrics, log: Log) -> None:
-        self._history, self._queue = history, history.webhooks
+        self._history, self._queue = history, history.notices
         self._metrics, self._log = metrics, log
         self._destinations: Mapping[str, Destination] = {}
         self._failing: set[str] = set()

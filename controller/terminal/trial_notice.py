@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from controller.history.model.incident import Incident
 from controller.history.model.values import Change
-from controller.history.webhook_queue import notice_body
+from controller.history.notice_queue import notice_body
 from controller.notices.destination import Destination
 from controller.notices.notice import Failure, Notice
 from controller.notices.services import destinations_of

@@ -93,7 +93,7 @@ def run(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> int:
 
 
 def read_option(option: str, given: V, read: Callable[[V], T]) -> T:
-    """An option's value, by one of the readers in pqm.config.values."""
+    """An option's value, by one of the readers in pqm.config.parse.values."""
     try:
         return read(given)
     except InputError as error:

@@ -97,7 +97,7 @@ def test_controllers_with_different_paths_open_each_cause_once(connect):
         rounds = [list(pool.map(store, range(3), [word] * 3)) for word in [".dd"] * 3 + ["..."] * 3]
     events = [change.event for each in rounds for changes in each for change in changes]
     assert events == ["opened"] * 4 + ["closed"] * 4
-    assert net.history.webhooks.pending() == 8
+    assert net.history.notices.pending() == 8
     assert {(len(i.paths), i.intervals, i.missing) for i in net.reader.incidents()} == {
         (6, 3, 5400)
     }

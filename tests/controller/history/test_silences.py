@@ -27,7 +27,7 @@ class Work:
             self.history.store([entry])
             self._release(0)
         self._release(later)
-        events, queue = [], self.history.webhooks
+        events, queue = [], self.history.notices
         while notices := queue.claim(START + 1e6):
             events += [json.loads(notice.body)["id"] for notice in notices]
             for notice in notices:
@@ -35,7 +35,7 @@ class Work:
         return events
 
     def _release(self, later):
-        silences.release(self.history.database, self.history.webhooks, self.feed.now + later)
+        silences.release(self.history.database, self.history.notices, self.feed.now + later)
 
     @property
     def marks(self):

@@ -24,12 +24,12 @@ def history(connect):
     return history
 
 
-def drain(webhooks, now=START + 9999):
+def drain(queue, now=START + 9999):
     bodies = []
-    while notices := webhooks.claim(now):
+    while notices := queue.claim(now):
         for notice in notices:
             bodies.append(json.loads(notice.body))
-            webhooks.done(notice.id)
+            queue.done(notice.id)
     return bodies
 
 
@@ -102,7 +102,7 @@ def test_another_controller_carries_on_in_the_middle_of_an_incident(history, con
     history.store(entries[:4])
     other.register([spec()], START + 45)
     other.store(entries[2:])
-    bodies = drain(history.webhooks)
+    bodies = drain(history.notices)
     assert sorted(body["id"] for body in bodies) == ["1-closed", "1-opened", "2-closed", "2-opened"]
     assert HistoryReader(other.database).incident(1).incident.missing == 600
 
@@ -118,7 +118,7 @@ def test_controllers_that_store_the_same_reports_at_once_double_nothing(connect)
 
     with ThreadPoolExecutor(3) as pool:
         assert sum(pool.map(work, range(3))) == 50
-        told = pool.map(lambda _: drain(connect().webhooks), range(3))
+        told = pool.map(lambda _: drain(connect().notices), range(3))
         ids = [body["id"] for bodies in told for body in bodies]
     assert len(ids) == len(set(ids)) == 20
     incidents = HistoryReader(connect().database).incidents()
@@ -140,25 +140,25 @@ def test_a_failure_at_the_last_step_leaves_nothing_behind(history):
 
 def test_the_webhooks_leases_retries_and_keeps_each_incidents_order(history):
     history.store(Feed(spec()).entries(".d. ... ... ..."))
-    webhooks, now = history.webhooks, START + 40
-    (opening,) = webhooks.claim(now, lease=30)
+    queue, now = history.notices, START + 40
+    (opening,) = queue.claim(now, lease=30)
     assert json.loads(opening.body)["incident"]["link"] == ["b", "c"]
-    assert webhooks.claim(now + 29) == []
-    assert webhooks.claim(now + 31) == [replace(opening, attempts=2)]  # its claimant died
-    webhooks.retry(opening.id, now + 500)
-    assert (webhooks.claim(now + 499), webhooks.pending()) == ([], 2)
-    assert [body["event"] for body in drain(webhooks, now + 500)] == ["opened", "closed"]
+    assert queue.claim(now + 29) == []
+    assert queue.claim(now + 31) == [replace(opening, attempts=2)]  # its claimant died
+    queue.retry(opening.id, now + 500)
+    assert (queue.claim(now + 499), queue.pending()) == ([], 2)
+    assert [body["event"] for body in drain(queue, now + 500)] == ["opened", "closed"]
 
 
 def test_the_webhooks_is_bounded_and_is_empty_without_a_webhook(history, monkeypatch):
-    monkeypatch.setattr("controller.history.webhook_queue.LIMIT", 3)
+    monkeypatch.setattr("controller.history.notice_queue.LIMIT", 3)
     feed = Feed(spec())
     history.store(feed.entries(STORY))
-    assert history.webhooks.pending() == 3
-    drain(history.webhooks)
-    history.webhooks.destinations = ()
+    assert history.notices.pending() == 3
+    drain(history.notices)
+    history.notices.destinations = ()
     assert history.store(feed.entries("..d")).changes
-    assert history.webhooks.pending() == 0
+    assert history.notices.pending() == 0
 
 
 def test_events_are_found_under_both_paths_of_a_reroute(history):

@@ -37,7 +37,7 @@ def deliver(tmp_path, monkeypatch):
         history.store(Feed(spec(), START - 1e9).entries(story))
         running = asyncio.create_task(worker.run())
         async with asyncio.timeout(60):
-            while not finished(history.webhooks) and not running.done():
+            while not finished(history.notices) and not running.done():
                 await asyncio.sleep(0.01)
         worker.stop()
         await running

@@ -15,7 +15,7 @@ from apprise.plugins.slack import NotifySlack
 from controller.cli import main
 from controller.history.model.incident import Incident, Part
 from controller.history.model.values import Change
-from controller.history.webhook_queue import notice_body
+from controller.history.notice_queue import notice_body
 from controller.notices import destination, webhook
 from controller.notices.notice import Failure, Notice
 from controller.notices.services import destinations_of

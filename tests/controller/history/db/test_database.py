@@ -169,7 +169,7 @@ def test_a_history_of_the_first_version_opens_and_goes_on(location, connect):
     assert [(i.id, i.paths, i.intervals) for i in reader.incidents(path="west")] == [
         (1, ["west"], 2)
     ]
-    assert b"1-opened" in history.webhooks.claim(START + 99)[0].body
+    assert b"1-opened" in history.notices.claim(START + 99)[0].body
     feed, east = Feed(spec(), START + 70), Feed(spec("east", "xbc"), START + 60)
     feed.interval = 7
     history.register([feed.path, east.path], START + 70)
@@ -202,7 +202,7 @@ def test_a_history_of_the_third_version_keeps_its_silences_and_notices(tmp_path)
     with closing(History(location)) as history:
         assert [i.silenced for i in HistoryReader(history.database).incidents()] == [True, False]
         assert [each.reason for each in silences.current(history.database, START)] == ["new fibre"]
-        assert history.webhooks.pending_by_destination() == {"oncall": 1, "webhook": 1}
+        assert history.notices.pending_by_destination() == {"oncall": 1, "webhook": 1}
 
 
 def test_a_history_of_the_fourth_version_keeps_its_signatures(tmp_path):

@@ -14,7 +14,7 @@ from pqm.config.controller import WEBHOOK
 LIMIT = 100_000  # notices; past it the oldest go
 
 
-class WebhookQueue:
+class NoticeQueue:
     def __init__(self, database: Database, destinations: tuple[str, ...] = ()) -> None:
         self._database = database
         self.destinations = destinations  # for which changes are queued
