@@ -16,7 +16,7 @@ from controller.history.store import History
 from controller.ingest.processor import ReportProcessor
 from controller.log import ERROR, WARNING, Log
 from controller.metrics import ControllerMetrics
-from controller.notices.delivery import Delivery
+from controller.notices.delivery import NoticeSender
 from controller.settings import ControllerSettings, load_settings, needing_restart
 from controller.web.server import WebServer
 from pqm import __version__
@@ -73,7 +73,7 @@ class _Service:
         self._processor = ReportProcessor(
             settings, self._login(settings), history, self._metrics, log
         )
-        self._delivery = Delivery(history, self._metrics, log)
+        self._delivery = NoticeSender(history, self._metrics, log)
         self._delivery.apply(settings.destinations)
         self._metrics.broker_connected.set_function(lambda: self._processor.client.connected)
         self._web = None

@@ -35,7 +35,7 @@ from router_agent.markers import Markers
 from router_agent.metrics import AgentMetrics
 from router_agent.reports.publisher import Publisher
 from router_agent.reports.spool import ReportId
-from router_agent.surroundings import RouterWatch
+from router_agent.surroundings import SurroundingsWatch
 from router_agent.system import netlink
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ class Services:
 
 
 class PathAgent:
-    """Runs on the event loop, but for the methods of `path_recorder.Owner`.
+    """Runs on the event loop, but for the methods of `path_recorder.PathOwner`.
 
     A subclass may override `new_recorder`, `new_drop_watch`, `seal`, `pass_up`, `tell`.
     """
@@ -79,7 +79,7 @@ class PathAgent:
         self._stopped = False
         self.recorder = PathRecorder(self, self._rules(), workers)
         self._markers = Markers(point, self.recorder.schedule)
-        self._router = RouterWatch(point, services.control.port)
+        self._router = SurroundingsWatch(point, services.control.port)
         self._seen: dict[int, Surroundings] = {}  # at the source's cuts, by interval
         self._generation = min(keyring)  # of the latest interval
         watch = self.new_drop_watch()

@@ -7,7 +7,7 @@ from router_agent.control_socket import Peer
 from router_agent.system import netlink
 
 
-class RouterWatch:
+class SurroundingsWatch:
     """For one point. Ask it once in each interval."""
 
     def __init__(self, point: AgentPath, port: int) -> None:

@@ -32,7 +32,7 @@ _LEASE = 3 * TIMEOUT  # longer than any attempt, so that no other controller mak
 _MOST_REPEATED = 1000  # open incidents, the newest first
 
 
-class Delivery:
+class NoticeSender:
     def __init__(self, history: History, metrics: ControllerMetrics, log: Log) -> None:
         self._history, self._queue = history, history.notices
         self._metrics, self._log = metrics, log

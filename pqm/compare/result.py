@@ -72,10 +72,10 @@ class SavedFile:
 
 
 @dataclass(frozen=True, slots=True)
-class Step:
+class LadderStep:
     """One packet of a conversation. Tuples are by the link's upstream end, then its downstream."""
 
-    time: float  # in seconds, as `Timeline.start` is
+    time: float  # in seconds, as `LinkTimeline.start` is
     back: bool  # it ran against the link's direction
     label: str
     frames: tuple[int | None, int | None]  # Wireshark's numbers; None where that end lacks it
@@ -87,11 +87,11 @@ class Ladder:
     """The conversation that lost most, around its first loss."""
 
     flow: str
-    steps: tuple[Step, ...]
+    steps: tuple[LadderStep, ...]
 
 
 @dataclass(frozen=True, slots=True)
-class Timeline:
+class LinkTimeline:
     """One direction of a link in equal slices of time."""
 
     clock: str  # the point by whose clock the link's times go
@@ -115,7 +115,7 @@ class Story:
 
     observations: tuple[Finding, ...] = ()  # worth knowing, and no fault by themselves
     caveats: tuple[str, ...] = ()  # why an OK is not the whole truth
-    timeline: Timeline | None = None
+    timeline: LinkTimeline | None = None
     ladder: Ladder | None = None
 
 

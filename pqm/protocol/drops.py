@@ -38,39 +38,45 @@ class Cause(StrEnum):
 ExpectedDrops: TypeAlias = frozenset[tuple[str, Cause]]  # nodes, each with a cause
 
 
-class Reason(NamedTuple):
+class DropReason(NamedTuple):
     cause: Cause
     words: str  # `{on}` stands for " on eth1", where the interface is known
     command: str  # and `{dev}` for " dev eth1"
 
 
 REASONS = {
-    "firewall": Reason(Cause.FILTER, "its firewall", "nft list ruleset"),
-    "tc-ingress": Reason(Cause.FILTER, "a tc filter{on}", "tc -s filter show{dev} ingress"),
-    "tc-egress": Reason(Cause.FILTER, "an outgoing tc filter{on}", "tc -s filter show{dev} egress"),
-    "xdp": Reason(Cause.FILTER, "an XDP program{on}", "ip -d link show{dev}"),
-    "ipsec-policy": Reason(Cause.FILTER, "its IPsec policy", "ip -s xfrm policy"),
-    "reverse-path": Reason(
+    "firewall": DropReason(Cause.FILTER, "its firewall", "nft list ruleset"),
+    "tc-ingress": DropReason(Cause.FILTER, "a tc filter{on}", "tc -s filter show{dev} ingress"),
+    "tc-egress": DropReason(
+        Cause.FILTER, "an outgoing tc filter{on}", "tc -s filter show{dev} egress"
+    ),
+    "xdp": DropReason(Cause.FILTER, "an XDP program{on}", "ip -d link show{dev}"),
+    "ipsec-policy": DropReason(Cause.FILTER, "its IPsec policy", "ip -s xfrm policy"),
+    "reverse-path": DropReason(
         Cause.FILTER, "its reverse-path filter{on}", "sysctl -ar '\\.rp_filter'"
     ),
-    "queue": Reason(Cause.QUEUE, "a full queue{on}", "tc -s qdisc show{dev}"),
-    "no-route": Reason(Cause.NO_ROUTE, "no route", "ip route show table all"),
-    "no-forwarding": Reason(
+    "queue": DropReason(Cause.QUEUE, "a full queue{on}", "tc -s qdisc show{dev}"),
+    "no-route": DropReason(Cause.NO_ROUTE, "no route", "ip route show table all"),
+    "no-forwarding": DropReason(
         Cause.NO_ROUTE, "forwarding turned off{on}", "sysctl -ar '\\.forwarding'"
     ),
-    "no-neighbour": Reason(Cause.NO_ROUTE, "no answer from the next hop{on}", "ip neigh show{dev}"),
-    "mtu": Reason(Cause.MTU, "too big for the MTU", "ip link show"),
-    "ttl": Reason(Cause.TTL, "an expired TTL", "ip route show table all"),
-    "link-down": Reason(Cause.INTERFACE, "no carrier{on}", "ip -s -s link show{dev}"),
-    "receive-errors": Reason(Cause.INTERFACE, "receive errors{on}", "ip -s -s link show{dev}"),
-    "transmit-errors": Reason(Cause.INTERFACE, "transmit errors{on}", "ip -s -s link show{dev}"),
+    "no-neighbour": DropReason(
+        Cause.NO_ROUTE, "no answer from the next hop{on}", "ip neigh show{dev}"
+    ),
+    "mtu": DropReason(Cause.MTU, "too big for the MTU", "ip link show"),
+    "ttl": DropReason(Cause.TTL, "an expired TTL", "ip route show table all"),
+    "link-down": DropReason(Cause.INTERFACE, "no carrier{on}", "ip -s -s link show{dev}"),
+    "receive-errors": DropReason(Cause.INTERFACE, "receive errors{on}", "ip -s -s link show{dev}"),
+    "transmit-errors": DropReason(
+        Cause.INTERFACE, "transmit errors{on}", "ip -s -s link show{dev}"
+    ),
     # These two are overload and not policy, so `expected_drops` of a filter or queue leaves them.
-    "backlog": Reason(Cause.OTHER, "a full receive backlog", "cat /proc/net/softnet_stat"),
-    "conntrack-full": Reason(
+    "backlog": DropReason(Cause.OTHER, "a full receive backlog", "cat /proc/net/softnet_stat"),
+    "conntrack-full": DropReason(
         Cause.OTHER, "a full connection table", "sysctl -ar 'nf_conntrack_(count|max)'"
     ),
-    "bad-header": Reason(Cause.OTHER, "a bad IP header", "nstat -az"),
-    "other": Reason(Cause.OTHER, "other reasons", "nstat -az"),
+    "bad-header": DropReason(Cause.OTHER, "a bad IP header", "nstat -az"),
+    "other": DropReason(Cause.OTHER, "other reasons", "nstat -az"),
 }
 
 

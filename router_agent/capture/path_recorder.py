@@ -49,7 +49,7 @@ class Cut:
         return self.time + self.wait
 
 
-class Owner(Protocol):
+class PathOwner(Protocol):
     """What a recorder needs of its path. Capture threads call all of it."""
 
     keyring: Keyring
@@ -115,7 +115,7 @@ class _WorkerState:
 
 
 class PathRecorder:
-    def __init__(self, owner: Owner, rules: Rules, workers: int) -> None:
+    def __init__(self, owner: PathOwner, rules: Rules, workers: int) -> None:
         self.rules = rules  # new ones take effect at the next read
         self._owner = owner
         self._workers = [_WorkerState(rules, owner.new_recorder()) for _ in range(workers)]

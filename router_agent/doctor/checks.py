@@ -28,7 +28,7 @@ from router_agent import control_socket
 from router_agent.capture import Place, needs_net_raw, ring
 from router_agent.capture.base import CaptureUnavailable
 from router_agent.doctor import sample
-from router_agent.doctor.network import NetworkDoctor, Note
+from router_agent.doctor.network import Advice, NetworkDoctor
 from router_agent.doctor.sample import LISTEN_FOR
 from router_agent.drops.router import RouterDrops
 from router_agent.settings import AgentSettings, load_settings
@@ -71,7 +71,7 @@ def examine(file: Path) -> int:
 def _outcome(check: _Check) -> tuple[str, str]:
     try:
         return "ok", check.test()
-    except Note as note:
+    except Advice as note:
         return "note", str(note)
     except (PqmError, OSError) as error:
         return "FAIL", str(error)
@@ -132,7 +132,7 @@ def _kernel() -> str:
     if release < kernel.OLDEST:
         raise PqmError(f"{found} is too old to capture on. Upgrade to 5.9 or later")
     if release < kernel.OLDEST_SAFE:
-        raise Note(
+        raise Advice(
             f"{found} can hang while capturing offloaded UDP, unless it has the stable fixes of "
             f"August 2020. {kernel.UDP_GSO_REMEDY.format('INTERFACE')}"
         )
@@ -144,7 +144,7 @@ def _kernel() -> str:
 def _drop_reasons() -> str:
     with contextlib.closing(RouterDrops.load()) as drops:
         if not drops.tracer:
-            raise Note(str(drops))
+            raise Advice(str(drops))
         return str(drops)
 
 
@@ -177,7 +177,7 @@ def _running_agent(settings: AgentSettings) -> str:
     try:
         _echo(settings.config, point, keyring, max(point.hop, 1), own)
     except PqmError:
-        raise Note(
+        raise Advice(
             f"UDP {listen} is held by another program, or by an agent with other paths or keys. "
             "Reload that agent, or free the port"
         ) from None
@@ -207,7 +207,7 @@ def _interface(point: AgentPath, port: int) -> str:
     try:
         return _traffic(point, rules)
     except CaptureUnavailable as trouble:
-        raise Note(f"{name} is up, but its traffic is unknown: {trouble}") from None
+        raise Advice(f"{name} is up, but its traffic is unknown: {trouble}") from None
 
 
 def _traffic(point: AgentPath, rules: Rules) -> str:
@@ -218,13 +218,13 @@ def _traffic(point: AgentPath, rules: Rules) -> str:
         if not (seen := everywhere[place]).packets:
             _tell_elsewhere(point, [each for each in everywhere if everywhere[each].packets])
     if not seen.packets:
-        raise Note(
+        raise Advice(
             f"none of its packets {place} in {LISTEN_FOR} s (other frames: {seen.frames:,}). "
             "If the path is not idle, check src and dst"
         )
     passes_on = point.direction == ARRIVING and point.downstream and not point.tap
     if passes_on and (own := next(filter(is_own, sorted(seen.destinations)), None)):
-        raise Note(
+        raise Advice(
             f"some of its packets are for {own}, which is this machine. They go no further, "
             "and so read as loss. Leave that address out of dst"
         )
@@ -242,7 +242,7 @@ def _tell_elsewhere(point: AgentPath, places: list[Place]) -> None:
     )
     if one_way and any(place.interface == point.interface for place in places):
         raise PqmError(f"{found}. Swap this point's in and out, or the path's src and dst")
-    raise Note(f"{found}. Unless they take another route just now, name that interface")
+    raise Advice(f"{found}. Unless they take another route just now, name that interface")
 
 
 def _sends_visible_markers(point: AgentPath) -> bool:
@@ -257,7 +257,7 @@ def _marker(point: AgentPath, listen: Address) -> str:
     try:
         passes = sample.marker_passes(Place(point.interface, LEAVING), family, peer)
     except CaptureUnavailable as trouble:
-        raise Note(f"not tried on {point.interface}: {trouble}") from None
+        raise Advice(f"not tried on {point.interface}: {trouble}") from None
     except OSError as error:
         raise PqmError(f"{point.marker_to}: {error.strerror}. Check the route") from None
     if not passes:
@@ -337,7 +337,9 @@ def _broker(login: Login, needed: bool) -> str:
         found = f"{login.broker}: {cause}. {_broker_remedy(str(error).lower())}"
         if needed:
             raise PqmError(found) from None
-        raise Note(f"{found}. This node can do without, but outages are then told later") from None
+        raise Advice(
+            f"{found}. This node can do without, but outages are then told later"
+        ) from None
     return f"{login.broker} accepts the login {login.user!r}"
 
 

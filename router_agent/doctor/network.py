@@ -21,7 +21,7 @@ _LOOKS = 10
 _GOOD_CLOCK = 0.05  # seconds, up to which the default interval is always measured
 
 
-class Note(PqmError):
+class Advice(PqmError):
     """Worth a look, though the agent would run."""
 
 
@@ -43,7 +43,7 @@ class NetworkDoctor:
         described = " and ".join(map(str, port.peers))
         if strangers := " and ".join(sorted(map(str, found - set(port.peers)))):
             if not port.peers:
-                raise Note(
+                raise Advice(
                     f"this edge also leads to {strangers}. If they exchange traffic, it is a link"
                 )
             raise PqmError(
@@ -51,7 +51,7 @@ class NetworkDoctor:
                 "Move the cable, or mend the link's ends"
             )
         if silent := " and ".join(str(end) for end in port.peers if end not in found):
-            raise Note(
+            raise Advice(
                 f"{silent} does not answer. Start its agent; if that runs and this is Ethernet, "
                 "the cable leads elsewhere"
             )
@@ -73,7 +73,7 @@ class NetworkDoctor:
     def clock(self) -> str:
         answers = [each for found in self._neighbours().values() for each in found]
         if not answers:
-            raise Note("no neighbour's agent answers, so it could not be compared")
+            raise Advice("no neighbour's agent answers, so it could not be compared")
         ahead = -median(each.ahead for each in answers)
         sure = abs(ahead) - median(each.error for each in answers)
         if sure <= _GOOD_CLOCK:
@@ -81,7 +81,7 @@ class NetworkDoctor:
         others = ", ".join(sorted({each.end.node for each in answers}))
         way = "ahead of" if ahead > 0 else "behind"
         found = f"it is {abs(ahead) * 1000:,.0f} ms {way} that of {others}. Check NTP on both sides"
-        raise PqmError(found) if sure > self._network.spec.margin / 2 else Note(found)
+        raise PqmError(found) if sure > self._network.spec.margin / 2 else Advice(found)
 
     def _neighbours(self) -> dict[str, list[Neighbour]]:
         with self._lock:

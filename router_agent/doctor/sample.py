@@ -24,7 +24,7 @@ _PAUSE = 0.005
 
 
 @dataclass(frozen=True, slots=True)
-class Sighting:
+class TrafficSample:
     frames: int
     packets: int  # those that the rules select
     markers: int
@@ -41,9 +41,9 @@ class _Listener:
         for batch in self._parser.parse(self._reader.read(0).frames):
             self._count(batch)
 
-    def sighting(self) -> Sighting:
+    def result(self) -> TrafficSample:
         destinations = frozenset(map(address_text, self._destinations))
-        return Sighting(self._parser.frames, self._packets, self._markers, destinations)
+        return TrafficSample(self._parser.frames, self._packets, self._markers, destinations)
 
     def _count(self, batch: Batch) -> None:
         self._packets += len(batch)
@@ -55,7 +55,7 @@ class _Listener:
 
 def watch(
     places: Iterable[Place], rules: Rules, begin: Callable[[], None] = lambda: None
-) -> dict[Place, Sighting]:
+) -> dict[Place, TrafficSample]:
     """All at the same time, so that a burst cannot show at one alone. Raises CaptureUnavailable."""
     with contextlib.ExitStack() as stack:
         listeners = {}
@@ -74,7 +74,7 @@ def watch(
             over = time.monotonic() > end  # one more read follows, however long a stall was
             for listener in listeners.values():
                 listener.read()
-        return {place: listener.sighting() for place, listener in listeners.items()}
+        return {place: listener.result() for place, listener in listeners.items()}
 
 
 def other_places(place: Place) -> list[Place]:

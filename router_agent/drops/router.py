@@ -17,7 +17,7 @@ from router_agent.drops.counters import DRIVER_DROPS, Counts, Interfaces
 from router_agent.drops.kernel.btf import Unavailable
 from router_agent.drops.kernel.layout import KernelDrop, Sign
 from router_agent.drops.kernel.reasons import reason_for, stage_of
-from router_agent.drops.kernel.tracer import Reading, Tracer
+from router_agent.drops.kernel.tracer import TracedDrops, Tracer
 
 log = logging.getLogger(__name__)
 
@@ -117,7 +117,7 @@ def _counted(key: tuple[str, int], packets: int, interfaces: Interfaces) -> Drop
     return replace(_placed(reason, packets, came_by, index, interfaces), all_traffic=True)
 
 
-def _traced(reading: Reading, interfaces: Interfaces, refused: int | None) -> list[Dropped]:
+def _traced(reading: TracedDrops, interfaces: Interfaces, refused: int | None) -> list[Dropped]:
     """`refused` is how many packets of any traffic found the connection table full."""
     drops = []
     for kind, packets in reading.drops.items():

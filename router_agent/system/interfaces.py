@@ -17,14 +17,14 @@ _IFA_ADDRESS, _IFA_LOCAL, _IFF_LOOPBACK = 1, 2, 8
 _LINKS_AND_ADDRESSES = 0x1 | 0x10 | 0x100
 
 
-class Interface(NamedTuple):
+class InterfaceInfo(NamedTuple):
     name: str
     master: int  # the index of its bridge or bond, or 0
     lower: int  # of the device that it is built on, or 0
     loopback: bool
 
 
-def interfaces() -> dict[int, Interface]:
+def interfaces() -> dict[int, InterfaceInfo]:
     """By index."""
     found = {}
     for header, values in netlink.dump(_GET_LINK, bytes(_LINK.size)):
@@ -34,7 +34,7 @@ def interfaces() -> dict[int, Interface]:
         )
         name = values[_IFLA_IFNAME].rstrip(b"\0").decode(errors="replace")
         elsewhere = _IFLA_LINK_NETNSID in values
-        found[index] = Interface(
+        found[index] = InterfaceInfo(
             name, master, 0 if elsewhere else lower, bool(flags & _IFF_LOOPBACK)
         )
     return found

@@ -7,7 +7,7 @@ from pqm.compare.arrays import Mask, Rows
 from pqm.compare.examine.pairing import Pairing
 from pqm.compare.examine.rows import TCP, icmp_types
 from pqm.compare.examine.window import ACK, FIN, PSH, RST, SYN, Window
-from pqm.compare.result import Ladder, Step
+from pqm.compare.result import Ladder, LadderStep
 from pqm.flows.key import address_text, keys_of
 from pqm.formatting import count, endpoint, protocol
 
@@ -47,7 +47,9 @@ def draw_ladder(window: Window, pairing: Pairing, differs: Mask, first: int) -> 
             fate = "modified" if paired[row] else "lost" if window.outgoing[row] else "unexpected"
         back = bool(window.flow[row] != window.flow[first])
         label = _label(window.rows[row : row + 1])
-        steps.append(Step(float(when[row] / SECOND), back, label, (frames[0], frames[1]), fate))
+        steps.append(
+            LadderStep(float(when[row] / SECOND), back, label, (frames[0], frames[1]), fate)
+        )
     return Ladder(flow_name(window.rows[first : first + 1]), tuple(steps))
 
 

@@ -18,7 +18,7 @@ from pqm.compare.examine.answers import Answers, last_of, read_answers
 from pqm.compare.examine.artefacts import Artefacts, Excuse
 from pqm.compare.examine.pairing import Pairing, pair
 from pqm.compare.examine.rows import icmp_errors, read_windows
-from pqm.compare.examine.tally import MAX_LOST, Examples, Judged, Tally, strays_of
+from pqm.compare.examine.tally import MAX_LOST, Examples, JudgedWindow, LinkTally, strays_of
 from pqm.compare.examine.triage import TRYING_TIME
 from pqm.compare.examine.window import RST, Window, host_keys
 from pqm.compare.options import Options
@@ -45,7 +45,7 @@ class Examination:
         self._artefacts = Artefacts(any(prefix.is_multicast for prefix in options.dst))
         self._strays = [Examples(most=_MAX_STRAYS) for _ in SIDES]
         edges = slice_edges(plan)
-        self.tallies = [Tally(bool(reverse), edges) for reverse in SIDES]
+        self.tallies = [LinkTally(bool(reverse), edges) for reverse in SIDES]
         self.excused = [{excuse: Examples() for excuse in list(Excuse)[1:]} for _ in SIDES]
         self.errors = [Examples() for _ in SIDES]  # ICMP errors that did not come across the link
         self.doubts = [Examples() for _ in SIDES]  # attempts that this link may have lost
@@ -64,7 +64,7 @@ class Examination:
         answers = read_answers(window)
         excuses = self._artefacts.excuse(window, pairing, answers)
         late, overdue = self._after_the_end(window, pairing, answers)
-        judged = Judged(window, pairing, answers, excuses, late)
+        judged = JudgedWindow(window, pairing, answers, excuses, late)
         for tally in self.tallies:
             tally.add(judged)
         hidden = _trying(window, answers.attempt & window.outgoing & (excuses == Excuse.ELSEWHERE))

@@ -60,7 +60,7 @@ class Examples:
 
 
 @dataclass(frozen=True, slots=True)
-class Judged:
+class JudgedWindow:
     """A window, and all that was found of its rows."""
 
     window: Window
@@ -80,7 +80,7 @@ class Judged:
 
 
 @dataclass
-class Tally:
+class LinkTally:
     """One direction of a link."""
 
     reverse: bool
@@ -106,7 +106,7 @@ class Tally:
     def missing(self) -> int:
         return self.lost.count + self.modified.count
 
-    def add(self, judged: Judged) -> None:
+    def add(self, judged: JudgedWindow) -> None:
         window, pairing, answers = judged.window, judged.pairing, judged.answers
         counted = window.judged & window.inside & (judged.excuses == Excuse.NONE) | judged.late
         modified = pairing.modified | judged.spoilt()
@@ -146,7 +146,7 @@ class Tally:
         for counts, times in zip(self.slices, (sent, missing), strict=True):
             counts += np.bincount(np.searchsorted(self.edges[1:-1], times, "right"), None, SLICES)
 
-    def _add_unexpected(self, judged: Judged, unexpected: Mask) -> None:
+    def _add_unexpected(self, judged: JudgedWindow, unexpected: Mask) -> None:
         window, pairing = judged.window, judged.pairing
         self.unexpected += int(unexpected.sum())
         again = np.flatnonzero(unexpected & pairing.repeat)
@@ -156,7 +156,7 @@ class Tally:
         forged = unexpected & ~pairing.repeat & window.flagged(RST)
         self.resets.add(window.rows, np.flatnonzero(forged))
 
-    def _add_rewrites(self, judged: Judged, rows: Numbers) -> None:
+    def _add_rewrites(self, judged: JudgedWindow, rows: Numbers) -> None:
         flags = judged.window.rows["ip_flags"] & _DONT_FRAGMENT
         before, after = flags[rows], flags[judged.pairing.partner[rows]]
         self.rewrites.update(
@@ -165,7 +165,7 @@ class Tally:
             shifted=int(judged.pairing.shifted[rows].sum()),
         )
 
-    def _add_lost(self, judged: Judged, when: Numbers, rows: Numbers, passed: Mask) -> None:
+    def _add_lost(self, judged: JudgedWindow, when: Numbers, rows: Numbers, passed: Mask) -> None:
         window = judged.window
         lost, arrivals = _convert(window.rows.take(rows), LOST), np.flatnonzero(passed)
         lost["time"], lost["id"] = when[rows], window.flow_key[rows]
@@ -205,7 +205,7 @@ class Tally:
             self.all_flows = False
         self.flows = flows
 
-    def _add_ladder(self, judged: Judged, differs: Mask, faults: Mask) -> None:
+    def _add_ladder(self, judged: JudgedWindow, differs: Mask, faults: Mask) -> None:
         window = judged.window
         weights = np.bincount(window.flow[faults])
         first = int(np.argmax(faults & (window.flow == weights.argmax())))
@@ -215,7 +215,7 @@ class Tally:
         self.ladders[key] = weight + int(weights.max()), ladder
 
 
-def strays_of(judged: Judged) -> Mask:
+def strays_of(judged: JudgedWindow) -> Mask:
     """Attempts in host pairs that only one end saw, while the other was capturing."""
     window = judged.window
     return window.has(Label.UNANSWERED) & window.inside & window.core & judged.answers.attempt

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from html import escape
 from itertools import groupby
 
-from pqm.compare.result import Ladder, Step, Timeline
+from pqm.compare.result import Ladder, LadderStep, LinkTimeline
 from pqm.protocol.verdict import LinkVerdict
 
 _WIDTH = 900
@@ -35,7 +35,7 @@ def path_drawing(names: Sequence[str], links: Sequence[LinkVerdict]) -> str:
     return _svg(160 + gap * (len(names) - 1), 108, "The path", parts)
 
 
-def loss_chart(timeline: Timeline) -> str:
+def loss_chart(timeline: LinkTimeline) -> str:
     shares = timeline.shares
     top, parts = max(shares), []
     for at, share in enumerate(shares):
@@ -50,7 +50,7 @@ def loss_chart(timeline: Timeline) -> str:
     return _chart(timeline, f"{100 * top:.3g}%", "Missing packets over time", parts)
 
 
-def delay_chart(timeline: Timeline) -> str:
+def delay_chart(timeline: LinkTimeline) -> str:
     top, parts = max(_LEAST_RISE_MS, *(rise or 0 for rise in timeline.rise_ms)), []
     for measured, run in groupby(enumerate(timeline.rise_ms), lambda each: each[1] is not None):
         if measured:
@@ -73,7 +73,7 @@ def ladder_drawing(ladder: Ladder, link: LinkVerdict) -> str:
     return _svg(_WIDTH, bottom + 4, "Ladder diagram", parts)
 
 
-def _rung(step: Step, y: int) -> str:
+def _rung(step: LadderStep, y: int) -> str:
     """An arrow reaches only the ends that captured its packet."""
     middle = (_NEAR + _FAR) / 2
     ends = [_NEAR if step.frames[0] else middle, _FAR if step.frames[1] else middle]
@@ -90,7 +90,7 @@ def _rung(step: Step, y: int) -> str:
     return f'<g class="{style}">{"".join(shapes)}</g>'
 
 
-def _chart(timeline: Timeline, top: str, title: str, parts: list[str]) -> str:
+def _chart(timeline: LinkTimeline, top: str, title: str, parts: list[str]) -> str:
     base, slices = _y(0, 1), len(timeline.sent)
     frame = [
         *(f'<path class="axis" d="M{_LEFT} {y}H{_WIDTH - _RIGHT}"/>' for y in (_TOP, base)),
@@ -104,7 +104,7 @@ def _chart(timeline: Timeline, top: str, title: str, parts: list[str]) -> str:
     return _svg(_WIDTH, _CHART_HEIGHT, title, frame + parts)
 
 
-def _x(at: float, timeline: Timeline) -> float:
+def _x(at: float, timeline: LinkTimeline) -> float:
     return _LEFT + (_WIDTH - _LEFT - _RIGHT) * at / len(timeline.sent)
 
 

@@ -11,7 +11,7 @@ from importlib.resources import files
 from pqm import __version__
 from pqm.compare.output import charts
 from pqm.compare.output.text import DELAY_HEADINGS, REASONS, delay_figures, milliseconds
-from pqm.compare.result import Comparison, Story, Timeline
+from pqm.compare.result import Comparison, LinkTimeline, Story
 from pqm.formatting import count, percent, protocol
 from pqm.protocol.verdict import LinkVerdict, Status
 
@@ -96,7 +96,7 @@ def _link(link: LinkVerdict, story: Story) -> Iterator[str]:
     yield "</section>"
 
 
-def _over_time(timeline: Timeline) -> Iterator[str]:
+def _over_time(timeline: LinkTimeline) -> Iterator[str]:
     if any(timeline.missing):
         yield _tag("h3", "Missing packets" + (", from a sample" if timeline.estimated else ""))
         yield charts.loss_chart(timeline)

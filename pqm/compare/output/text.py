@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from pqm.compare.result import Comparison, LeftOut, OneSided, Reason, Story, Timeline
+from pqm.compare.result import Comparison, LeftOut, LinkTimeline, OneSided, Reason, Story
 from pqm.delay import Delay
 from pqm.formatting import count, percent, protocol
 from pqm.protocol.verdict import LinkVerdict, Status
@@ -78,7 +78,7 @@ def _story(link: LinkVerdict, story: Story) -> list[str]:
     return [f"On {link.name}", *lines] if lines else []
 
 
-def _loss_line(timeline: Timeline) -> str:
+def _loss_line(timeline: LinkTimeline) -> str:
     """A dot is a slice of time without loss, and a space one without traffic."""
     shares = timeline.shares
     worst = max(shares)

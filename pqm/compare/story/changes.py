@@ -7,7 +7,7 @@ import numpy as np
 
 from pqm.compare.arrays import Rows
 from pqm.compare.examine.rows import TCP
-from pqm.compare.examine.tally import Tally
+from pqm.compare.examine.tally import LinkTally
 from pqm.compare.examine.window import SYN
 from pqm.compare.read.file_pass import Checksum, FilePass, ParseOptions
 from pqm.compare.read.inputs import CaptureInput
@@ -46,7 +46,7 @@ _TCP_FIELDS = {
 
 
 def describe_changes(
-    tally: Tally, points: Sequence[CaptureInput], parse_options: ParseOptions
+    tally: LinkTally, points: Sequence[CaptureInput], parse_options: ParseOptions
 ) -> list[Finding]:
     """`points` are upstream, then downstream. Counts beyond the examples are scaled up."""
     old, new = tally.modified.rows, tally.became.rows

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from pqm.compare.arrays import Mask, Numbers, Rows, find, total
 from pqm.compare.examine.rows import TCP, UDP
-from pqm.compare.examine.tally import Tally
+from pqm.compare.examine.tally import LinkTally
 from pqm.compare.examine.triage import SHORTEST_OUTAGE, TRYING_TIME
 from pqm.compare.story.clock import Clock, duration
 from pqm.findings.finding import (
@@ -37,7 +37,7 @@ _AS_IF_ARRIVED = 10_000
 
 
 class Patterns:
-    def __init__(self, tally: Tally, clock: Clock, refused: Mask) -> None:
+    def __init__(self, tally: LinkTally, clock: Clock, refused: Mask) -> None:
         """`refused` has the lost packets that a router said were too big."""
         self._tally, self._clock, self._lost = tally, clock, tally.lost.rows
         self._flow = find(tally.flows["id"], self._lost["id"])

@@ -11,7 +11,7 @@ from pqm.compare.arrays import Mask, Rows, key_of
 from pqm.compare.examine.artefacts import Excuse
 from pqm.compare.examine.ladder import flow_name
 from pqm.compare.examine.rows import address_ends
-from pqm.compare.examine.tally import Examples, Tally
+from pqm.compare.examine.tally import Examples, LinkTally
 from pqm.compare.examine.window import SYN, address_keys
 from pqm.compare.story.clock import Clock
 from pqm.compare.story.patterns import attempts_text
@@ -73,7 +73,7 @@ def _error_text(error: np.void) -> tuple[str, int]:
     return f"{dict(enumerate(_UNREACHABLE[version])).get(code) or 'destination'} unreachable", 0
 
 
-def forged_resets(tally: Tally, ends: tuple[str, str], clock: Clock) -> list[Finding]:
+def forged_resets(tally: LinkTally, ends: tuple[str, str], clock: Clock) -> list[Finding]:
     if not len(rows := tally.resets.rows):
         return []
     start, end = int(rows["clock"][0]), int(rows["clock"][-1])
@@ -84,7 +84,7 @@ def forged_resets(tally: Tally, ends: tuple[str, str], clock: Clock) -> list[Fin
     return [Finding("forged-reset", text, clock.unix(start), clock.unix(end), tally.resets.count)]
 
 
-def tally_remarks(tally: Tally, ends: tuple[str, str]) -> Iterator[Finding]:
+def tally_remarks(tally: LinkTally, ends: tuple[str, str]) -> Iterator[Finding]:
     for name, words in {
         "cleared": "the DF (don't fragment) bit was cleared in",
         "set": "the DF (don't fragment) bit was set in",

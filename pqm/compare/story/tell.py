@@ -11,7 +11,7 @@ from pqm.compare.align.plan import Plan
 from pqm.compare.checks.left_out import LeftOutCounts
 from pqm.compare.examine.artefacts import Excuse
 from pqm.compare.examine.link import Examination
-from pqm.compare.examine.tally import Tally
+from pqm.compare.examine.tally import LinkTally
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import ParseOptions
 from pqm.compare.result import Reason, Story
@@ -133,6 +133,6 @@ def _doubted(link: LinkVerdict, found: Examination, side: int, copies: bool) -> 
     return replace(link.without_flows(), status=Status.INCONCLUSIVE, kind=None, reason=reason)
 
 
-def _only_copies(tally: Tally, back: Tally) -> bool:
+def _only_copies(tally: LinkTally, back: LinkTally) -> bool:
     copied = tally.prompt_duplicates >= _ALL_COPIED * max(tally.arrived, tally.unexpected, 1)
     return copied and not back.sent

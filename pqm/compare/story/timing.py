@@ -11,7 +11,7 @@ from pqm.compare.align.clock import SLICES, common_clock, slice_edges
 from pqm.compare.align.matching import SECOND, SIDES
 from pqm.compare.align.plan import Plan
 from pqm.compare.arrays import Numbers
-from pqm.compare.result import Story, Timeline
+from pqm.compare.result import LinkTimeline, Story
 from pqm.compare.story.clock import Clock
 from pqm.findings.finding import Finding
 from pqm.formatting import percent
@@ -21,7 +21,7 @@ _MOST_TOLD = 5  # rises; the highest are kept
 
 
 @dataclass(frozen=True, slots=True)
-class Timing:
+class LinkTiming:
     """One direction of a link."""
 
     delay: delay.Delay | None
@@ -29,7 +29,7 @@ class Timing:
     rise_ms: tuple[float | None, ...]  # by slice
 
 
-def measure_delay(plan: Plan, clock: Clock, edges: Numbers) -> list[Timing]:
+def measure_delay(plan: Plan, clock: Clock, edges: Numbers) -> list[LinkTiming]:
     """Forward, then in reverse."""
     matching, (ways, _) = plan.matching, plan.place_samples(0)
     ways = ways[matching.sampled[0].matched] * matching.unambiguous * clock.timed
@@ -51,7 +51,7 @@ def measure_delay(plan: Plan, clock: Clock, edges: Numbers) -> list[Timing]:
             remarks.append(Finding("reordering", text))
         parts = np.split(rises / delay.MILLISECOND, np.searchsorted(at, edges[1:-1]))
         slices = tuple(round(float(np.median(part)), 3) if len(part) else None for part in parts)
-        timings.append(Timing(figures, remarks, slices))
+        timings.append(LinkTiming(figures, remarks, slices))
     for start, end in delay.clock_steps(*lags):
         text = f"one of the clocks stepped between {clock.at(start)} and {clock.at(end)}"
         timings[0].remarks.append(Finding("clock", text, clock.unix(start), clock.unix(end)))
@@ -90,12 +90,12 @@ def _sampled_slices(plan: Plan, side: int, link: LinkVerdict, edges: Numbers) ->
 
 
 def timeline(
-    clock: Clock, edges: Numbers, slices: Numbers, timing: Timing, estimated: bool
-) -> Timeline | None:
+    clock: Clock, edges: Numbers, slices: Numbers, timing: LinkTiming, estimated: bool
+) -> LinkTimeline | None:
     if not (clock.timed and slices[0].any()):
         return None
     sent, missing = (tuple(counts) for counts in slices.tolist())
     start, step = float(edges[0] / SECOND), float(np.ptp(edges) / SLICES / SECOND)
-    return Timeline(
+    return LinkTimeline(
         clock.point, clock.unix(0), start, step, sent, missing, timing.rise_ms, estimated
     )

@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec.structs import replace
 
-from pqm.compare.examine.tally import Tally
+from pqm.compare.examine.tally import LinkTally
 from pqm.findings.finding import Finding
 from pqm.flows.evidence import FlowEvidence, FlowLoss
 from pqm.flows.key import address_text, keys_of
@@ -17,7 +17,7 @@ _MOST_FLOWS = 5000
 
 
 def judge_tally(
-    link: LinkVerdict, tally: Tally, findings: list[Finding], share: float, decisive: bool
+    link: LinkVerdict, tally: LinkTally, findings: list[Finding], share: float, decisive: bool
 ) -> LinkVerdict:
     """`share` is the threshold. With `decisive`, a finding makes the link faulty under it too."""
     link = replace(
@@ -47,7 +47,7 @@ def _kind(missing: int, unexpected: int) -> Kind:
     return Kind.MODIFY if abs(missing - unexpected) <= minor else Kind.MIXED
 
 
-def _flows(tally: Tally) -> FlowEvidence:
+def _flows(tally: LinkTally) -> FlowEvidence:
     missing = tally.flows["lost"] + tally.flows["modified"]
     order = np.lexsort((tally.flows["packets"], -missing))[: np.count_nonzero(missing)]
     if not len(order):

@@ -40,7 +40,7 @@ _NODE_DEFAULTS: Readers = {**AGENT_SETTINGS, "port": values.whole(1, 65535), "br
 
 
 @dataclass(frozen=True, slots=True)
-class Node:
+class DescribedNode:
     listen: Address
     settings: Mapping[str, Any]  # those of AGENT_SETTINGS that the description gives
     broker: Broker | None  # None where it cannot reach one
@@ -52,7 +52,7 @@ class Node:
 class Description:
     file: Path
     paths: tuple[PathSpec, ...]
-    nodes: Mapping[str, Node]
+    nodes: Mapping[str, DescribedNode]
     controller: Mapping[str, Any]  # those of CONTROLLER_SETTINGS that the description gives
     broker: Mapping[str, Any]  # its [broker] table, with file names as written
     warnings: tuple[str, ...]
@@ -168,7 +168,7 @@ def _node(
     broker: Broker,
     paths: list[AgentPath],
     network: AgentNetwork | None,
-) -> Node:
+) -> DescribedNode:
     if settings.get("broker", broker) is None and network:
         raise table.error(
             "broker", "cannot be off, since each node of a network reports for itself"
@@ -178,7 +178,7 @@ def _node(
     peers = [peer for p in paths for peer in (own, p.upstream, p.downstream, p.marker_to) if peer]
     everywhere = "::" if any(":" in peer.host for peer in peers) else "0.0.0.0"
     listen = own if own.is_loopback else Address(everywhere, own.port)
-    return Node(
+    return DescribedNode(
         listen=table.get("listen", address(own.port)) or listen,
         settings={key: value for key, value in settings.items() if key in AGENT_SETTINGS},
         broker=settings.get("broker", broker),
@@ -223,7 +223,9 @@ def _is_within(host: str, prefixes: Iterable[values.Network]) -> bool:
         return False
 
 
-def _broker_warnings(nodes: Mapping[str, Node], addresses: Mapping[str, Address]) -> list[str]:
+def _broker_warnings(
+    nodes: Mapping[str, DescribedNode], addresses: Mapping[str, Address]
+) -> list[str]:
     remote = [
         repr(name)
         for name, node in nodes.items()

@@ -17,7 +17,7 @@ _HUGE_PAGE = 2 << 20  # a stretch that starts on one can be mapped without a tab
 _SMALLEST_FILE = 1 << 20
 
 
-class Window:
+class FileWindow:
     def __init__(self, file: BufferedReader, name: str) -> None:
         self._file, self._name = file.fileno(), name
         self._size = os.fstat(self._file).st_size
@@ -56,12 +56,12 @@ class Window:
 
 
 @contextmanager
-def open_window(file: BufferedReader, name: str) -> Iterator[Window | None]:
+def open_window(file: BufferedReader, name: str) -> Iterator[FileWindow | None]:
     """None where the file is to be read in the ordinary way."""
     if not file.seekable() or os.fstat(file.fileno()).st_size < _SMALLEST_FILE:
         yield None
         return
-    window = Window(file, name)
+    window = FileWindow(file, name)
     try:
         yield window if window.can_map() else None
     finally:

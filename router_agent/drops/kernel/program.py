@@ -31,7 +31,7 @@ from router_agent.drops.kernel.ebpf import (
     store,
 )
 from router_agent.drops.kernel.layout import MARK, ROW, STEP, TABLE, Sign, offset
-from router_agent.drops.kernel.steps import Field
+from router_agent.drops.kernel.steps import KernelField
 
 R0, R1, R2, R3, R4, R5, R6, R7, R8, R9, FRAME = Register
 
@@ -95,7 +95,7 @@ def _enter(btf: Btf, maps: Maps, namespace: int) -> Code:
         *(store(FRAME, -8, 0), do(R2, "=", FRAME), do(R2, "+=", -8)),
         *(*map_itself(R1, maps.scratch), call(_MAP_LOOKUP), jump_if(R0, "==", 0, "out")),
         *(do(R9, "=", R0), store(R9, _KEY, 0), store(R9, _MATCHED, 0), store(R9, _DATAGRAM, 0)),
-        *(store(R9, 8 * field, -1) for field in range(Field.UDP_START + 1)),
+        *(store(R9, 8 * field, -1) for field in range(KernelField.UDP_START + 1)),
     ]
 
 
@@ -138,7 +138,7 @@ def _count_segments(btf: Btf) -> Code:
     ]
 
 
-def _field(field: Field, at: int, size: int) -> Code:
+def _field(field: KernelField, at: int, size: int) -> Code:
     return [*load_big_endian(R1, R9, _BYTES + at, size), store(R9, 8 * field, R1)]
 
 
@@ -150,7 +150,7 @@ def _note_fragment(id_at: int, id_size: int) -> Code:
     """Names its datagram. R2 holds the fragment's offset, and a later one has no ports."""
     return [
         *(load(R1, R9, _BYTES + id_at, id_size), do(R1, "+=", 1), store(R9, _DATAGRAM, R1)),
-        *(store(R9, 8 * Field.PROTO, R8), jump_if(R2, "!=", 0, "walk")),
+        *(store(R9, 8 * KernelField.PROTO, R8), jump_if(R2, "!=", 0, "walk")),
     ]
 
 
@@ -160,18 +160,22 @@ def _read_ip(btf: Btf) -> Code:
         *(*_get(btf, R7, R6, "sk_buff.head"), *_get(btf, R1, R6, "sk_buff.network_header")),
         *(do(R7, "+=", R1), *_get(btf, R1, R6, "sk_buff.data"), jump_if(R1, ">=", R7, "bare")),
         *(*_sign(Sign.FRAMED), "bare", *_copy(R7, 40)),
-        *(load(R2, R9, _BYTES, 1), do(R2, ">>=", 4), store(R9, 8 * Field.VERSION, R2)),
+        *(load(R2, R9, _BYTES, 1), do(R2, ">>=", 4), store(R9, 8 * KernelField.VERSION, R2)),
         *load_big_endian(R1, R6, *btf.member("sk_buff.protocol")),
         *(jump_if(R1, "==", 0x86DD, "ipv6"), jump_if(R1, "!=", 0x0800, "out")),
-        *(jump_if(R2, "!=", 4, "out"), *_field(Field.SRC4, 12, 4), *_field(Field.DST4, 16, 4)),
+        *(
+            jump_if(R2, "!=", 4, "out"),
+            *_field(KernelField.SRC4, 12, 4),
+            *_field(KernelField.DST4, 16, 4),
+        ),
         *(*_note_ttl(8, "ttl"), load(R8, R9, _BYTES + 9, 1)),
         *(load(R1, R9, _BYTES, 1), do(R1, "&=", 15), do(R1, "<<=", 2), do(R7, "+=", R1)),
         *(*load_big_endian(R2, R9, _BYTES + 6, 2), do(R2, "&=", 0x3FFF)),
         *(jump_if(R2, "==", 0, "ports"), do(R2, "&=", 0x1FFF), *_note_fragment(4, 2)),
         jump("ports"),
         *("ipv6", jump_if(R2, "!=", 6, "out"), *_sign(Sign.IPV6)),
-        *(*_field(Field.SRC_HIGH, 8, 8), *_field(Field.SRC_LOW, 16, 8)),
-        *(*_field(Field.DST_HIGH, 24, 8), *_field(Field.DST_LOW, 32, 8)),
+        *(*_field(KernelField.SRC_HIGH, 8, 8), *_field(KernelField.SRC_LOW, 16, 8)),
+        *(*_field(KernelField.DST_HIGH, 24, 8), *_field(KernelField.DST_LOW, 32, 8)),
         *(*_note_ttl(7, "hop limit"), load(R8, R9, _BYTES + 6, 1), do(R7, "+=", 40)),
     ]
     for each in range(_EXTENSIONS):
@@ -190,10 +194,14 @@ def _read_ip(btf: Btf) -> Code:
 
 def _read_ports() -> Code:
     return [
-        *("ports", store(R9, 8 * Field.PROTO, R8)),
+        *("ports", store(R9, 8 * KernelField.PROTO, R8)),
         *(*(jump_if(R8, "==", proto, "has ports") for proto in (6, 17, 132)), jump("walk")),
         *("has ports", *_copy(R7, 12)),
-        *(*_field(Field.SPORT, 0, 2), *_field(Field.DPORT, 2, 2), *_field(Field.UDP_START, 8, 4)),
+        *(
+            *_field(KernelField.SPORT, 0, 2),
+            *_field(KernelField.DPORT, 2, 2),
+            *_field(KernelField.UDP_START, 8, 4),
+        ),
     ]
 
 
@@ -206,8 +214,8 @@ def _walk_steps(maps: Maps) -> Code:
         load(R8, R6, offset(TABLE, "start")),
         *("step", do(R8, "&=", 2 * layout.MOST_STEPS - 1), do(R8, "*=", STEP.itemsize)),
         *(do(R2, "=", R6), do(R2, "+=", R8), load(R8, R2, yes, 4), load(R4, R2, low)),
-        *(load(R3, R2, field, 4), jump_if(R3, "<", Field.MATCH, "test")),
-        *(jump_if(R3, "==", Field.MATCH, "match"), jump("walked")),
+        *(load(R3, R2, field, 4), jump_if(R3, "<", KernelField.MATCH, "test")),
+        *(jump_if(R3, "==", KernelField.MATCH, "match"), jump("walked")),
         *("match", load(R1, R9, _MATCHED), do(R3, "=", R1), do(R3, "+=", 1)),
         *(store(R9, _MATCHED, R3), do(R1, "&=", layout.MOST_MATCHES - 1), do(R1, "<<=", 3)),
         *(do(R1, "+=", R9), store(R1, _MATCHES, R4), jump("next step")),

@@ -22,7 +22,7 @@ _LOCAL_SRC = tuple(map(ip_network, ("169.254.0.0/16", "0.0.0.0/32", "fe80::/10",
 _LOCAL_DST = tuple(map(ip_network, ("169.254.0.0/16", "224.0.0.0/3", "fe80::/10", "ff00::/8")))
 
 
-class Field(IntEnum):
+class KernelField(IntEnum):
     """The first four are numbered as in `ignore`."""
 
     VERSION, PROTO, SPORT, DPORT = range(4)
@@ -33,7 +33,7 @@ class Field(IntEnum):
     STOP = 17
 
 
-class Step(NamedTuple):
+class KernelStep(NamedTuple):
     field: int
     low: int = 0
     high: int = 0
@@ -41,13 +41,17 @@ class Step(NamedTuple):
     no: int = 0
 
 
-def compile_steps(watches: Mapping[int, Selector]) -> list[Step]:
+def compile_steps(watches: Mapping[int, Selector]) -> list[KernelStep]:
     """The walk starts at the last step, and stops at step 0."""
     table = _Table()
     start = 0
     for number, selector in watches.items():
-        start = table.selector(selector, table.add(Step(Field.MATCH, number, yes=start)), start)
-    table.any_of(Field.SRC4, _LOCAL_SRC, 0, table.any_of(Field.DST4, _LOCAL_DST, 0, start))
+        start = table.selector(
+            selector, table.add(KernelStep(KernelField.MATCH, number, yes=start)), start
+        )
+    table.any_of(
+        KernelField.SRC4, _LOCAL_SRC, 0, table.any_of(KernelField.DST4, _LOCAL_DST, 0, start)
+    )
     return table.steps
 
 
@@ -55,36 +59,38 @@ class _Table:
     """Each method adds a test that leads to `yes` or `no`, and returns its first step."""
 
     def __init__(self) -> None:
-        self.steps = [Step(Field.STOP)]
+        self.steps = [KernelStep(KernelField.STOP)]
 
-    def add(self, step: Step) -> int:
+    def add(self, step: KernelStep) -> int:
         self.steps.append(step)
         return len(self.steps) - 1
 
     def selector(self, selector: Selector, yes: int, no: int) -> int:
         at = self._ignored(selector.ignore, no, yes)
         if port := selector.control_port:
-            ours = self.add(Step(Field.UDP_START, _MESSAGE_START, _MESSAGE_START, no, at))
-            ours = self.add(Step(Field.PROTO, _UDP, _UDP, ours, at))
-            at = self.add(Step(Field.DPORT, port, port, ours, at))
-        at = self.any_of(Field.DST4, selector.not_to, no, at)
-        at = self.any_of(Field.SRC4, selector.src, at, no) if selector.src else at
-        return self.any_of(Field.DST4, selector.dst, at, no) if selector.dst else at
+            ours = self.add(
+                KernelStep(KernelField.UDP_START, _MESSAGE_START, _MESSAGE_START, no, at)
+            )
+            ours = self.add(KernelStep(KernelField.PROTO, _UDP, _UDP, ours, at))
+            at = self.add(KernelStep(KernelField.DPORT, port, port, ours, at))
+        at = self.any_of(KernelField.DST4, selector.not_to, no, at)
+        at = self.any_of(KernelField.SRC4, selector.src, at, no) if selector.src else at
+        return self.any_of(KernelField.DST4, selector.dst, at, no) if selector.dst else at
 
-    def any_of(self, side: Field, networks: Iterable[Network], yes: int, no: int) -> int:
+    def any_of(self, side: KernelField, networks: Iterable[Network], yes: int, no: int) -> int:
         for network in networks:
             no = self._within(side, network, yes, no)
         return no
 
-    def _within(self, side: Field, network: Network, yes: int, no: int) -> int:
+    def _within(self, side: KernelField, network: Network, yes: int, no: int) -> int:
         first, last = int(network.network_address), int(network.broadcast_address)
         if network.version == 4:
-            return self.add(Step(side, first, last, yes, no))
+            return self.add(KernelStep(side, first, last, yes, no))
         if network.prefixlen > 64:
-            yes = self.add(Step(side + 2, first & ABSENT, last & ABSENT, yes, no))
+            yes = self.add(KernelStep(side + 2, first & ABSENT, last & ABSENT, yes, no))
         if last >> 64 == ABSENT:  # which an IPv4 packet has there
-            yes = self.add(Step(Field.VERSION, 6, 6, yes, no))
-        return self.add(Step(side + 1, first >> 64, last >> 64, yes, no))
+            yes = self.add(KernelStep(KernelField.VERSION, 6, 6, yes, no))
+        return self.add(KernelStep(side + 1, first >> 64, last >> 64, yes, no))
 
     def _ignored(self, expression: str, yes: int, no: int) -> int:
         steps = ignore.compile_ignore(expression)
@@ -92,8 +98,8 @@ class _Table:
         for at, step in reversed(list(enumerate(steps))):
             targets = places[step.yes], places[step.no]
             if step.network:
-                side = Field.SRC4 if step.field is ignore.Field.SRC else Field.DST4
+                side = KernelField.SRC4 if step.field is ignore.Field.SRC else KernelField.DST4
                 places[at] = self._within(side, step.network, *targets)
             else:
-                places[at] = self.add(Step(step.field, step.low, step.high, *targets))
+                places[at] = self.add(KernelStep(step.field, step.low, step.high, *targets))
         return places[0] if steps else no

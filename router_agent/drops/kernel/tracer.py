@@ -19,7 +19,7 @@ from router_agent.drops.base import Selector
 from router_agent.drops.kernel import ebpf, layout, program
 from router_agent.drops.kernel.btf import Btf, Unavailable
 from router_agent.drops.kernel.layout import MARK, ROW, ROWS, TABLE, TICKS, KernelDrop, Sign
-from router_agent.drops.kernel.steps import Field, compile_steps
+from router_agent.drops.kernel.steps import KernelField, compile_steps
 
 _SHORTEST_TICK = 20  # as a power of two of nanoseconds: about a millisecond
 _NEAR = 2  # ticks: a packet is captured and dropped within these, unless it waits in a queue
@@ -29,7 +29,7 @@ _WORD = 1 << 32
 
 
 @dataclass(slots=True)
-class Reading:
+class TracedDrops:
     drops: Counter[KernelDrop] = field(default_factory=Counter)  # since the reading before
     just_before: Counter[KernelDrop] = field(default_factory=Counter)  # the last of those
     just_after: Counter[KernelDrop] = field(default_factory=Counter)  # the first of the next
@@ -76,10 +76,10 @@ class Tracer:
         self._install({number: each for number, each in self._watches.items() if number != watch})
         self._free_rows_of(watch)
 
-    def take(self, watch: int, until: float) -> Reading:
+    def take(self, watch: int, until: float) -> TracedDrops:
         """The drops up to a moment of the monotonic clock, which have not been taken yet."""
         shift, uncounted = _tick_shift(self._watches[watch]), int(self._table["uncounted"])
-        reading = Reading(complete=uncounted == self._uncounted[watch])
+        reading = TracedDrops(complete=uncounted == self._uncounted[watch])
         self._uncounted[watch] = uncounted
         tick = round(until * SECOND / (1 << shift))
         for row in self._rows_of(watch):
@@ -115,7 +115,7 @@ class Tracer:
         base = 0 if self._table["start"] >= layout.MOST_STEPS else layout.MOST_STEPS
         entries = []
         for kind, low, high, yes, no in steps:
-            value = low | _tick_shift(watches[low]) << 32 if kind == Field.MATCH else low
+            value = low | _tick_shift(watches[low]) << 32 if kind == KernelField.MATCH else low
             entries.append((value, max(high - low, 0), kind, base + yes, base + no, 0))
         self._table["steps"][base:][: len(steps)] = entries
         self._table["start"] = base + len(steps) - 1

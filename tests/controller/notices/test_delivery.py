@@ -31,7 +31,7 @@ def deliver(tmp_path, monkeypatch):
     async def run(story, destinations, finished):
         lines = []
         log = Log(False, lambda line: lines.append(line.decode()))
-        worker = delivery.Delivery(history, ControllerMetrics(history.database), log)
+        worker = delivery.NoticeSender(history, ControllerMetrics(history.database), log)
         worker.apply({each.name: each for each in destinations})
         history.register([spec()], 0)
         history.store(Feed(spec(), START - 1e9).entries(story))
