@@ -10,6 +10,7 @@ from pqm.config.network import AgentNetwork
 from pqm.config.network_keys import NetworkSecrets
 from pqm.errors import PqmError
 from pqm.network.topology import Port
+from router_agent.doctor.advice import Advice
 from router_agent.network import hello
 from router_agent.network.hello import Neighbour
 from router_agent.network.router import read_own_addresses
@@ -19,10 +20,6 @@ from router_agent.system import netlink
 _SECONDS = 1.5  # for answers, and for other interfaces' traffic
 _LOOKS = 10
 _GOOD_CLOCK = 0.05  # seconds, up to which the default interval is always measured
-
-
-class Advice(PqmError):
-    """Worth a look, though the agent would run."""
 
 
 class NetworkDoctor:
