@@ -4,16 +4,21 @@ from pathlib import Path
 
 import numpy as np
 
+from pqm.network.keys import channel_keys
+from pqm.network.report import open_node_report
+from pqm.network.spec import NetworkSpec
 from pqm.packets.identity import Parser
 from pqm.protocol.judging.judge import Judge
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.marker import Marker, MarkerGate
 from pqm.protocol.recording import IntervalSketcher
-from pqm.protocol.report import check_receipt, open_report
+from pqm.protocol.report import check_receipt, check_refusal, open_report
 from pqm.protocol.spec import PathSpec
+from pqm.protocol.status import open_status
 from tests.support.lab import Stream
 
 SAMPLES = Path(__file__).parents[2] / "formats" / "wire-v1"
+EXTENDED = SAMPLES.with_name("wire-v1-extended")
 SPEC = PathSpec("lab", ("hop0", "hop1", "hop2"), interval=1)
 KEYRING = {1: PathKeys.from_secrets([bytes([hop]) * 32 for hop in range(3)])}
 
@@ -44,3 +49,15 @@ def test_the_same_packets_still_give_the_same_sketch():
     recording, layer = sketcher.finish(), report().layers[1]
     assert recording.sketches[1].within == layer.sketches[0].within
     assert recording.meter.summary().to_bytes() == layer.flows.summary().to_bytes()
+
+
+def test_the_fields_and_messages_that_extend_it():
+    data = {file.name: file.read_bytes() for file in EXTENDED.iterdir()}
+    link = Judge(SPEC).judge(open_report(SPEC, KEYRING, data["report"])).blamed
+    assert (link.missing, link.findings[0].kind, link.delay.rise_ms) == (201, "outage", 0)
+    assert open_status(SPEC, KEYRING, data["status"]).layer(SPEC).packets == 767
+    check_refusal(SPEC, KEYRING, data["refusal"], data["report"])
+    keyring = channel_keys({1: data["node-key"]})
+    _, node = open_node_report(NetworkSpec(interval=1), "m", keyring, data["node-report"])
+    assert (sorted(node.ports), node.entered.packets) == (["to-a", "to-c"], node.left.packets)
+    assert node.left.packets > 190

@@ -306,3 +306,13 @@ def test_files_of_version_1_still_open(operator):
     assert controller.retention == 7 * 86400
     assert load_keys(controller).paths["a-b"].staged == 2
     assert mqtt.matches(load_keys(agent).password, load_keys(controller).logins["a"])
+
+
+def test_files_of_version_2_still_open(operator):
+    samples = SAMPLES.with_name("config-v2")
+    operator.run("check", samples / "description.toml", samples)
+    agent = load_agent(samples / "a" / "agent.toml")
+    assert {port.interface for port in agent.network.ports} == {"eth1", "lan"}
+    assert (agent.paths[0].spec.max_delay, agent.paths[0].spec.ignore) == (0.05, "udp port 53")
+    controller = load_controller(samples / "controller" / "controller.toml")
+    assert [node.edges for node in controller.network.topology.nodes] == [("lan",), ("lan",)]
