@@ -22,6 +22,7 @@ from controller.broker.guard import (
     Hello,
     greet,
 )
+from controller.broker.routing import MessageQueue, Subscriptions
 from controller.log import Refusals
 from controller.settings import ControllerSettings
 from pqm.config import mqtt
@@ -41,13 +42,6 @@ SPARE_PER_SECOND = 200.0  # packets, on top of four for each report that a node 
 
 _End = Callable[[], object]
 _Connections = dict[_End, None]  # the way to end each, oldest first
-
-
-class _Subscriptions(dict[str, object]):
-    """amqtt awaits while it walks this, and would lose the message if a client came or went."""
-
-    def items(self) -> list[tuple[str, object]]:  # type: ignore[override]
-        return list(super().items())
 
 
 class BrokerServer:
@@ -79,8 +73,10 @@ class BrokerServer:
             plugins={f"{TopicAcl.__module__}.{TopicAcl.__name__}": {"refuse": refusals.add}},
         )
         broker = amqtt.broker.Broker(config)
+        subscriptions = Subscriptions()
+        broker._broadcast_queue = MessageQueue(subscriptions)
         await broker.start()
-        broker._subscriptions = _Subscriptions()
+        broker._subscriptions = subscriptions
         servers = [
             await asyncio.start_server(partial(self._serve, broker, refusals, public), sock=sock)
             for sock, public in ((self._public, True), (self._own, False))
