@@ -26,6 +26,8 @@ class AddressBook:
     def __init__(self, topology: Topology, claims: Claims) -> None:
         self.claims = {name: claim for name, claim in claims.items() if name in topology.by_name}
         self._topology = topology
+        self.accepted: dict[str, tuple[bytes, ...]]
+        self.refused: dict[str, tuple[bytes, ...]]
         self._rebuild()
 
     def is_known(self, node: str) -> bool:
@@ -48,6 +50,7 @@ class AddressBook:
         return told
 
     def _rebuild(self) -> None:
+        """Another thread may read meanwhile, so each part is replaced whole, and digests last."""
         nodes = self._topology.nodes
         outside = AddressSet(
             prefix
@@ -55,8 +58,8 @@ class AddressBook:
             if node.trusted and node.name in self.claims
             for prefix in self.claims[node.name][1]
         )
-        self.accepted: dict[str, tuple[bytes, ...]] = {}
-        self.refused: dict[str, tuple[bytes, ...]] = {}
+        accepted: dict[str, tuple[bytes, ...]] = {}
+        refused: dict[str, tuple[bytes, ...]] = {}
         for node in (node for node in nodes if not node.trusted):
             listed = {addresses.packed(each) for each in (*node.addresses, node.address) if each}
             claimed = [p for p in self.claims.get(node.name, ((), ()))[0] if p not in listed]
@@ -66,10 +69,11 @@ class AddressBook:
                 single = np.array([p[-1] == 8 * (len(p) - 1) for p in claimed], np.bool)
                 believed = single & ~_inside(claimed, outside)
                 listed |= {p for p, sound in zip(claimed, believed, strict=True) if sound}
-            self.accepted[node.name] = tuple(sorted(listed))
-            self.refused[node.name] = tuple(
+            accepted[node.name] = tuple(sorted(listed))
+            refused[node.name] = tuple(
                 p for p, sound in zip(claimed, believed, strict=True) if not sound
             )
+        self.accepted, self.refused = accepted, refused
         self.routers = tuple(sorted({p for each in self.accepted.values() for p in each}))
         self.digests = {name: addresses.digest(each) for name, each in self.accepted.items()}
         self.routers_digest = addresses.digest(self.routers)
