@@ -4,7 +4,8 @@ import contextlib
 import os
 import re
 import time
-from collections.abc import Callable, Iterable
+import traceback
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -135,6 +136,17 @@ class Refusals:
         else:
             self._by_reason[reason] = _Count(self._clock())
             self._tell(reason, 1, detail)
+
+    @contextlib.contextmanager
+    def catching(self, origin: str) -> Iterator[None]:
+        try:
+            yield
+        except Refused as refused:
+            self.add(origin, refused)
+        except Exception as error:  # a router's bytes that find a bug must not stop the controller
+            where = traceback.extract_tb(error.__traceback__)[-1]
+            detail = f"{type(error).__name__} at {where.filename}:{where.lineno}"
+            self.add(origin, Refused("internal-error", detail))
 
     def flush(self, everything: bool = False) -> None:
         now = self._clock()

@@ -22,6 +22,7 @@ from pqm.network.judging.judge import NetworkJudge
 from pqm.network.messages import Answer, NodeStatus, ToNode, open_message, seal_message
 from pqm.network.report import open_node_report
 from pqm.network.sealing import unseal
+from pqm.network.spec import NAME as NETWORK
 from pqm.protocol import wire
 from pqm.protocol.report import ReportHeader, receipt
 
@@ -143,7 +144,8 @@ class NetworkProcessor:
         while self._owned() and not self._stopping:
             if (taken := session.collector.take(time.monotonic(), time.time())) is None:
                 return
-            await self._handle(session, *taken)
+            with self._refusals.catching(NETWORK):
+                await self._handle(session, *taken)
 
     async def _handle(self, session: _Session, interval: int, held: Held) -> None:
         session.answers = {}

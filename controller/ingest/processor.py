@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import time
-import traceback
 from collections.abc import Iterator, Sequence
 
 from controller.history.model.values import Entry
@@ -97,7 +96,7 @@ class ReportProcessor:
 
     def _receive(self, topic: str, data: bytes) -> None:
         if self.settings.network and (node := self.settings.network.nodes.get(topic)):
-            with self._refusing(node):
+            with self.refusals.catching(node):
                 self.network.receive(node, data)
             return
         if (path := self.settings.paths.get(topic)) is None:
@@ -105,7 +104,7 @@ class ReportProcessor:
             return
         if path.spec.name in self._owned.elsewhere:
             return
-        with self._refusing(path.spec.name):
+        with self.refusals.catching(path.spec.name):
             if wire.is_a(wire.Message.STATUS, data):
                 self._statuses.put(path, data, time.monotonic())
                 return
@@ -131,17 +130,6 @@ class ReportProcessor:
                     self.client.send(receipt_topic(spec), refusal(spec, keys, report))
             raise
 
-    @contextlib.contextmanager
-    def _refusing(self, path: str) -> Iterator[None]:
-        try:
-            yield
-        except Refused as refused:
-            self.refusals.add(path, refused)
-        except Exception as error:  # a router's bytes that find a bug must not stop other paths
-            where = traceback.extract_tb(error.__traceback__)[-1]
-            detail = f"{type(error).__name__} at {where.filename}:{where.lineno}"
-            self.refusals.add(path, Refused("internal-error", detail))
-
     async def _handle(self, batch: Sequence[QueuedReport]) -> None:
         if not (batch := [queued for queued in batch if queued.path.spec.name in self._owned]):
             return
@@ -151,7 +139,7 @@ class ReportProcessor:
         for number, queued in enumerate(batch, 1):
             spec = queued.path.spec
             name, interval = spec.name, queued.header.interval
-            with self._refusing(name), self._answering(queued.path, queued.data):
+            with self.refusals.catching(name), self._answering(queued.path, queued.data):
                 if queued.key in known:
                     self._metrics.duplicate()
                     settled.append(queued)
