@@ -37,7 +37,7 @@ class Traffic:
 
 
 @dataclass(frozen=True, slots=True)
-class Reroute:
+class RouteChange:
     traffic: str
     to: str
     start: float = 0.0
@@ -47,7 +47,7 @@ class Reroute:
         return f"the traffic '{self.traffic}' takes the path {self.to}"
 
 
-Change: TypeAlias = Fault | Reroute | NetworkFault | Detour
+Change: TypeAlias = Fault | RouteChange | NetworkFault | Detour
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Scenario:
     paths: Mapping[str, tuple[str, ...]]
     traffic: tuple[Traffic, ...] = ()
     faults: tuple[Fault, ...] = ()
-    reroutes: tuple[Reroute, ...] = ()
+    reroutes: tuple[RouteChange, ...] = ()
     interval: float = 1.0
     duration: float = 30.0
     network: NetworkScenario | None = None  # its nodes are none of the paths'
@@ -117,7 +117,7 @@ class Scenario:
 
     def route(self, traffic: Traffic, changes: Iterable[Change]) -> str:
         """The path that the traffic takes under these changes."""
-        moves = [c for c in changes if isinstance(c, Reroute) and c.traffic == traffic.name]
+        moves = [c for c in changes if isinstance(c, RouteChange) and c.traffic == traffic.name]
         return max(moves, key=lambda move: move.start).to if moves else traffic.path
 
     def routes(self, traffic: Traffic) -> set[str]:
@@ -185,7 +185,7 @@ class Scenario:
                 f"{where}: this drops one of the synthetic flows, so it cannot use a pcap"
             )
 
-    def _check_reroute(self, reroute: Reroute) -> None:
+    def _check_reroute(self, reroute: RouteChange) -> None:
         where = f"reroute of {reroute.traffic!r}"
         traffic = {traffic.name: traffic for traffic in self.traffic}
         _check_known(where, "traffic", reroute.traffic, traffic)

@@ -9,7 +9,7 @@ from pqm.config.parse.table import Readers, Table
 from pqm.errors import InputError
 from sim.faults import Fault, parse_fault
 from sim.network_scenario import Demand, Detour, NetworkFault, NetworkScenario, Pair
-from sim.scenario import MAX_FLOWS, MAX_RATE, Reroute, Scenario, Traffic
+from sim.scenario import MAX_FLOWS, MAX_RATE, RouteChange, Scenario, Traffic
 
 VERSION = 1
 
@@ -90,6 +90,6 @@ def _fault(table: Table) -> Fault:
     return replace(fault, **table.given({"path": values.name, **_TIMES}))
 
 
-def _reroute(table: Table) -> Reroute:
+def _reroute(table: Table) -> RouteChange:
     traffic, path = table.need("traffic", values.name), table.need("to", values.name)
-    return Reroute(traffic, path, **table.given(_TIMES))
+    return RouteChange(traffic, path, **table.given(_TIMES))

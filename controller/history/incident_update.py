@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from controller.history.db.database import Database
 from controller.history.db.schema import NETWORK_ROW, id_of, incident_paths, incidents
 from controller.history.model import causes, grouping
-from controller.history.model.fault import Fault
+from controller.history.model.fault import ObservedFault
 from controller.history.model.incident import FLOWS, SOURCE_SILENT, Incident, packed, unpacked
 from controller.history.model.values import Change
 from pqm.flows.evidence import FlowLoss
@@ -51,7 +51,7 @@ class IncidentUpdate:
             return []
         return [i for i in self._open.values() if any(not (p.path or p.clear) for p in i.parts)]
 
-    def add(self, faults: Sequence[Fault], late: bool = False) -> None:
+    def add(self, faults: Sequence[ObservedFault], late: bool = False) -> None:
         """The faults of one verdict. Those of a late one say nothing of the present."""
         counted = set()
         for fault in faults:
@@ -101,7 +101,7 @@ class IncidentUpdate:
         query = _BODIES.where(incidents.c.closed.is_(None)).order_by(incidents.c.id)
         return {row.id: unpacked(*row) for row in self._connection.execute(query)}
 
-    def _cause_of(self, fault: Fault, late: bool) -> Incident | None:
+    def _cause_of(self, fault: ObservedFault, late: bool) -> Incident | None:
         reach = grouping.CLEAR_AFTER * fault.interval
         present = causes.cause_of(fault, self._open.values())
         times = [fault.time, fault.counted_at] if fault.counted_at else [fault.time]
@@ -125,7 +125,7 @@ class IncidentUpdate:
             if incident.end is not None and incident.start - reach <= time <= incident.end + reach
         ]
 
-    def _grown(self, incident: Incident, fault: Fault, late: bool) -> Incident:
+    def _grown(self, incident: Incident, fault: ObservedFault, late: bool) -> Incident:
         end = incident.end
         incident = grouping.grown(incident, fault, present=not late and end is None)
         if end is None or not late:
@@ -137,7 +137,7 @@ class IncidentUpdate:
         insert = sa.insert(incidents).returning(incidents.c.id)
         return replace(incident, id=self._connection.execute(insert, _row(incident)).scalar_one())
 
-    def _with_flows(self, incident: Incident, fault: Fault) -> Incident:
+    def _with_flows(self, incident: Incident, fault: ObservedFault) -> Incident:
         if fault.link is None or not fault.link.flows_summary:
             return incident
         if (flows := self._flows.get(incident.id)) is None:

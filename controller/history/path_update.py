@@ -11,7 +11,7 @@ from controller.history.db import schema
 from controller.history.db.database import Database
 from controller.history.incident_update import IncidentUpdate
 from controller.history.model import gaps, grouping
-from controller.history.model.fault import Fault, faults_of, silence_of
+from controller.history.model.fault import ObservedFault, faults_of, silence_of
 from controller.history.model.incident import Incident
 from controller.history.model.path_state import STATES, PathState
 from controller.history.model.rollups import (
@@ -138,7 +138,7 @@ def _summary_row(path_id: int, period: int, summary: Summary) -> dict[str, objec
     return {"path_id": path_id, "period": period, "start": int(summary.start), "body": body}
 
 
-def _from_gap(fault: Fault, gap: gaps.Gap) -> Fault:
+def _from_gap(fault: ObservedFault, gap: gaps.Gap) -> ObservedFault:
     """Loss that the verdict after the gap has counted joins that verdict's incident, uncounted."""
     if fault.link is None or not gaps.touches(fault.span, gap.blamed):
         return fault

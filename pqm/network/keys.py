@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from typing import Self, TypeAlias
+from typing import Self
 
 import msgspec
 
@@ -37,9 +37,6 @@ class NodeKeys(msgspec.Struct, frozen=True, forbid_unknown_fields=True, omit_def
             (not port.checks or port.checks in self.neighbours) and (self.edges or not port.border)
             for port in ports
         )
-
-
-NodeKeyring: TypeAlias = Mapping[int, NodeKeys]  # by generation
 
 
 def new_root() -> bytes:

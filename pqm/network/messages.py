@@ -21,10 +21,10 @@ class NodeStatus(msgspec.Struct, frozen=True, array_like=True, tag=1):
     serial: Count  # rises within a run
     time: Annotated[float, msgspec.Meta(ge=0, le=1e11)]  # Unix time, by its clock
     first: Count  # it has no report of an earlier interval to send
-    plan: bytes  # the digest of the latest `Plan` that it was given
+    plan: bytes  # the digest of the latest `NodePlan` that it was given
 
 
-class Plan(msgspec.Struct, frozen=True, array_like=True, tag=2):
+class NodePlan(msgspec.Struct, frozen=True, array_like=True, tag=2):
     """What nodes must start to use in the same interval, or their tallies would not add up."""
 
     start: Count  # that interval
@@ -60,7 +60,7 @@ class Answer(msgspec.Struct, frozen=True, array_like=True, tag=4):
 
 
 FromNode: TypeAlias = NodeStatus | Answer
-ToNode: TypeAlias = Plan | Question
+ToNode: TypeAlias = NodePlan | Question
 
 _DECODERS: dict[Message, msgspec.msgpack.Decoder[FromNode | ToNode]] = {
     Message.FROM_NODE: msgspec.msgpack.Decoder(FromNode),

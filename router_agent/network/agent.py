@@ -13,7 +13,14 @@ from pqm.config.network_keys import NetworkSecrets
 from pqm.errors import InputError, Refused
 from pqm.network.addresses import AddressSet
 from pqm.network.keys import channel_keys
-from pqm.network.messages import FromNode, NodeStatus, Plan, Question, open_message, seal_message
+from pqm.network.messages import (
+    FromNode,
+    NodePlan,
+    NodeStatus,
+    Question,
+    open_message,
+    seal_message,
+)
 from pqm.network.recording.node import NodeReporter, Recordings
 from pqm.network.recording.port import IntervalPlan, PortRecording
 from pqm.network.report import NodeReport, seal_node_report
@@ -173,10 +180,10 @@ class NetworkAgent:
             raise Refused("stale", "it was meant for this node before its last start")
         if isinstance(message, Question):
             self._tell(self._reporter.flows.answer(message))
-        elif isinstance(message, Plan) and message.start >= self._plan_start:
+        elif isinstance(message, NodePlan) and message.start >= self._plan_start:
             self._adopt(message)
 
-    def _adopt(self, plan: Plan) -> None:
+    def _adopt(self, plan: NodePlan) -> None:
         if (keys := self._secrets.keys.get(plan.generation)) is None:
             raise Refused("unknown-key", f"this node's key file lacks generation {plan.generation}")
         try:

@@ -15,7 +15,7 @@ from sim.supervisor import Supervisor
 from sim.tamper import CONTROL_PORT
 
 
-class Node(Protocol):
+class LabNode(Protocol):
     """What is used of a Mininet host."""
 
     @property
@@ -27,7 +27,12 @@ class Node(Protocol):
 
 @contextmanager
 def attach(
-    nodes: Sequence[Node], sender: str, receiver: str, *, port: int | None = None, **settings: Any
+    nodes: Sequence[LabNode],
+    sender: str,
+    receiver: str,
+    *,
+    port: int | None = None,
+    **settings: Any,
 ) -> Iterator[Monitor]:
     """Watch the path through `nodes`, from the first one's address to the last one's.
 
@@ -60,7 +65,7 @@ def attach(
 def attach_network(
     net: Any,
     *,
-    routers: Collection[Node] | None = None,
+    routers: Collection[LabNode] | None = None,
     nat: Collection[str] = (),
     port: int | None = None,
     **settings: Any,

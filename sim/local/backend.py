@@ -14,7 +14,7 @@ from sim.local import kernel
 from sim.local.replay import recorded_packets
 from sim.local.synthetic import synthetic_packets
 from sim.local.udp_proxy import UdpProxy
-from sim.local.wire import StreamWriter, Wire
+from sim.local.wire import SimulatedWire, StreamWriter
 from sim.loopback import Loopback
 from sim.monitor import Layout
 from sim.outages import Outages
@@ -37,7 +37,7 @@ class LocalBackend:
         ]
         outages = Outages(scenario.interval)
         self._wires = {
-            path: Wire(points, scenario.interval, random.Random(f"{seed} {path}"), outages)
+            path: SimulatedWire(points, scenario.interval, random.Random(f"{seed} {path}"), outages)
             for path, points in scenario.paths.items()
         }
         self._feeds: dict[str, list[StreamWriter]] = {}

@@ -12,7 +12,7 @@ from pqm.config.agent import ARRIVING, LEAVING
 from sim.faults import Fault
 from sim.flows import Addresses, Pace
 from sim.local.synthetic import synthetic_packets
-from sim.local.wire import StreamWriter, Wire
+from sim.local.wire import SimulatedWire, StreamWriter
 from sim.monitor import Layout
 from sim.network_scenario import EDGE, NetworkScenario, Pair
 from sim.outages import Outages
@@ -34,7 +34,9 @@ class LocalFabric:
             for number, demand in enumerate(network.demands)
         ]
         self._chance, self._outages = random.Random(seed), Outages(interval)
-        self._spoilers: dict[tuple[Pair, str], Wire] = {}  # by place, and the packets' target
+        self._spoilers: dict[
+            tuple[Pair, str], SimulatedWire
+        ] = {}  # by place, and the packets' target
         self._feeds: dict[tuple[str, str, str], StreamWriter] = {}
         self._folders = {n: supervisor.folder / f"n{at}" for at, n in enumerate(network.neighbours)}
         nodes = {}
@@ -103,7 +105,9 @@ class LocalFabric:
         if not faults:
             return packets
         if (place, target) not in self._spoilers:
-            self._spoilers[place, target] = Wire(place, self._interval, self._chance, self._outages)
+            self._spoilers[place, target] = SimulatedWire(
+                place, self._interval, self._chance, self._outages
+            )
         self._spoilers[place, target].faults = {place: faults}
         return self._spoilers[place, target].carry(packets, now)[1]
 

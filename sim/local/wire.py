@@ -20,7 +20,7 @@ _PCAP_HEADER = struct.pack("<IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, 1 << 18, LinkType
 _RECORD = struct.Struct("<IIII")
 
 
-class Wire:
+class SimulatedWire:
     def __init__(
         self,
         points: Sequence[str],

@@ -5,7 +5,7 @@ import pytest
 
 from pqm.errors import InputError
 from sim.faults import Fault, parse_fault
-from sim.scenario import Reroute, Scenario, Traffic
+from sim.scenario import RouteChange, Scenario, Traffic
 from sim.scenario_file import load_scenario
 
 SAMPLE = Path(__file__).parents[1] / "formats" / "scenario-v1.toml"
@@ -28,7 +28,7 @@ def test_version_1_opens():
             Traffic("lower", "lower", pcap=SAMPLE.parent / "x.pcap"),
         ),
         (Fault("drop", "a", 0.05, 3, 7, "upper"),),
-        (Reroute("web", "lower", 11, math.inf),),
+        (RouteChange("web", "lower", 11, math.inf),),
         interval=0.5,
         duration=120,
     )

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from controller.history.model.fault import Fault
+from controller.history.model.fault import ObservedFault
 from controller.history.model.incident import AGENT_SILENT, Incident, Span
 
 
@@ -18,7 +18,7 @@ def inside(inner: Span, outer: Span) -> bool:
     return any(outer[n : n + len(inner)] == inner for n in range(len(outer)))
 
 
-def cause_of(fault: Fault, incidents: Iterable[Incident]) -> Incident | None:
+def cause_of(fault: ObservedFault, incidents: Iterable[Incident]) -> Incident | None:
     """The one that fits best: of the same place, of the same sort, with this path, the oldest."""
     fitting = [incident for incident in incidents if _explains(incident, fault)]
     return min(fitting, key=lambda incident: _rank(incident, fault), default=None)
@@ -29,7 +29,7 @@ def silent_into(node: str, incident: Incident) -> bool:
     return incident.link is not None and incident.link[1] == node and incident.only_silent
 
 
-def refocused(incident: Incident, fault: Fault) -> Incident:
+def refocused(incident: Incident, fault: ObservedFault) -> Incident:
     """The incident, about the place that this fault shows to be its cause."""
     span = fault.span
     if len(span) == 1:
@@ -48,7 +48,7 @@ def refocused(incident: Incident, fault: Fault) -> Incident:
     return replace(incident, link=(span[0], span[-1]), via=span[1:-1], node=None, parts=parts)
 
 
-def _explains(incident: Incident, fault: Fault) -> bool:
+def _explains(incident: Incident, fault: ObservedFault) -> bool:
     if incident.place or fault.place:  # a network tells a router from a wire, and a path does not
         return incident.place == fault.place
     span = fault.span
@@ -73,7 +73,7 @@ def _was_cut_off(incident: Incident, span: Span) -> bool:
     return links == {span} and incident.kind != AGENT_SILENT
 
 
-def _narrows_own_part(incident: Incident, fault: Fault) -> bool:
+def _narrows_own_part(incident: Incident, fault: ObservedFault) -> bool:
     """The incident's link may be a stretch on this path, which has points inside it."""
     return any(
         (part.span[0], part.span[-1]) == incident.link and inside(fault.span, part.span)
@@ -82,7 +82,7 @@ def _narrows_own_part(incident: Incident, fault: Fault) -> bool:
     )
 
 
-def _rank(incident: Incident, fault: Fault) -> tuple[bool, bool, bool, int]:
+def _rank(incident: Incident, fault: ObservedFault) -> tuple[bool, bool, bool, int]:
     member = any(part.path == fault.path and not part.clear for part in incident.parts)
     other_sort = (incident.link is None) != (len(fault.span) == 1)
     return incident.span != fault.span, other_sort, not member, incident.id

@@ -12,7 +12,7 @@ from pqm.protocol.verdict import Kind, LinkVerdict, Verdict, faults
 
 
 @dataclass(frozen=True, slots=True)
-class Fault:
+class ObservedFault:
     path: str
     points: tuple[str, ...]
     span: Span
@@ -33,7 +33,7 @@ class Fault:
         return link is None or (self.kind == Kind.SILENT and not (link.measured and link.missing))
 
 
-def faults_of(state: PathState, sample: StoredVerdict, verdict: Verdict) -> list[Fault]:
+def faults_of(state: PathState, sample: StoredVerdict, verdict: Verdict) -> list[ObservedFault]:
     """Measured links first, then unmeasured ones, then nodes; upstream first within each."""
     name, points, time, interval = state.name, state.points, sample.time, state.interval
     stored = faults(sample.points, sample.links + sample.stretches)
@@ -47,21 +47,25 @@ def faults_of(state: PathState, sample: StoredVerdict, verdict: Verdict) -> list
         behind = (later for later in stored[place + 1 :] if later.upstream not in span[:-1])
         suspects = tuple(later.ends for later in behind)
         found.append(
-            Fault(name, points, span, kind, link.reason, time, interval, period, link, suspects)
+            ObservedFault(
+                name, points, span, kind, link.reason, time, interval, period, link, suspects
+            )
         )
     found.sort(key=lambda fault: not (fault.link and fault.link.measured))
     for hop, point in enumerate(sample.points):
         if why := point.trouble:
             period = min([time - interval, *state.last_ok[hop : hop + 1]]), time
             found.append(
-                Fault(name, points, (point.name,), AGENT_SILENT, why, time, interval, period)
+                ObservedFault(
+                    name, points, (point.name,), AGENT_SILENT, why, time, interval, period
+                )
             )
     return found
 
 
-def silence_of(state: PathState, now: float) -> Fault:
+def silence_of(state: PathState, now: float) -> ObservedFault:
     start, source = state.received or state.since, state.points[:1]
-    return Fault(
+    return ObservedFault(
         state.name, state.points, source, SOURCE_SILENT, "", now, state.interval, (start, start)
     )
 

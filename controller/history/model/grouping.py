@@ -9,7 +9,7 @@ from itertools import pairwise
 from msgspec.structs import replace
 
 from controller.history.model.causes import inside
-from controller.history.model.fault import Fault
+from controller.history.model.fault import ObservedFault
 from controller.history.model.incident import (
     MOST_FINDINGS,
     SOURCE_SILENT,
@@ -103,7 +103,7 @@ def without(incident: Incident, path: str) -> Incident:
     return replace(incident, parts=tuple(parts))
 
 
-def opened(fault: Fault) -> Incident:
+def opened(fault: ObservedFault) -> Incident:
     span, start = fault.span, fault.period[0]
     blank = Incident(path=fault.path, points=fault.points, link=None, start=start, last_fault=start)
     blank = replace(blank, place=fault.place)
@@ -112,7 +112,7 @@ def opened(fault: Fault) -> Incident:
     return replace(blank, link=(span[0], span[-1]), via=span[1:-1])
 
 
-def grown(old: Incident, fault: Fault, present: bool) -> Incident:
+def grown(old: Incident, fault: ObservedFault, present: bool) -> Incident:
     """The incident with one more faulty interval. A `present` one holds it open."""
     parts = _with_part(old, fault, present)
     same_sort = bool(old.place) or (old.link is None) == (fault.link is None)
@@ -159,7 +159,7 @@ def absorbing(incident: Incident, silent: Incident) -> Incident:
     )
 
 
-def _with_part(incident: Incident, fault: Fault, present: bool) -> tuple[Part, ...]:
+def _with_part(incident: Incident, fault: ObservedFault, present: bool) -> tuple[Part, ...]:
     parts, on_link = list(incident.parts), len(fault.span) > 1
     own = (n for n, p in enumerate(parts) if p.path == fault.path and (len(p.span) > 1) == on_link)
     place = next(own, len(parts))

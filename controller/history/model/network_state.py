@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from controller.history.model.codec import Codec, Record
 from controller.history.model.drop_counts import DropCounts, with_drops
-from controller.history.model.fault import Fault
+from controller.history.model.fault import ObservedFault
 from controller.history.model.grouping import CLEAR_AFTER, MEMORY
 from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incident, Span
 from controller.history.model.path_state import MISSED_REPORTS, RECENT, Totals, added_totals
@@ -133,29 +133,29 @@ def faults_only(verdict: NetworkVerdict) -> NetworkVerdict:
     return replace(verdict, links=links, nodes=nodes)
 
 
-def faults_of(verdict: NetworkVerdict, time: float, interval: float) -> list[Fault]:
+def faults_of(verdict: NetworkVerdict, time: float, interval: float) -> list[ObservedFault]:
     period = time - interval, time
 
-    def fault(place: str, span: Span, link: LinkVerdict, others: Span = ()) -> Fault:
+    def fault(place: str, span: Span, link: LinkVerdict, others: Span = ()) -> ObservedFault:
         kind = str(link.kind or Kind.MIXED)
         figures = stored_link(link, time - verdict.ended)
         figures = replace(figures, flows=link.flows, flows_complete=link.flows_complete)
         named = "", span, span, kind, link.reason, time, interval, period, figures
-        return Fault(*named, place=place, suspect_nodes=others)
+        return ObservedFault(*named, place=place, suspect_nodes=others)
 
     faulty = faults_only(verdict)
     found = [fault(link.wire.name, link.figures.ends, link.figures) for link in faulty.links]
     found += [fault(router_place(n.name), (n.name,), n.figures, n.suspects) for n in faulty.nodes]
     return found + [
-        Fault("", (n.name,), (n.name,), AGENT_SILENT, n.trouble, time, interval, period)
+        ObservedFault("", (n.name,), (n.name,), AGENT_SILENT, n.trouble, time, interval, period)
         for n in verdict.nodes
         if n.trouble
     ]
 
 
-def silence_of(state: NetworkState, now: float) -> Fault:
+def silence_of(state: NetworkState, now: float) -> ObservedFault:
     start = state.received or state.since
-    return Fault(
+    return ObservedFault(
         "", (), ("",), SOURCE_SILENT, "", now, state.interval, (start, start), place=WHOLE_NETWORK
     )
 

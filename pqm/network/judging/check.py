@@ -23,6 +23,7 @@ from msgspec.structs import replace
 from pqm.errors import InputError
 from pqm.network.judging.sums import Sum
 from pqm.network.spec import NetworkSpec
+from pqm.protocol.drops import MOST_PACKETS
 from pqm.protocol.judging.admissions import Balance
 from pqm.protocol.judging.low_traffic import LowTrafficSum
 from pqm.protocol.judging.measure import (
@@ -51,7 +52,6 @@ _LONGEST_QUEUE = 2.0  # seconds. A loss that began longer before the cut is no q
 _STEEPER = 1.5  # a loss so much faster after the cut than before it has only just begun
 _BY_CHANCE = 2  # standard deviations, on top of that
 _BURSTS = 2  # times the average rate, for the packets that may be under way at a cut
-_MOST_PACKETS = 2**53
 
 
 class Mark(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -245,10 +245,10 @@ class Check:
             return measure.slipped + measure.masked_slips
         seconds = max(outcome.lag, self._spec.margin)
         steady = total.packets * seconds / self._spec.interval
-        return min(round(_BURSTS * max(steady, *total.trailing)), _MOST_PACKETS)
+        return min(round(_BURSTS * max(steady, *total.trailing)), MOST_PACKETS)
 
     def _counted(self, status: Status, packets: int, lost: int) -> LinkVerdict:
-        packets = min(max(packets, 0), _MOST_PACKETS)
+        packets = min(max(packets, 0), MOST_PACKETS)
         return LinkVerdict(
             *self._ends,
             status,

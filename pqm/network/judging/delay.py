@@ -47,7 +47,7 @@ class Timing:
         return figures
 
 
-class DelayWatch:
+class NetworkDelayWatch:
     def __init__(self, spec: NetworkSpec, memory: Baselines) -> None:
         self._spec = spec
         self._baselines = {name: RunningBaseline(*each) for name, each in memory.items()}

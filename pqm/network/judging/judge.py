@@ -19,10 +19,10 @@ from pqm.network.judging.causes import Causes
 from pqm.network.judging.check import Mark
 from pqm.network.judging.checks import Checks, Reports
 from pqm.network.judging.clocks import clock_offsets
-from pqm.network.judging.delay import Baselines, DelayWatch
+from pqm.network.judging.delay import Baselines, NetworkDelayWatch
 from pqm.network.judging.draft import Draft
 from pqm.network.judging.findings import FindingWatch
-from pqm.network.messages import Plan
+from pqm.network.messages import NodePlan
 from pqm.network.report import NodeReport
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import Topology
@@ -46,7 +46,7 @@ class NetworkJudge:
         self._cables = CableWatch(topology)
         self._findings = FindingWatch(spec)
         self._agents = AgentWatch(spec)
-        self._delays = DelayWatch(spec, remembered.baselines)
+        self._delays = NetworkDelayWatch(spec, remembered.baselines)
         self._causes = Causes(spec, topology)
 
     @property
@@ -54,14 +54,14 @@ class NetworkJudge:
         memory = _Memory(self._book.claims, self._checks.marks, self._delays.memory)
         return msgspec.msgpack.encode(memory)
 
-    def plan(self, node: str, generation: int, start: int) -> Plan:
+    def plan(self, node: str, generation: int, start: int) -> NodePlan:
         book, ports = self._book, self.topology.ports[node]
         checked = sorted({port.checks for port in ports if port.checks})
         border = any(port.border for port in ports)
         parts = generation, [(n, book.digests[n]) for n in checked], border and book.routers_digest
         digest = hashlib.sha256(msgspec.msgpack.encode(parts)).digest()[:8]
         neighbours = {name: book.accepted[name] for name in checked}
-        return Plan(start, digest, generation, neighbours, book.routers if border else None)
+        return NodePlan(start, digest, generation, neighbours, book.routers if border else None)
 
     def judge(
         self,

@@ -14,7 +14,7 @@ from sim.faults import parse_fault
 from sim.flows import Addresses
 from sim.local.replay import recorded_packets
 from sim.local.synthetic import marker_packet, synthetic_packets
-from sim.local.wire import Wire
+from sim.local.wire import SimulatedWire
 
 DATA = list(islice(synthetic_packets(Addresses(0), 200, seed=1), 2000))
 MARKER = marker_packet(b"pqm\x01\x01" + bytes(117))
@@ -23,7 +23,7 @@ ETHER = Ether(src="02:00:00:00:00:01", dst="02:00:00:00:00:02")
 
 
 def wire(fault, seed=1):
-    built = Wire(("a", "b"), 1.0, random.Random(seed))
+    built = SimulatedWire(("a", "b"), 1.0, random.Random(seed))
     built.faults = {("a", "b"): [parse_fault(fault)]}
     return built
 
@@ -43,7 +43,7 @@ def test_synthetic_traffic_is_distinct_and_has_the_flows_asked_for():
 
 def test_routers_lower_the_ttl_keep_the_checksum_right_and_discard_what_expires():
     dying = bytes(IP(**HOSTS, ttl=2) / UDP())
-    seen = Wire("abcd", 1.0, random.Random()).carry([*DATA[:205], dying], 0)
+    seen = SimulatedWire("abcd", 1.0, random.Random()).carry([*DATA[:205], dying], 0)
     assert [len(packets) for packets in seen] == [206, 206, 206, 205]
     for packet in seen[-1]:
         if packet[0] >> 4 == 4:
