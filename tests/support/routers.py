@@ -15,6 +15,7 @@ import sys
 import threading
 import time
 import urllib.request
+from functools import partial
 from itertools import pairwise
 
 import pytest
@@ -152,6 +153,10 @@ class Lab(contextlib.ExitStack):
             elif interface == "in":
                 commands += [f"route replace {BROKER_HOST} via 10.0.1.1"]
             self.net[node].ip(*commands)
+        # The kernel brings a link into use a moment later, and on a busy machine much later.
+        for node, interface in ((left, "out"), (right, "in")):
+            show = partial(self.net[node].run, "ip", "-6", "route", "show", "table", "local")
+            wait_for(lambda show=show, name=interface: f"ff00::/8 dev {name}" in show(), "a link")
 
     def connect_by_tun(self, left, right):
         """In place of the veth: two interfaces without Ethernet, and a thread between them."""

@@ -13,7 +13,7 @@ verdict's figure. Tables count packets and cannot see their contents, so altered
 as loss that no flow accounts for, and altered.py names their flows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -63,12 +63,20 @@ def explain(
         for flow, count in zip(peeled.ids.tolist(), peeled.counts.tolist(), strict=True)
         if 0 < count <= sent + slack
     }
-    if sum(count for count in lost.values() if count <= masked) <= masked:
-        slack = max(slack, masked)
+    slack = max(slack, _maybe_slips(lost.values(), masked))
     if peeled.complete:
         return _recovered(lost, names, missing, gained, slack, altered)
     overload = names.overloads.get(difference.fingerprint(), Overload({}, ""))
     return _overloaded(lost, overload, names, slack)
+
+
+def _maybe_slips(losses: Iterable[int], masked: int) -> int:
+    """The size up to which all the losses together are no more than may have slipped."""
+    total = 0
+    for count in sorted(losses):
+        if (total := total + count) > masked:
+            return min(count - 1, masked)
+    return masked
 
 
 def _gained(peeled: Peeled[FlowTable]) -> int:

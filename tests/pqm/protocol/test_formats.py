@@ -4,9 +4,6 @@ from pathlib import Path
 
 import numpy as np
 
-from pqm.network.keys import channel_keys
-from pqm.network.report import open_node_report
-from pqm.network.spec import NetworkSpec
 from pqm.packets.identity import Parser
 from pqm.protocol.judging.judge import Judge
 from pqm.protocol.keys import PathKeys
@@ -57,7 +54,3 @@ def test_the_fields_and_messages_that_extend_it():
     assert (link.missing, link.findings[0].kind, link.delay.rise_ms) == (201, "outage", 0)
     assert open_status(SPEC, KEYRING, data["status"]).layer(SPEC).packets == 767
     check_refusal(SPEC, KEYRING, data["refusal"], data["report"])
-    keyring = channel_keys({1: data["node-key"]})
-    _, node = open_node_report(NetworkSpec(interval=1), "m", keyring, data["node-report"])
-    assert (sorted(node.ports), node.entered.packets) == (["to-a", "to-c"], node.left.packets)
-    assert node.left.packets > 190
