@@ -12,6 +12,7 @@ import ssl
 from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import aiomqtt
 
@@ -50,6 +51,24 @@ class Login:
         return ssl.create_default_context(cadata=self.authorities) if self.broker.tls else None
 
 
+class _Client(aiomqtt.Client):
+    """aiomqtt starts to wait for a socket one turn of the loop late, when it may be closed."""
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def register() -> None:
+            if sock.fileno() >= 0:
+                self._loop.add_writer(sock.fileno(), write)
+
+        self._loop.call_soon_threadsafe(register)
+
+
 @contextlib.asynccontextmanager
 async def connect(
     login: Login, deliver: Deliver, timeout: float, qos: int = 1
@@ -65,7 +84,7 @@ async def connect(
         def put_nowait(self, item: aiomqtt.Message) -> None:
             deliver(item.topic.value, item.payload)
 
-    client = aiomqtt.Client(
+    client = _Client(
         *login.broker.address,
         username=login.user,
         password=login.password,

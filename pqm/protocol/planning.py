@@ -9,10 +9,11 @@ from pqm.flows.summary import FlowSummary
 from pqm.protocol.spec import PathSpec
 from pqm.sketch.hashing import HASHER_BYTES
 from pqm.sketch.packing import pack
+from pqm.sketch.samples import SAMPLE_BYTES, SAMPLES
 from pqm.sketch.sketch import Sketch
 
 _SAMPLE = 8192
-_LAYER_FRAMING = 70
+_LAYER_FRAMING = 110  # with its totals
 _OPEN_INTERVALS = 3  # the one that is closing, the present one and the next
 
 
@@ -45,7 +46,8 @@ def _cost(spec: PathSpec, packets: int, sizing: str, bins: int) -> Cost:
     sketch = _sketch_bytes(bins, packets)
     margin = _sketch_bytes(bins, packets * 2 * spec.margin / spec.interval)
     memory = _OPEN_INTERVALS * (2 * 4 * bins + HASHER_BYTES)
-    report = 2 * links * (sketch + margin) + _LAYER_FRAMING * (links + 2)
+    timed = min(packets, SAMPLES) * SAMPLE_BYTES
+    report = 2 * links * (sketch + margin + timed) + _LAYER_FRAMING * (links + 2)
     return Cost(sizing, bins, sketch, report, memory, links * memory)
 
 

@@ -15,6 +15,7 @@ from pqm.sketch import _counters
 
 SAMPLES = 100  # a median of so many is good to a tenth of their spread
 _ROW = np.dtype([("id", "<u4"), ("time", "<i4")])
+SAMPLE_BYTES = _ROW.itemsize
 _KEPT = np.dtype([("token", "<u8"), ("time", "<i8")])
 _ROOM = 6 * SAMPLES  # a trim leaves at most a third of it
 _UNIT_BITS = 10  # times are stored in about microseconds, or coarser in intervals of half an hour

@@ -21,6 +21,7 @@ def test_a_failover_at_the_source_is_a_reroute(lab):
         assert "leave a by spare" in verdict["reason"], lab.story()
     a.ip("route delete 10.0.2.2")
     lab.wait(count=2)
+    wait_for(lambda: len(lab.events("reroute")) > 1, lab.story)  # it follows its verdict in the log
     left, returned = (event["text"] for event in lab.events("reroute"))
     assert "leave a by spare" in left and "along this path again" in returned
     assert not lab.events("incident"), lab.story()

@@ -99,8 +99,8 @@ class Liar:
         return replace(recording, sketches={self.hop: cancelling})
 
     def trick_fake_times(self, recording):
-        sampler = recording.samplers[0]
-        sampler._times = [at + int(self.random.integers(2 * SECOND)) for at in sampler._times]
+        times = recording.samplers[0]._kept["time"][: recording.samplers[0]._count]
+        times += self.random.integers(2 * SECOND, size=len(times))
         return recording
 
     def trick_miscount(self, recording):

@@ -272,8 +272,10 @@ def test_workers_add_up_to_one_recording():
     whole = lab.record(0, stream)[7, 2]
     a, b = (lab.record(0, stream.only(stream.ids % 2 == half))[7, 2] for half in (0, 1))
     joined = a + b
-    assert replace(joined, meter=None, totals=None, samplers=()) == replace(
-        whole, meter=None, totals=None, samplers=()
-    )
+    apart = dict.fromkeys(["meter", "totals", "samplers", "sizes", "token_sums", "largest"])
+    assert replace(joined, **apart) == replace(whole, **apart)
+    assert joined.sizes.sizes() == whole.sizes.sizes()
+    assert joined.token_sums[1].to_bytes() == whole.token_sums[1].to_bytes()
+    assert joined.samplers[0].packets().to_bytes(0) == whole.samplers[0].packets().to_bytes(0)
     assert joined.totals.packets == whole.totals.packets
     assert joined.meter.summary().to_bytes() == whole.meter.summary().to_bytes()
