@@ -7,7 +7,6 @@ leave, since that is where they queue, and the worst interface stands for the ro
 """
 
 import contextlib
-from collections import deque
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -30,10 +29,6 @@ from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
 Baselines: TypeAlias = dict[str, tuple[Floor | None, float]]  # each one's lowest floor and drift
 _Samples: TypeAlias = tuple[Times, Times]  # when packets were sent, and when they came out
 
-# A sender that stalls stamps some packets late, in one interval or across a cut. Their lags would
-# lower the baseline for an hour, so a floor counts only once this many in a row have reached it.
-_CONFIRMING = 3
-
 
 @dataclass(frozen=True, slots=True)
 class Timing:
@@ -51,7 +46,6 @@ class NetworkDelayWatch:
     def __init__(self, spec: NetworkSpec, memory: Baselines) -> None:
         self._spec = spec
         self._baselines = {name: RunningBaseline(*each) for name, each in memory.items()}
-        self._floors: dict[str, deque[Floor]] = {}  # the latest ones
         self._high_for: dict[str, int] = {}  # intervals in a row
         self._least: dict[Wire, int] = {}  # the least lag of its latest samples
         self._restarted: set[Wire] = set()  # since those
@@ -86,11 +80,7 @@ class NetworkDelayWatch:
         floor = float(times[least]), float(lags[least])
         if name not in self._baselines or self._baselines[name].jumped(floor):
             self._baselines[name] = RunningBaseline()
-        if self._baselines[name].lowest() is None:
-            self._floors.pop(name, None)
-        floors = self._floors.setdefault(name, deque(maxlen=_CONFIRMING))
-        floors.append(floor)
-        rises = self._baselines[name].rises(max(floors, key=lambda each: each[1]), times, lags)
+        rises = self._baselines[name].rises(floor, times, lags)
         if (delay := summarise(rises * 1e9, trip, reordered(sent, got))) is None:
             return None
         high = 0 < 1000 * self._spec.max_delay < delay.rise_ms

@@ -7,6 +7,7 @@ link's new normal. It knows nothing of clock steps: a path's agents use the mono
 network's judge starts a new baseline at each.
 """
 
+from collections import deque
 from itertools import pairwise
 from statistics import median
 from typing import TypeAlias
@@ -19,6 +20,9 @@ _KEPT_FOR = 3600.0
 _MOST_FLOORS = 48  # past it, the older ones are thinned out
 _FEWEST_STEPS = 3  # from one floor to the next, for a slope
 _USUAL_ERRORS = 8  # times the median: a step further from the usual slope is a rise or its end
+# A sender that stalls stamps some packets late, in one interval or across a cut. Their lags would
+# lower the baseline for an hour, so a floor counts only once this many in a row have reached it.
+_CONFIRMING = 3
 _REBOOT = 30.0  # no queue holds a packet so long, so a clock has started again
 
 
@@ -26,6 +30,7 @@ class RunningBaseline:
     def __init__(self, floor: Floor | None = None, drift: float = 0.0) -> None:
         self.drift = drift
         self._floors = [floor] if floor else []
+        self._latest: deque[Floor] = deque(maxlen=_CONFIRMING)
         self._lowest = floor
 
     def jumped(self, floor: Floor) -> bool:
@@ -51,7 +56,8 @@ class RunningBaseline:
 
     def rises(self, floor: Floor, times: Floats, lags: Floats) -> Floats:
         """Adds an interval's floor, and gives how far its lags lie above the baseline."""
-        self.add(floor)
+        self._latest.append(floor)
+        self.add(max(self._latest, key=self._level))
         time, lag = self.lowest() or floor
         return lags - lag - self.drift * (times - time)
 

@@ -90,6 +90,12 @@ def test_an_upstream_links_jitter_and_swings_are_not_put_down_to_the_next():
     assert np.max(later) < 2
 
 
+def test_packets_that_the_source_stamped_late_do_not_lower_the_baseline():
+    lab = new_lab()
+    lab.links[0] = queue(lambda seconds: 150 * ((seconds < 4.3) | (seconds > 4.4)))
+    assert {blamed(verdict) for verdict in lab.verdicts(10)} == {None}
+
+
 def test_without_the_setting_a_rise_is_shown_and_is_no_fault():
     lab = new_lab(max_delay=0)
     lab.links[1] = queue(lambda _: 300, start=3.5)
