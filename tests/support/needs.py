@@ -42,5 +42,5 @@ def root():
 def shared_captures():
     """Captures with known answers. They are kept outside the project, so this always skips."""
     if not SHARED_CAPTURES.is_dir():
-        pytest.skip("no ../shared/captures beside the project")
+        pytest.skip("no captures with known answers beside the project")
     return SHARED_CAPTURES
