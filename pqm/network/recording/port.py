@@ -28,7 +28,7 @@ from pqm.packets.identity import Batch
 from pqm.packets.records import Form
 from pqm.protocol.keys import derive_key
 from pqm.protocol.verdict import PointState
-from pqm.sketch.hashing import PacketHasher
+from pqm.sketch.hashing import PacketHasher, tokens_of
 
 TRANSIT, OWN, NEIGHBOUR, BORDER = "transit", "own", "neighbour", "border"
 
@@ -192,7 +192,7 @@ class PortRecorder:
                 for name in names
                 if (secret := secrets.get(name))
             }
-        tokens = {name: hasher.tokens(batch) for name, hasher in hashers.items()}
+        tokens = dict(zip(hashers, tokens_of(batch, list(hashers.values())), strict=True))
         return tokens | {OWN: tokens[TRANSIT]}
 
     def _count_ttls(
