@@ -93,7 +93,10 @@ def check(story, verdicts):
     if story == "delay-report":  # on a busy machine it may miss its moment, and is then silent
         assert answers(verdicts) <= OK | blames(*ROUTERS[story], "silent"), why
     elif story == "delay-marker":
-        assert {v["link"] and tuple(v["link"]) for v in verdicts[EXCUSED:]} == {ROUTERS[story]}, why
+        # An interval that is judged faulty uses up no excuse, so a later one may still be excused.
+        assert {tuple(v["link"]) for v in verdicts if v["link"]} == {ROUTERS[story]}, why
+        assert sum(not v["link"] for v in verdicts[: EXCUSED + 2]) <= EXCUSED, why
+        assert "ok" not in {v["verdict"] for v in verdicts}, why
     elif story == "claim-overrun":  # the stretch around it is healthy, so only its agent is named
         assert answers(verdicts) == {("inconclusive", None, None)}, why
         assert [p["name"] for p in verdicts[-1]["points"] if p["trouble"]] == [cast(story, "B")], (
