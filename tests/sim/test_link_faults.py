@@ -87,10 +87,16 @@ def test_an_outage_across_markers_is_one_incident_with_its_length_and_count(back
     with Supervisor() as supervisor:
         simulation = Simulation(supervisor, scenario, backend)
         simulation.start()
+        apply = simulation.apply
+
+        def timed(faults):  # on a busy machine, changing the rules can take a second
+            before = time.time()
+            apply(faults)
+            steps.append((before, time.time()))
+
+        simulation.apply = timed
         for _, event in simulation.play():
-            if isinstance(event, Step):
-                steps.append(time.time())
-            elif event["event"] == "incident":
+            if not isinstance(event, Step) and event["event"] == "incident":
                 changes.append(event)
                 if event["change"] == "closed":
                     break
@@ -98,8 +104,10 @@ def test_an_outage_across_markers_is_one_incident_with_its_length_and_count(back
     incident = changes[-1]["incident"]
     assert (incident["link"], incident["kind"]) == (["hop1", "hop2"], "drop")
     (finding,) = (each for each in incident["findings"] if each["kind"] == "outage")
-    assert [finding["start"], finding["end"]] == pytest.approx(steps, abs=0.5)
-    assert incident["missing"] == pytest.approx(1000 * (steps[1] - steps[0]), rel=0.3)
+    for found, (before, after) in zip((finding["start"], finding["end"]), steps, strict=True):
+        assert before - 0.5 < found < after + 0.5
+    (began, begun), (ending, ended) = steps
+    assert 700 * (ending - begun) < incident["missing"] < 1300 * (ended - began)
 
 
 @on_both_backends
