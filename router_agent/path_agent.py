@@ -227,7 +227,8 @@ class PathAgent:
         own = (
             sampled.masquerade if sampled.masquerade and netlink.is_own(sampled.masquerade) else ""
         )
-        seen = structs.replace(seen, unselected=sampled.unselected, masquerade=own)
+        in_band = self.hop == 0 and self.point.cut == "marker"
+        seen = structs.replace(seen, unselected=sampled.unselected, masquerade=own, in_band=in_band)
         return replace(recording, surroundings=seen)
 
     def _settle(self) -> None:

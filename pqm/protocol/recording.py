@@ -50,6 +50,7 @@ class Surroundings(msgspec.Struct, array_like=True, frozen=True, gc=False):
     detour: _Name = ""  # the interface by which its markers now leave, if not the usual one
     unselected: Count = 0  # packets on its interface, where the path selected none
     masquerade: _Name = ""  # its own address, where packets for the path's dst bore that as source
+    in_band: bool = False  # its markers travel with the traffic, so no agent's restart stops them
 
 
 @dataclass(frozen=True, slots=True)

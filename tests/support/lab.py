@@ -135,6 +135,7 @@ class Lab:
                     onion = self.seal(hop, recording, onion)
                 self.onions[hop, own.interval] = onion
             ended = (own.interval + 1) * self.spec.interval
+            own = replace(own, surroundings=structs.replace(own.surroundings, in_band=True))
             yield seal_report(self.spec, self.keyring[own.generation], own, onion, ended, watch)
 
     def _tell(self, hop, stream, recorded):

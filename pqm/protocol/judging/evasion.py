@@ -45,12 +45,14 @@ class EvasionWatch:
     def __init__(self, spec: PathSpec) -> None:
         self._grace = math.ceil(spec.restart_grace / spec.interval)
         self._scores = [_Score() for _ in spec.points]
+        self._markerless = 0.0  # scored as `unmeasured` is
 
     def alarms(
         self, report: Report, judged: Judged, points: list[PointVerdict], heard: Collection[int]
     ) -> dict[int, Kind]:
         """By the hop that each blamed link leads to. Failed agents are noted in `points`."""
         moved = [h for h, layer in enumerate(report.layers) if layer.surroundings.address_lost]
+        grace = self._grace_now(report, heard)
         alarms: dict[int, Kind] = {}
         spoilt = False  # by a point upstream, so only that one answers for it
         for hop, (point, score) in enumerate(zip(tuple(points), self._scores, strict=True)):
@@ -68,7 +70,7 @@ class EvasionWatch:
             score.note(state, explained=stopped or bool(moved))
             lasting = score.silent_for > self._grace
             recurring = state is not PointState.OK and score.unmeasured >= ALARM_AT
-            if score.unexplained_for > self._grace:
+            if score.unexplained_for > grace:
                 alarms[hop] = Kind.SILENT
             elif lasting and moved:
                 for each in moved:
@@ -83,3 +85,16 @@ class EvasionWatch:
             elif recurring:
                 alarms[hop] = Kind.EVASIVE
         return alarms
+
+    def _grace_now(self, report: Report, heard: Collection[int]) -> int:
+        """There is none once the last point has long had no markers: no restart does that."""
+        last = len(report.layers) - 1
+        if report.layers[0].surroundings.in_band and last in heard and _got_no_marker(report):
+            self._markerless = min(self._markerless + 1, _MOST)
+            return 0 if self._markerless >= ALARM_AT else self._grace
+        self._markerless = max(self._markerless - _FORGIVEN, 0.0)
+        return self._grace
+
+
+def _got_no_marker(report: Report) -> bool:
+    return report.layers[-1].state in (PointState.SILENT, PointState.UNKNOWN)

@@ -163,6 +163,10 @@ def trial(seed):
             assert not link.kind or {near, near + 1} & set(hops), f"{story}: {link.reason}"
 
 
+def test_a_long_grace_does_not_cover_for_liars_that_stop_every_marker():
+    trial(215)
+
+
 @pytest.mark.timeout(0)
 def test_fuzzed_liars_neither_hide_a_loss_nor_frame_a_link():
     end = time.monotonic() + float(os.environ.get("PQM_FUZZ_SECONDS", 0))
