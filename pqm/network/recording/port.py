@@ -120,7 +120,9 @@ class PortRecorder:
         counted = records["form"] != Form.INCOMPLETE
         if self.own.broadcast.prefixes:
             counted &= ~self.own.broadcast.holds(records, "dst")
-        own = self.own.local.holds(records, "src" if self._leaving else "dst")
+        own = self.own.local.holds(records, "src")  # which a loop may bring back, to be discarded
+        if not self._leaving:
+            own |= self.own.local.holds(records, "dst")
         expired = None if self._leaving else counted & ~own & (records["ttl"] <= 1)
         own = own if expired is None else own | expired
         chosen = {TRANSIT: counted & ~own, OWN: counted & own}
@@ -172,8 +174,10 @@ class PortRecorder:
             return {}
         if self._leaving:
             counted = counted & (records["ttl"] > 1)
-        theirs = "dst" if self._leaving else "src"
-        return {name: counted & ~each.holds(records, theirs) for name, each in checked.items()}
+        return {
+            name: counted & ~each.holds(records, "src") & ~each.holds(records, "dst")
+            for name, each in checked.items()
+        }
 
     def _tokens(
         self, recording: PortRecording, batch: Batch, names: Iterable[str]

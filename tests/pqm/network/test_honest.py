@@ -237,6 +237,16 @@ def test_a_silent_agent_is_only_that_until_its_router_drops():
     assert max(flow.sport for flow in node(verdicts[-1], "d").figures.flows) <= 1030
 
 
+def test_a_routers_own_packets_that_come_back_to_it_are_not_lost():
+    lab = fabric()
+    own = octets(lab.link_address("m"))
+    lab.routers["m"] = lambda packets: packets.only((packets.rows[:, 26:30] != own).any(axis=1))
+    lab.routers["a"] = lambda p: p + p.only(p.sports < 1026).rewritten(slice(26, 30), own)
+    verdicts = lab.run(4)
+    assert blamed(*verdicts) == {"a"}  # which made them up
+    assert node(verdicts[-1], "m").figures.missing == 0
+
+
 def test_an_unlisted_interface_is_told_in_place_of_blame():
     lab = fabric()
     lab.routers["m"], lab.unlisted["m"] = lab.drop(0.1), {"eth9": 500}
