@@ -10,10 +10,10 @@ import signal
 import time
 from dataclasses import dataclass
 from itertools import takewhile
-from pathlib import Path
 from statistics import median
 
 from benchmarks.lab import ENDS, POINTS, Lab, open_lab
+from benchmarks.live_capture import cpu_seconds
 from benchmarks.table import Row, is_quick, print_table
 
 _PORT = 5201
@@ -38,9 +38,9 @@ def measure(watcher: str, rate: str, seconds: int) -> Run:
         pids = [
             child.pid for name, child in lab.supervisor.children.items() if name.startswith(watcher)
         ]
-        used, began = _cpu_seconds(pids), time.time()
+        used, began = sum(map(cpu_seconds, pids)), time.time()
         report = lab.node(0).run(*lab.iperf(_PORT, 4, "--json", "-b", rate, "-t", str(seconds)))
-        used, ended = _cpu_seconds(pids) - used, time.time()
+        used, ended = sum(map(cpu_seconds, pids)) - used, time.time()
         speed = json.loads(report)["end"]["sum_received"]["bits_per_second"]
         blind = _unmeasured(lab, ended) if watcher == "agent" else _lost_frames(lab)
         return Run(speed / 1e9, used / (ended - began), blind)
@@ -70,11 +70,6 @@ def _lost_frames(lab: Lab) -> float:
             kept += sum(int(number) for number, word in counts if word == "captured")
             lost += sum(int(number) for number, word in counts if word == "dropped")
     return lost / max(kept + lost, 1)
-
-
-def _cpu_seconds(pids: list[int]) -> float:
-    fields = (Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split() for pid in pids)
-    return sum(int(each[11]) + int(each[12]) for each in fields) / os.sysconf("SC_CLK_TCK")
 
 
 def _rows(load: str, rounds: int, seconds: int) -> list[Row]:
