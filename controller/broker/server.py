@@ -7,7 +7,7 @@ import os
 import socket
 import ssl
 from collections import defaultdict
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from functools import partial
 
 import amqtt.broker
@@ -44,6 +44,22 @@ _End = Callable[[], object]
 _Connections = dict[_End, None]  # the way to end each, oldest first
 
 
+class _Connection(asyncio.StreamReaderProtocol):
+    """Takes a reset for an ordinary end.
+
+    asyncio would also keep the error for `wait_closed`, which nobody calls, and log it with a
+    traceback whenever the garbage collector happens to free that before the connection.
+    """
+
+    def __init__(
+        self, serve: Callable[[asyncio.StreamReader, asyncio.StreamWriter], Awaitable[None]]
+    ) -> None:
+        super().__init__(asyncio.StreamReader(), serve)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        super().connection_lost(None)
+
+
 class BrokerServer:
     def __init__(self, listen: Address, settings: ControllerSettings) -> None:
         self._public = _bind(listen)
@@ -77,8 +93,9 @@ class BrokerServer:
         broker._broadcast_queue = MessageQueue(subscriptions)
         await broker.start()
         broker._subscriptions = subscriptions
+        listen, serve = asyncio.get_running_loop().create_server, self._serve
         servers = [
-            await asyncio.start_server(partial(self._serve, broker, refusals, public), sock=sock)
+            await listen(partial(_Connection, partial(serve, broker, refusals, public)), sock=sock)
             for sock, public in ((self._public, True), (self._own, False))
         ]
         try:
