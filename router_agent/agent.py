@@ -201,8 +201,8 @@ class Agent:
         ports = self._network[0].captures if self._network else {}
         for place, capture in list(self._captures.items()):
             paths = [p.recorder for p in self._paths.values() if Place.of(p.point) == place]
-            capture.recorders, capture.network = tuple(paths), ports.get(place)
-            if not (capture.recorders or capture.network):
+            capture.serve(tuple(paths), ports.get(place))
+            if not (paths or place in ports):
                 await asyncio.to_thread(self._captures.pop(place).stop)
         for capture in added.values():
             capture.start()

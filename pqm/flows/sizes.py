@@ -7,8 +7,6 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from pqm.sketch import _counters
-
 _LENGTHS = 9218  # as in _counters.c: up to a jumbo frame, and one more for all that are longer
 _LARGEST_CELLS = 1024  # as in _counters.c
 _LARGEST = np.dtype([("key", "<u8"), ("first", "<i8"), ("last", "<i8")])
@@ -16,6 +14,8 @@ _LARGEST = np.dtype([("key", "<u8"), ("first", "<i8"), ("last", "<i8")])
 # Each class's least size. Tunnels and PPPoE leave MTUs that differ by multiples of four bytes
 # between 1,280 and 1,500, so classes are that narrow there.
 _STARTS = np.r_[0, 65:1281:64, 1281:1505:4, 1537:8706:512, 8901:_LENGTHS:50]
+# For each of a counter's cells: the whole packets' classes, and then the fragmented ones'.
+_CLASSES = np.searchsorted(np.r_[_STARTS, _LENGTHS + _STARTS], np.arange(2 * _LENGTHS), "right")
 SIZES_BYTES = 16 + 2 * 13 * len(_STARTS)  # the most that `Sizes` takes in MessagePack
 
 _Size: TypeAlias = Annotated[int, msgspec.Meta(ge=0, lt=_LENGTHS)]
@@ -38,33 +38,30 @@ class Sizes(msgspec.Struct, array_like=True, frozen=True):
 
 
 class SizeCounter:
-    def __init__(self) -> None:
-        self._counts = np.zeros((2, _LENGTHS), np.uint32)
+    """`_counters.count` fills it, and `LargestPackets` too."""
 
-    def add(
-        self, records: NDArray[np.void], where: NDArray[np.bool] | None = None
-    ) -> tuple[int, int, int]:
-        """Gives the packets, bytes and incomplete datagrams that it counted."""
-        return _counters.count_sizes(self._counts, records, where)
+    def __init__(self) -> None:
+        self.counts = np.zeros((2, _LENGTHS), np.uint32)
 
     def __add__(self, other: Self) -> Self:
         both = copy.copy(self)
-        both._counts = self._counts + other._counts
+        both.counts = self.counts + other.counts
         return both
 
     def sizes(self) -> Sizes:
-        whole, fragmented = self._counts
-        if not self._counts.any():
+        counts = self.counts.ravel()
+        seen = (counts != 0).nonzero()[0]  # NumPy searches booleans far faster
+        if not len(seen):
             return Sizes(0, {}, {})
-        largest = int(np.flatnonzero(whole != 0).max(initial=0))
-        return Sizes(largest, _classes(whole), _classes(fragmented))
-
-
-def _classes(counts: NDArray[np.uint32]) -> dict[int, int]:
-    seen = np.flatnonzero(counts != 0)  # NumPy searches booleans far faster
-    firsts = np.flatnonzero(np.diff(np.searchsorted(_STARTS, seen, "right"), prepend=0))
-    packets = np.add.reduceat(counts[seen].astype(np.int64), firsts)
-    return dict(zip(seen[firsts].tolist(), packets.tolist(), strict=True))
+        labels, opens = _CLASSES[seen], np.ones(len(seen), np.bool)
+        opens[1:] = labels[1:] != labels[:-1]
+        firsts = opens.nonzero()[0]
+        packets = np.add.reduceat(counts[seen], firsts, dtype=np.int64)
+        classes: tuple[dict[int, int], dict[int, int]] = {}, {}
+        for place, count in zip(seen[firsts].tolist(), packets.tolist(), strict=True):
+            classes[place >= _LENGTHS][place % _LENGTHS] = count
+        whole = seen[: seen.searchsorted(_LENGTHS)]
+        return Sizes(int(whole[-1]) if len(whole) else 0, *classes)
 
 
 class LargestPackets:
@@ -74,24 +71,21 @@ class LargestPackets:
     """
 
     def __init__(self) -> None:
-        self._cells = np.zeros(_LARGEST_CELLS, _LARGEST)
-
-    def add(self, records: NDArray[np.void], where: NDArray[np.bool] | None = None) -> None:
-        _counters.note_largest(self._cells, records, where)
+        self.cells = np.zeros(_LARGEST_CELLS, _LARGEST)
 
     def __add__(self, other: Self) -> Self:
-        ours, theirs, both = self._cells, other._cells, copy.copy(self)
-        both._cells = np.where(ours["key"] >= theirs["key"], ours, theirs)
+        ours, theirs, both = self.cells, other.cells, copy.copy(self)
+        both.cells = np.where(ours["key"] >= theirs["key"], ours, theirs)
         same = ours["key"] == theirs["key"]
-        both._cells["first"][same] = np.minimum(ours["first"], theirs["first"])[same]
-        both._cells["last"][same] = np.maximum(ours["last"], theirs["last"])[same]
+        both.cells["first"][same] = np.minimum(ours["first"], theirs["first"])[same]
+        both.cells["last"][same] = np.maximum(ours["last"], theirs["last"])[same]
         return both
 
     def over(self, size: int, ids: NDArray[np.uint64]) -> list[tuple[int, int, int, int]]:
         """Of the flows that sent larger packets: the place among `ids`, the largest size, and the
         times of the first and last packets of that size.
         """
-        cells = self._cells[ids % np.uint64(_LARGEST_CELLS)]
+        cells = self.cells[ids % np.uint64(_LARGEST_CELLS)]
         sizes = np.minimum(cells["key"] >> 48, _LENGTHS - 1)
         at = np.flatnonzero((sizes > size) & (cells["key"] << 16 >> 16 == ids >> 16))
         columns = at, sizes[at], cells["first"][at], cells["last"][at]

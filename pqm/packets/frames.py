@@ -1,10 +1,10 @@
 """A batch of captured frames, from a file or a ring. The layout is that of native/layout.h."""
 
-from dataclasses import dataclass
 from enum import IntEnum
 from mmap import mmap
 from typing import Self, TypeAlias
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -59,8 +59,7 @@ class Offload(IntEnum):
     UDP = 2
 
 
-@dataclass(frozen=True, slots=True)
-class Frames:
+class Frames(msgspec.Struct, frozen=True):
     data: Buffer
     index: NDArray[np.void]
 

@@ -2,9 +2,9 @@
 
 import struct
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from ipaddress import ip_network
 
+import msgspec
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -21,8 +21,7 @@ LINK_TYPES: frozenset[int] = frozenset(_parser.LINK_TYPES)
 TUNNEL_PORTS: frozenset[int] = frozenset(port for _, port in _parser.TUNNELS if port)  # UDP
 
 
-@dataclass(frozen=True, slots=True)
-class Batch:
+class Batch(msgspec.Struct, frozen=True):
     """Valid until its parser makes the next one: copy what must last."""
 
     records: NDArray[np.void]

@@ -11,7 +11,7 @@ cancels. Three intervals are therefore open at once: the closing one, the curren
 What always holds: each accepted marker but a run's first yields one recording, in order, and a
 recording whose packets may be incomplete says so in its state.
 
-Times are nanoseconds in the frames' own timebase, which must not step. The margins are timed from
+Times are nanoseconds in the frames' own timebase, and never step or fall. Margins are timed from
 the cut that began an interval, not the one that ends it: a late marker then moves the cut but not
 the margin's far edge, and the packets between cancel even if they are all alike.
 """
@@ -77,12 +77,17 @@ class Recorder:
         times = batch.records["time"]
         self._counter.add(times if where is None else times[where])
         shares = [(self._current.sketcher, where, False)] if self._current else []
-        margins = [(closing, times < closing.until) for closing in self._closing]
-        if self._next and times[-1] >= self._due - self._margin:
-            margins.append((self._next, times >= self._due - self._margin))
-        for interval, inside in margins:
-            if (inside := _chosen(inside, where)).any():
-                shares.append((interval.sketcher, inside, True))
+        first, last, lead = int(times[0]), int(times[-1]), self._due - self._margin
+        for closing in self._closing:
+            if first < closing.until:
+                inside = where if last < closing.until else _chosen(times < closing.until, where)
+                shares.append((closing.sketcher, inside, True))
+        if self._next and last >= lead:
+            inside = where if first >= lead else _chosen(times >= lead, where)
+            shares.append((self._next.sketcher, inside, True))
+        if len(shares) == 1:
+            shares[0][0].add(batch, *shares[0][1:])
+            return
         tokens = tokens_of(batch, [hasher for each, _, _ in shares for hasher in each.hashers])
         for sketcher, chosen, margin in shares:
             keys = len(sketcher.hashers)

@@ -5,6 +5,7 @@ import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import repeat
 from typing import Annotated, Self, TypeAlias
 
 import msgspec
@@ -20,11 +21,16 @@ from pqm.protocol.keys import PathKeys
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.totals import Count, Totals
 from pqm.protocol.verdict import PointState
+from pqm.sketch import _counters
 from pqm.sketch.hashing import PacketHasher, tokens_of
 from pqm.sketch.samples import Sampler
 from pqm.sketch.sketch import Sketch
 
 Where: TypeAlias = NDArray[np.bool] | slice | None
+# What the tokens under one key go into, as `_counters.count` takes it.
+_Counted: TypeAlias = tuple[
+    NDArray[np.int32] | None, NDArray[np.uint64] | None, NDArray[np.uint16] | None, int
+]
 _Name: TypeAlias = Annotated[str, msgspec.Meta(max_length=64)]
 
 
@@ -149,25 +155,38 @@ class IntervalSketcher:
         tokens: list[NDArray[np.uint64]] | None = None,
     ) -> None:
         """`tokens` spares hashing a batch again that a sketcher with the same keys has hashed."""
-        part, mask = (where, None) if isinstance(where, slice) else (slice(None), where)
-        tokens = tokens or self.tokens(batch)
-        for pair, hashed in zip(self._sketches.values(), tokens, strict=True):
-            (pair.margin if margin else pair.within).add(hashed[part], mask)
+        records, tokens = batch.records, tokens or tokens_of(batch, self.hashers)
+        if isinstance(where, slice):
+            records, tokens, where = records[where], [each[where] for each in tokens], None
+        counted = self._in_margin if margin else self._within
+        keyed = [(hashed, *parts) for hashed, parts in zip(tokens, counted, strict=True)]
         if margin:
+            _counters.count(keyed, where)
             return
-        records = batch.records[part]
-        for sampler, hashed in zip(self._samplers, tokens, strict=False):
-            sampler.add(hashed[part], records["time"], mask)
-        packets, size, incomplete = self._sizes.add(records, mask)
+        largest = self._largest.cells if self._largest else None
+        packets, size, incomplete = _counters.count(
+            keyed, where, None, records, self._sizes.counts, largest
+        )
         self._packets += packets
         self._bytes += size
         self._incomplete += incomplete
         if self._meter:
-            self._meter.add(records, mask)
-            for sums, hashed in zip(self._token_sums.values(), tokens, strict=True):
-                sums.add(records, hashed[part], mask)
-        if self._largest:
-            self._largest.add(records, mask)
+            self._meter.add(records, where)
+
+    @cached_property
+    def _within(self) -> list[_Counted]:
+        samplers = [sampler.memory for sampler in self._samplers] or repeat(None)
+        sums = [(each.slots, each.multiplier) for each in self._token_sums.values()]
+        return [
+            (pair.within.counters, sampler, *slots)
+            for pair, sampler, slots in zip(
+                self._sketches.values(), samplers, sums or repeat((None, 0)), strict=False
+            )
+        ]
+
+    @cached_property
+    def _in_margin(self) -> list[_Counted]:
+        return [(pair.margin.counters, None, None, 0) for pair in self._sketches.values()]
 
     def finish(self) -> Recording:
         return Recording(

@@ -52,8 +52,7 @@ class _SourceBody(msgspec.Struct, array_like=True, frozen=True):
 _DECODER = msgspec.msgpack.Decoder(_SourceBody)
 
 
-@dataclass(frozen=True, slots=True)
-class ReportHeader:
+class ReportHeader(msgspec.Struct, frozen=True):
     path_id: bytes
     generation: int
     run: int

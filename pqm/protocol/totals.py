@@ -5,7 +5,6 @@ meanwhile, and an outage causes both. A total needs no marker: two points' total
 tell how many packets went missing between them. The longest pauses tell when.
 """
 
-import heapq
 import secrets
 from typing import Annotated, TypeAlias
 
@@ -14,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pqm.protocol.drops import DropTotals
+from pqm.sketch import _counters
 
 SHORTEST_PAUSE = 20_000_000  # nanoseconds; interrupts and schedulers make shorter ones
 MOST_PAUSES = 8  # enough for the gaps between TCP's retransmissions in a long outage
@@ -60,11 +60,10 @@ class TotalsCounter:
             return
         self._packets += len(times)
         before, last = int(times[0]) if self._last is None else self._last, int(times[-1])
-        if last - before >= SHORTEST_PAUSE:
-            steps = np.concatenate([[before], times])
-            found = np.flatnonzero(steps[1:] - steps[:-1] >= SHORTEST_PAUSE)
-            pauses = zip(steps[found].tolist(), steps[found + 1].tolist(), strict=True)
-            self._pauses = _longest([*self._pauses, *pauses]) if len(found) else self._pauses
+        if last - before >= SHORTEST_PAUSE and (
+            found := _counters.pauses(times, before, SHORTEST_PAUSE)
+        ):
+            self._pauses = _longest([*self._pauses, *found])
         self._last = max(before, last)
 
     def read(self, time: int) -> Totals:
@@ -82,4 +81,6 @@ class TotalsCounter:
 
 
 def _longest(pauses: list[Pause]) -> tuple[Pause, ...]:
-    return tuple(sorted(heapq.nlargest(MOST_PAUSES, pauses, key=lambda p: p[1] - p[0])))
+    if len(pauses) > MOST_PAUSES:
+        pauses = sorted(pauses, key=lambda pause: pause[0] - pause[1])[:MOST_PAUSES]
+    return tuple(sorted(pauses))

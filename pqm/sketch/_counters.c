@@ -1,225 +1,226 @@
-/* The per-packet end of the sketch: adding tokens to counters, and summing up a batch. */
+/* All that a point counts of each packet, but for its flow: one call and one pass for a batch.
+ *
+ * The Python classes own the memory: Sketch, Sampler, TokenSums, SizeCounter and LargestPackets.
+ */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
+#include <stdbool.h>
 #include <string.h>
 
 #include "layout.h"
 
-/* As in flows/sizes.py and flows/loss/altered.py. */
-enum { LENGTHS = 9218, LARGEST_CELLS = 1024, SMALLEST_MTU = 576, SLOT_BITS = 14 };
+#define HOT static inline __attribute__((always_inline))
+#define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
+
+/* As in flows/sizes.py, flows/loss/altered.py and samples.py. */
+enum { LENGTHS = 9218, LARGEST_CELLS = 1024, SMALLEST_MTU = 576, SLOT_BITS = 14, SAMPLES = 100 };
+#define REPEATED INT64_MIN /* in place of the time of a packet that came more than once */
 
 typedef struct {
     uint64_t key; /* a length, above the top 48 bits of a flow's id */
     int64_t first, last;
 } Largest;
 
-/* A mask of one byte for each item, or None for all. */
-static int get_mask(PyObject *object, Py_buffer *mask, Py_ssize_t count) {
-    *mask = (Py_buffer){0};
-    if (object == Py_None) return 0;
-    if (PyObject_GetBuffer(object, mask, PyBUF_SIMPLE)) return -1;
-    if (mask->len == count) return 0;
-    PyErr_SetString(PyExc_ValueError, "the mask must be one bool for each packet");
-    return -1;
+typedef struct {
+    uint64_t count, tokens[SAMPLES]; /* the smallest so far, rising */
+    int64_t times[SAMPLES];
+} Samples;
+
+/* Words that need not lie side by side, such as one field of some records. */
+typedef struct {
+    const char *first;
+    Py_ssize_t stride;
+} Column;
+
+/* What is counted under one key. Any part but the tokens may be absent. */
+typedef struct {
+    Column tokens;
+    uint32_t *counters;
+    uint64_t bins;
+    Samples *samples;
+    uint16_t *slots;
+    uint64_t multiplier;
+} Keyed;
+
+typedef struct {
+    Py_ssize_t count;
+    const Record *records;
+    const uint8_t *mask;
+    Column times;
+    uint32_t *sizes;
+    Largest *largest;
+    unsigned long long packets, bytes, incomplete;
+} Job;
+
+HOT uint64_t item(Column column, Py_ssize_t i) {
+    uint64_t value;
+    memcpy(&value, column.first + i * column.stride, 8);
+    return value;
 }
 
-/* The low half of a token picks the bin, and its top bit the sign. Counters wrap, which leaves
- * differences right. */
-static inline void scatter(uint32_t *counters, uint64_t bins, const char *tokens, Py_ssize_t stride,
-                           Py_ssize_t count, const uint8_t *mask) {
-    for (Py_ssize_t i = 0; i < count; i++) {
-        uint64_t token;
-        memcpy(&token, tokens + i * stride, 8);
-        uint32_t sign = 1 - 2 * (uint32_t)(token >> 63);
-        /* No branch on the mask: a capture's two directions alternate at random. */
-        counters[(uint32_t)token * bins >> 32] += mask ? sign * (mask[i] != 0) : sign;
+/* The largest token that may still be among the smallest. */
+HOT uint64_t bound_of(const Samples *s) { return !s ? 0 : s->count < SAMPLES ? UINT64_MAX : s->tokens[SAMPLES - 1]; }
+
+static __attribute__((noinline)) uint64_t sample(Samples *s, uint64_t token, int64_t time) {
+    size_t low = 0, high = s->count;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        if (s->tokens[middle] < token) low = middle + 1;
+        else high = middle;
     }
-}
-
-static PyObject *add(PyObject *module, PyObject *args) {
-    Py_buffer counters, tokens = {0}, mask = {0};
-    PyObject *tokens_object, *mask_object, *result = NULL;
-    if (!PyArg_ParseTuple(args, "w*OO", &counters, &tokens_object, &mask_object)) return NULL;
-    if (PyObject_GetBuffer(tokens_object, &tokens, PyBUF_STRIDES)) goto done;
-    if (tokens.ndim != 1 || tokens.itemsize != 8 || counters.len < 4 || (uintptr_t)counters.buf % 4) {
-        PyErr_SetString(PyExc_ValueError, "tokens must be a row of 64-bit integers");
-        goto done;
+    if (low < s->count && s->tokens[low] == token) {
+        s->times[low] = REPEATED;
+    } else if (low < SAMPLES) {
+        s->count += s->count < SAMPLES;
+        memmove(s->tokens + low + 1, s->tokens + low, 8 * (s->count - 1 - low));
+        memmove(s->times + low + 1, s->times + low, 8 * (s->count - 1 - low));
+        s->tokens[low] = token, s->times[low] = time;
     }
-    if (get_mask(mask_object, &mask, tokens.shape[0])) goto done;
-    Py_BEGIN_ALLOW_THREADS
-    scatter(counters.buf, counters.len / 4, tokens.buf, tokens.strides[0], tokens.shape[0], mask.buf);
-    Py_END_ALLOW_THREADS
-    result = Py_NewRef(Py_None);
-done:
-    PyBuffer_Release(&counters), PyBuffer_Release(&tokens), PyBuffer_Release(&mask);
-    return result;
+    return bound_of(s);
 }
 
-/* Whether a buffer holds exactly so many aligned items. */
-static int holds(const Py_buffer *view, size_t items, size_t size) {
-    if ((size_t)view->len == items * size && (uintptr_t)view->buf % (size < 8 ? size : 8) == 0) return 1;
+HOT void note_largest(Largest *cells, const Record *r) {
+    Largest *cell = cells + r->flow % LARGEST_CELLS;
+    uint64_t key = (uint64_t)r->length << 48 | r->flow >> 16;
+    if (key > cell->key) cell->key = key, cell->first = r->time;
+    cell->last = key == cell->key ? r->time : cell->last;
+}
+
+/* There is no branch on the mask, since a capture's two directions alternate at random. */
+HOT void count_all(Job *job, const Keyed k, const bool masked, const bool with_sizes) {
+    const Job j = *job; /* a copy that no store can alias, and so stays in registers */
+    uint64_t bound = bound_of(k.samples), packets = 0, bytes = 0;
+    for (Py_ssize_t i = 0; i < j.count; i++) {
+        const uint64_t token = item(k.tokens, i);
+        const uint32_t keep = masked ? j.mask[i] != 0 : 1;
+        /* The low half of a token picks the bin, and its top bit the sign. Counters wrap, which
+         * leaves differences right. A slot takes bits that do neither. */
+        if (k.counters) k.counters[(uint32_t)token * k.bins >> 32] += keep * (1 - 2 * (uint32_t)(token >> 63));
+        if (k.slots) k.slots[j.records[i].flow * k.multiplier >> (64 - SLOT_BITS)] += keep * (uint16_t)(token >> 32);
+        if (UNLIKELY(token <= bound) && keep && k.samples) bound = sample(k.samples, token, item(j.times, i));
+        if (!with_sizes) continue;
+        const Record *r = j.records + i;
+        const uint32_t length = r->length;
+        const bool partial = r->head.form == FORM_INCOMPLETE, joined = r->notes & NOTE_REASSEMBLED;
+        packets += keep, bytes += keep * length;
+        if (UNLIKELY(partial || joined || length >= LENGTHS)) {
+            job->incomplete += keep & partial;
+            j.sizes[(partial || joined) * LENGTHS + (length < LENGTHS ? length : LENGTHS - 1)] += keep;
+        } else {
+            j.sizes[length] += keep;
+        }
+        if (j.largest && length > SMALLEST_MTU && keep && !joined) note_largest(j.largest, r);
+    }
+    job->packets += packets, job->bytes += bytes;
+}
+
+static void count_under(Job *job, const Keyed *k, bool with_sizes) {
+    if (job->mask) with_sizes ? count_all(job, *k, true, true) : count_all(job, *k, true, false);
+    else with_sizes ? count_all(job, *k, false, true) : count_all(job, *k, false, false);
+}
+
+/* The buffers that one call holds. After a failure, nothing more is taken. */
+typedef struct {
+    Py_buffer *views;
+    size_t held;
+    bool failed;
+} Held;
+
+static void *refuse(Held *held) {
     PyErr_SetString(PyExc_ValueError, "an array has the wrong size");
-    return 0;
+    held->failed = true;
+    return NULL;
 }
 
-static PyObject *count_sizes(PyObject *module, PyObject *args) {
-    Py_buffer view, records, mask = {0};
-    PyObject *mask_object, *result = NULL;
-    if (!PyArg_ParseTuple(args, "w*y*O", &view, &records, &mask_object)) return NULL;
-    Py_ssize_t count = records.len / sizeof(Record);
-    if (holds(&view, 2 * LENGTHS, 4) && !get_mask(mask_object, &mask, count)) {
-        unsigned long long packets = 0, bytes = 0, incomplete = 0;
-        const Record *r = records.buf;
-        const uint8_t *chosen = mask.buf;
-        uint32_t *whole = view.buf, *fragmented = whole + LENGTHS;
-        for (Py_ssize_t i = 0; i < count; i++) {
-            uint32_t keep = chosen ? chosen[i] != 0 : 1, length = r[i].length;
-            packets += keep;
-            bytes += keep * length;
-            int partial = r[i].head.form == FORM_INCOMPLETE, joined = r[i].notes & NOTE_REASSEMBLED;
-            if (__builtin_expect(partial || joined || length >= LENGTHS, 0)) {
-                incomplete += keep & partial;
-                (partial || joined ? fragmented : whole)[length < LENGTHS ? length : LENGTHS - 1] += keep;
-            } else {
-                whole[length] += keep;
-            }
-        }
-        result = Py_BuildValue("KKK", packets, bytes, incomplete);
-    }
-    PyBuffer_Release(&view), PyBuffer_Release(&records), PyBuffer_Release(&mask);
-    return result;
+static Py_buffer *take(Held *held, PyObject *object, int flags) {
+    if (held->failed || object == Py_None) return NULL;
+    if (PyObject_GetBuffer(object, held->views + held->held, flags)) return held->failed = true, NULL;
+    return held->views + held->held++;
 }
 
-static PyObject *add_by_flow(PyObject *module, PyObject *args) {
-    Py_buffer sums, records, tokens = {0}, mask = {0};
-    PyObject *tokens_object, *mask_object, *result = NULL;
+/* Exactly so many aligned items, or NULL for None. */
+static void *take_array(Held *held, PyObject *object, size_t items, size_t size, int flags) {
+    Py_buffer *view = take(held, object, flags);
+    if (!view) return NULL;
+    bool fits = (size_t)view->len == items * size && (!items || (uintptr_t)view->buf % (size < 8 ? size : 8) == 0);
+    return fits ? view->buf : refuse(held);
+}
+
+/* A negative count is set by the column. */
+static Column take_column(Held *held, PyObject *object, Py_ssize_t *count) {
+    Py_buffer *view = take(held, object, PyBUF_STRIDES);
+    if (view && view->ndim == 1 && view->itemsize == 8 && (*count < 0 || view->shape[0] == *count))
+        return *count = view->shape[0], (Column){view->buf, view->strides[0]};
+    if (!held->failed) refuse(held);
+    return (Column){0};
+}
+
+static void take_keyed(Held *held, PyObject *parts, Job *job, Keyed *k) {
+    PyObject *tokens, *counters, *samples, *slots;
     unsigned long long multiplier;
-    if (!PyArg_ParseTuple(args, "w*Ky*OO", &sums, &multiplier, &records, &tokens_object, &mask_object))
-        return NULL;
-    Py_ssize_t count = records.len / sizeof(Record);
-    if (PyObject_GetBuffer(tokens_object, &tokens, PyBUF_STRIDES)) goto done;
-    if (tokens.ndim != 1 || tokens.itemsize != 8 || tokens.shape[0] != count) {
-        PyErr_SetString(PyExc_ValueError, "expected one token for each packet");
-        goto done;
+    if (held->failed) return;
+    if (!PyArg_ParseTuple(parts, "OOOOK", &tokens, &counters, &samples, &slots, &multiplier)) {
+        held->failed = true;
+        return;
     }
-    if (!holds(&sums, 1 << SLOT_BITS, 2) || get_mask(mask_object, &mask, count)) goto done;
-    uint16_t *slots = sums.buf, part;
-    const Record *r = records.buf;
-    const uint8_t *chosen = mask.buf;
-    const char *token = (char *)tokens.buf + 4; /* bits that pick neither bin nor sign */
-    const Py_ssize_t stride = tokens.strides[0];
-    const uint64_t factor = multiplier;
-#pragma GCC unroll 4
-    for (Py_ssize_t i = 0; i < count; i++) {
-        memcpy(&part, token + i * stride, 2);
-        slots[r[i].flow * factor >> (64 - SLOT_BITS)] += chosen ? part * (chosen[i] != 0) : part;
-    }
-    result = Py_NewRef(Py_None);
-done:
-    PyBuffer_Release(&sums), PyBuffer_Release(&records), PyBuffer_Release(&tokens), PyBuffer_Release(&mask);
-    return result;
+    k->tokens = take_column(held, tokens, &job->count);
+    Py_buffer *view = take(held, counters, PyBUF_WRITABLE);
+    if (view) k->counters = view->buf, k->bins = view->len / 4;
+    k->samples = take_array(held, samples, 1, sizeof(Samples), PyBUF_WRITABLE);
+    k->slots = take_array(held, slots, 1 << SLOT_BITS, 2, PyBUF_WRITABLE), k->multiplier = multiplier;
+    if ((view && (!k->bins || (uintptr_t)k->counters % 4)) || (k->samples && k->samples->count > SAMPLES)) refuse(held);
 }
 
-static PyObject *note_largest(PyObject *module, PyObject *args) {
-    Py_buffer view, records, mask = {0};
-    PyObject *mask_object, *result = NULL;
-    if (!PyArg_ParseTuple(args, "w*y*O", &view, &records, &mask_object)) return NULL;
-    Py_ssize_t count = records.len / sizeof(Record);
-    if (holds(&view, LARGEST_CELLS, sizeof(Largest)) && !get_mask(mask_object, &mask, count)) {
-        const Record *r = records.buf;
-        const uint8_t *chosen = mask.buf;
-        Largest *cells = view.buf;
-        for (Py_ssize_t i = 0; i < count; i++) {
-            if (r[i].length <= SMALLEST_MTU) continue;
-            if ((chosen && !chosen[i]) || r[i].notes & NOTE_REASSEMBLED) continue;
-            Largest *cell = cells + r[i].flow % LARGEST_CELLS;
-            uint64_t key = (uint64_t)r[i].length << 48 | r[i].flow >> 16;
-            if (key > cell->key) cell->key = key, cell->first = r[i].time;
-            cell->last = key == cell->key ? r[i].time : cell->last;
-        }
-        result = Py_NewRef(Py_None);
+static PyObject *count(PyObject *module, PyObject *args) {
+    PyObject *list, *mask, *times = Py_None, *records = Py_None, *sizes = Py_None, *largest = Py_None;
+    if (!PyArg_ParseTuple(args, "O!O|OOOO", &PyList_Type, &list, &mask, &times, &records, &sizes, &largest)) return NULL;
+    const Py_ssize_t keys = PyList_Size(list);
+    Keyed *keyed = PyMem_Calloc(keys + 1, sizeof *keyed);
+    Held held = {PyMem_Malloc((4 * keys + 5) * sizeof(Py_buffer)), 0, false};
+    if (!keyed || !held.views) held.failed = !PyErr_NoMemory();
+    Job job = {.count = -1};
+    bool needs_times = false, needs_records = sizes != Py_None;
+    for (Py_ssize_t i = 0; i < keys && !held.failed; i++) {
+        take_keyed(&held, PyList_GetItem(list, i), &job, keyed + i);
+        needs_times |= keyed[i].samples != NULL, needs_records |= keyed[i].slots != NULL;
     }
-    PyBuffer_Release(&view), PyBuffer_Release(&records), PyBuffer_Release(&mask);
-    return result;
+    job.mask = take_array(&held, mask, job.count, 1, PyBUF_SIMPLE);
+    job.records = take_array(&held, records, job.count, sizeof(Record), PyBUF_SIMPLE);
+    if (needs_times && times == Py_None && job.records) job.times = (Column){(char *)&job.records->time, sizeof(Record)};
+    else if (needs_times) job.times = take_column(&held, times, &job.count);
+    job.sizes = take_array(&held, sizes, 2 * LENGTHS, 4, PyBUF_WRITABLE);
+    job.largest = take_array(&held, largest, LARGEST_CELLS, sizeof(Largest), PyBUF_WRITABLE);
+    if (!held.failed && (!keys || (needs_records && records == Py_None))) refuse(&held);
+    if (!held.failed) {
+        Py_BEGIN_ALLOW_THREADS
+        for (Py_ssize_t i = 0; i < keys; i++) count_under(&job, keyed + i, !i && job.sizes);
+        Py_END_ALLOW_THREADS
+    }
+    while (held.held) PyBuffer_Release(held.views + --held.held);
+    PyMem_Free(held.views), PyMem_Free(keyed);
+    return held.failed ? NULL : Py_BuildValue("KKK", job.packets, job.bytes, job.incomplete);
 }
 
-/* Appends each token below the bound and its time, from packet `at` on, until `kept` is full. */
-static PyObject *keep_below(PyObject *module, PyObject *args) {
-    Py_buffer kept, tokens = {0}, times = {0}, mask = {0};
-    PyObject *tokens_object, *times_object, *mask_object, *result = NULL;
-    Py_ssize_t held, start;
-    unsigned long long limit;
-    if (!PyArg_ParseTuple(args, "w*nKOOOn", &kept, &held, &limit, &tokens_object, &times_object, &mask_object, &start))
-        return NULL;
-    if (PyObject_GetBuffer(tokens_object, &tokens, PyBUF_STRIDES) || PyObject_GetBuffer(times_object, &times, PyBUF_STRIDES))
-        goto done;
-    if (tokens.ndim != 1 || times.ndim != 1 || tokens.itemsize != 8 || times.itemsize != 8 ||
-        tokens.shape[0] != times.shape[0] || held < 0 || start < 0) {
-        PyErr_SetString(PyExc_ValueError, "expected one time for each token");
-        goto done;
+static PyObject *pauses(PyObject *module, PyObject *args) {
+    PyObject *object;
+    long long before, shortest;
+    if (!PyArg_ParseTuple(args, "OLL", &object, &before, &shortest)) return NULL;
+    Py_buffer view;
+    Held held = {&view, 0, false};
+    Py_ssize_t count = -1;
+    const Column times = take_column(&held, object, &count);
+    PyObject *found = held.failed ? NULL : PyList_New(0);
+    for (Py_ssize_t i = 0; found && i < count; before = item(times, i++)) {
+        if ((int64_t)(item(times, i) - before) < shortest) continue;
+        PyObject *pause = Py_BuildValue("LL", before, (long long)item(times, i));
+        if (!pause || PyList_Append(found, pause)) Py_CLEAR(found);
+        Py_XDECREF(pause);
     }
-    const Py_ssize_t count = tokens.shape[0], stride = tokens.strides[0], room = kept.len / 16;
-    if (get_mask(mask_object, &mask, count)) goto done;
-    const uint8_t *chosen = mask.buf;
-    const char *first = tokens.buf;
-    const uint64_t bound = limit;
-    Py_ssize_t at = held < room ? start : count;
-#pragma GCC unroll 4
-    for (; at < count; at++) {
-        uint64_t token;
-        memcpy(&token, first + at * stride, 8);
-        if (__builtin_expect(token >= bound, 1) || (chosen && !chosen[at])) continue;
-        memcpy((char *)kept.buf + 16 * held, &token, 8);
-        memcpy((char *)kept.buf + 16 * held + 8, (char *)times.buf + at * times.strides[0], 8);
-        if (++held == room) break;
-    }
-    result = Py_BuildValue("nn", held, at + 1);
-done:
-    PyBuffer_Release(&kept), PyBuffer_Release(&tokens), PyBuffer_Release(&times), PyBuffer_Release(&mask);
-    return result;
+    if (held.held) PyBuffer_Release(&view);
+    return found;
 }
 
-/* As in packing.py: `width` low bits of each counter, and then (bin, high bits) for a few. */
-static PyObject *unpack(PyObject *module, PyObject *args) {
-    Py_buffer view, data;
-    unsigned width;
-    if (!PyArg_ParseTuple(args, "w*y*I", &view, &data, &width)) return NULL;
-    uint32_t *values = view.buf, apart[2];
-    const uint8_t *low = data.buf;
-    uint64_t bins = view.len / 4, size = data.len, end = (width * bins + 7) / 8, bin = 0;
-    int fits = width <= 32 && end <= size && (size - end) % 8 == 0 && (uintptr_t)values % 4 == 0;
-    uint64_t mask = fits ? (1ull << width) - 1 : 0, word;
-    if (fits && !width) memset(values, 0, 4 * (bin = bins));
-    /* Eight counters fill whole bytes, so narrow ones take one load for all eight. */
-    for (; fits && width <= 8 && bin + 8 <= bins && bin / 8 * width + 8 <= size; bin += 8) {
-        memcpy(&word, low + bin / 8 * width, 8);
-        for (int i = 0; i < 8; i++, word >>= width) values[bin + i] = word & mask;
-    }
-    for (; fits && bin < bins; bin++) {
-        uint64_t at = bin * width / 8;
-        word = 0;
-        if (at + 8 <= size) memcpy(&word, low + at, 8);
-        else memcpy(&word, low + at, size - at);
-        values[bin] = word >> (bin * width % 8) & mask;
-    }
-    for (; fits && end < size; end += 8) {
-        memcpy(apart, low + end, 8);
-        if ((fits = apart[0] < bins)) values[apart[0]] |= (uint32_t)((uint64_t)apart[1] << width);
-    }
-    for (bin = 0; fits && bin < bins; bin++) values[bin] = values[bin] >> 1 ^ -(values[bin] & 1);
-    PyBuffer_Release(&view), PyBuffer_Release(&data);
-    return PyBool_FromLong(fits);
-}
-
-static PyMethodDef methods[] = {
-    {"keep_below", keep_below, METH_VARARGS, NULL},
-    {"add", add, METH_VARARGS, NULL},
-    {"unpack", unpack, METH_VARARGS, NULL},
-    {"count_sizes", count_sizes, METH_VARARGS, NULL},
-    {"add_by_flow", add_by_flow, METH_VARARGS, NULL},
-    {"note_largest", note_largest, METH_VARARGS, NULL},
-    {0},
-};
+static PyMethodDef methods[] = {{"count", count, METH_VARARGS, NULL}, {"pauses", pauses, METH_VARARGS, NULL}, {0}};
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "pqm.sketch._counters", .m_methods = methods};
 
 PyMODINIT_FUNC PyInit__counters(void) { return PyModule_Create(&definition); }

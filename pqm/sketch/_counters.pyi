@@ -1,35 +1,31 @@
+from typing import TypeAlias
+
 import numpy as np
 from numpy.typing import NDArray
 
-def add(
-    counters: NDArray[np.int32], tokens: NDArray[np.uint64], where: NDArray[np.bool] | None, /
-) -> None: ...
-def unpack(counters: NDArray[np.int32], data: bytes, width: int, /) -> bool:
-    """Fills the counters from their packed form, less its header. False if that does not fit."""
+# The tokens under one key, and what they go into: a sketch's counters, a sampler's memory, and the
+# slots and multiplier of token sums.
+Keyed: TypeAlias = tuple[
+    NDArray[np.uint64],
+    NDArray[np.int32] | None,
+    NDArray[np.uint64] | None,
+    NDArray[np.uint16] | None,
+    int,
+]
 
-def count_sizes(
-    counts: NDArray[np.uint32], records: NDArray[np.void], where: NDArray[np.bool] | None, /
+def count(
+    keyed: list[Keyed],
+    where: NDArray[np.bool] | None,
+    times: NDArray[np.int64] | None = None,
+    records: NDArray[np.void] | None = None,
+    sizes: NDArray[np.uint32] | None = None,
+    largest: NDArray[np.void] | None = None,
+    /,
 ) -> tuple[int, int, int]:
-    """Also gives the packets, bytes and incomplete datagrams."""
+    """With `sizes`, gives the packets, bytes and incomplete datagrams.
 
-def add_by_flow(
-    sums: NDArray[np.uint16],
-    multiplier: int,
-    records: NDArray[np.void],
-    tokens: NDArray[np.uint64],
-    where: NDArray[np.bool] | None,
-    /,
-) -> None: ...
-def note_largest(
-    cells: NDArray[np.void], records: NDArray[np.void], where: NDArray[np.bool] | None, /
-) -> None: ...
-def keep_below(
-    kept: NDArray[np.void],
-    held: int,
-    bound: int,
-    tokens: NDArray[np.uint64],
-    times: NDArray[np.int64],
-    where: NDArray[np.bool] | None,
-    at: int,
-    /,
-) -> tuple[int, int]: ...
+    Samplers take the records' times, unless others are given.
+    """
+
+def pauses(times: NDArray[np.int64], before: int, shortest: int, /) -> list[tuple[int, int]]:
+    """The times on either side of each long step. `before` precedes the first."""

@@ -16,8 +16,7 @@ from pqm.sketch import _counters
 SAMPLES = 100  # a median of so many is good to a tenth of their spread
 _ROW = np.dtype([("id", "<u4"), ("time", "<i4")])
 SAMPLE_BYTES = _ROW.itemsize
-_KEPT = np.dtype([("token", "<u8"), ("time", "<i8")])
-_ROOM = 6 * SAMPLES  # a trim leaves at most a third of it
+_REPEATED = -(1 << 63)  # as in _counters.c: in place of the time of a packet that came twice
 _UNIT_BITS = 10  # times are stored in about microseconds, or coarser in intervals of half an hour
 
 
@@ -40,8 +39,10 @@ class TimedPackets:
 
     def to_bytes(self, origin: int) -> bytes:
         """Times are counted from `origin`, which the reader must know."""
+        if not len(self.ids):
+            return bytes([_UNIT_BITS])
         offsets = self.times - origin
-        shift = max(int(np.abs(offsets).max(initial=0)).bit_length() - 31, _UNIT_BITS)
+        shift = max(int(np.abs(offsets).max()).bit_length() - 31, _UNIT_BITS)
         rows = np.empty(len(offsets), _ROW)
         rows["id"], rows["time"] = self.ids, offsets >> shift
         return bytes([shift]) + rows.tobytes()
@@ -59,50 +60,29 @@ _NONE = TimedPackets(np.empty(0, np.uint32), np.empty(0, np.int64))
 
 
 class Sampler:
-    """For one key and interval."""
+    """For one key and interval. `_counters.count` fills it."""
 
     def __init__(self) -> None:
-        self._kept = np.empty(_ROOM, _KEPT)
-        self._count = 0
-        self._bound = (1 << 64) - 1  # no token from here on can be among the smallest
+        self.memory = np.zeros(1 + 2 * SAMPLES, np.uint64)  # a count, the tokens, and their times
 
-    def add(
-        self,
-        tokens: NDArray[np.uint64],
-        times: NDArray[np.int64],
-        where: NDArray[np.bool] | None = None,
-    ) -> None:
-        at = 0
-        while True:
-            self._count, at = _counters.keep_below(
-                self._kept, self._count, self._bound, tokens, times, where, at
-            )
-            if self._count < _ROOM:
-                return
-            self._trim()
+    def add(self, tokens: NDArray[np.uint64], times: NDArray[np.int64]) -> None:
+        _counters.count([(tokens, None, self.memory, None, 0)], None, times)
 
     def merge(self, other: Self) -> None:
-        theirs = other._kept[: other._count]
-        self.add(theirs["token"], theirs["time"])
+        self.add(*other._kept())
 
     def packets(self) -> TimedPackets:
         """A packet that repeats is left out, since its copies cannot be told apart."""
-        if not self._count:
+        if not self.memory[0]:
             return _NONE
-        self._trim()
-        kept = self._kept[: self._count]
-        ids = kept["token"].astype(np.uint32)
-        ids, places, copies = np.unique(ids, return_index=True, return_counts=True)
-        return TimedPackets(ids[copies == 1], kept["time"][places[copies == 1]])
+        tokens, times = self._kept()
+        order = (ids := tokens.astype(np.uint32)).argsort()
+        ids, times = ids[order], times[order]
+        sole, differs = times != _REPEATED, ids[1:] != ids[:-1]
+        sole[1:] &= differs
+        sole[:-1] &= differs
+        return TimedPackets(ids[sole], times[sole])
 
-    def _trim(self) -> None:
-        """Keeps the smallest tokens, and at most two copies of each, which show that it repeats."""
-        order = np.argsort(self._kept["token"][: self._count])
-        ranked = self._kept["token"][order]
-        keep = np.ones(len(ranked), bool)
-        keep[2:] = ranked[2:] != ranked[:-2]
-        if len(distinct := np.unique(ranked)) > SAMPLES:
-            self._bound = int(distinct[SAMPLES])
-            keep &= ranked < distinct[SAMPLES]
-        self._count = int(np.count_nonzero(keep))
-        self._kept[: self._count] = self._kept[order[keep]]
+    def _kept(self) -> tuple[NDArray[np.uint64], NDArray[np.int64]]:
+        count = int(self.memory[0])
+        return self.memory[1:][:count], self.memory[1 + SAMPLES :][:count].view(np.int64)

@@ -38,7 +38,7 @@ class Sketch:
         return len(self.counters)
 
     def add(self, tokens: NDArray[np.uint64], where: NDArray[np.bool] | None = None) -> None:
-        _counters.add(self.counters, tokens, where)
+        _counters.count([(tokens, self.counters, None, None, 0)], where)
 
     def __add__(self, other: Self) -> Self:
         return self.of(self.counters + self._matched(other), self.label)

@@ -8,7 +8,7 @@
 
 #include "select.h"
 
-enum { PATHS = 64, CACHE_BITS = 12, QUEUE_BYTES = 1 << 18, QUEUE_FRAMES = 2048, MARKER_PREFIX = 13 };
+enum { PATHS = 64, CACHE_BITS = 12, QUEUE_BYTES = 1 << 18, QUEUE_FRAMES = 4096, MARKER_PREFIX = 13 };
 
 /* One path's `src` and `dst` are runs of the table of prefixes. */
 typedef struct {
@@ -27,7 +27,7 @@ typedef struct {
     size_t count;
     uint64_t all, greedy; /* greedy paths open tunnels, so any frame may hold their packets */
     uint64_t masks[2][4]; /* by IP version: the address bits that some prefix looks at */
-    uint64_t urgent;      /* paths for which a frame may be a marker */
+    uint64_t urgent;      /* paths that must read now, as when a frame may be their marker */
     uint32_t control_port;
 } Table;
 
@@ -86,21 +86,28 @@ typedef struct {
     uint32_t frames, bytes;
 } Fill;
 
-/* Gives the paths that must read these frames now. The frames of the others join their queues. */
+static bool fits(const Fill *fill, uint64_t frames, uint64_t bytes) {
+    return fill->frames + frames <= QUEUE_FRAMES && fill->bytes + bytes <= QUEUE_BYTES;
+}
+
+/* Gives the paths whose frames stay where they are, since they are too many. The frames of the
+ * others join their queues. A queue that as many again would overflow becomes urgent. */
 static uint64_t sort_frames(Table *t, const uint8_t *data, const Frame *frames, size_t count, uint64_t *paths,
-                            uint64_t now, Fill *fills, uint8_t *queues, Frame *indexes) {
-    uint64_t bytes[PATHS] = {0}, counts[PATHS] = {0}, any = 0;
+                            Fill *fills, uint8_t *queues, Frame *indexes) {
+    uint64_t bytes[PATHS] = {0}, counts[PATHS] = {0}, any = 0, many = 0;
     for (size_t i = 0; i < count; i++) {
         if (i + 8 < count) __builtin_prefetch(data + frames[i + 8].offset + 12);
         any |= paths[i] = paths_of(t, data + frames[i].offset, &frames[i]);
         for (uint64_t left = paths[i]; left; left &= left - 1)
             bytes[__builtin_ctzll(left)] += frames[i].captured, counts[__builtin_ctzll(left)]++;
     }
-    now |= t->urgent | (t->greedy & any);
-    for (size_t p = 0; p < t->count; p++)
-        if (fills[p].frames + counts[p] > QUEUE_FRAMES || fills[p].bytes + bytes[p] > QUEUE_BYTES) now |= 1ull << p;
-    for (size_t i = 0; i < count && any & ~now; i++)
-        for (uint64_t left = paths[i] & ~now; left; left &= left - 1) {
+    t->urgent |= t->greedy & any;
+    for (size_t p = 0; p < t->count; p++) {
+        if (!fits(fills + p, counts[p], bytes[p])) many |= 1ull << p;
+        if (!fits(fills + p, 2 * counts[p], 2 * bytes[p])) t->urgent |= 1ull << p;
+    }
+    for (size_t i = 0; i < count && any & ~many; i++)
+        for (uint64_t left = paths[i] & ~many; left; left &= left - 1) {
             const size_t p = __builtin_ctzll(left);
             Frame *copy = &indexes[p * QUEUE_FRAMES + fills[p].frames++];
             *copy = frames[i];
@@ -108,7 +115,7 @@ static uint64_t sort_frames(Table *t, const uint8_t *data, const Frame *frames, 
             memcpy(queues + copy->offset, data + frames[i].offset, copy->captured);
             fills[p].bytes += copy->captured;
         }
-    return now;
+    return many;
 }
 
 static bool prepare(Table *t, size_t prefixes) {
@@ -134,10 +141,10 @@ static bool lie_within(const Frame *frames, size_t count, size_t size) {
 static PyObject *sort(PyObject *module, PyObject *args) {
     enum { PATH_TABLE, PREFIXES, CACHE, FILLS, QUEUES, INDEXES, DATA, INDEX, OUT, VIEWS };
     Py_buffer v[VIEWS];
-    unsigned long long greedy, now;
+    unsigned long long greedy, many;
     unsigned port;
-    if (!PyArg_ParseTuple(args, "(y*y*w*w*w*w*KI)y*y*w*K", v, v + 1, v + 2, v + 3, v + 4, v + 5, &greedy, &port,
-                          v + DATA, v + INDEX, v + OUT, &now))
+    if (!PyArg_ParseTuple(args, "(y*y*w*w*w*w*KI)y*y*w*", v, v + 1, v + 2, v + 3, v + 4, v + 5, &greedy, &port,
+                          v + DATA, v + INDEX, v + OUT))
         return NULL;
     Table t = {.paths = v[PATH_TABLE].buf, .prefixes = v[PREFIXES].buf, .cache = v[CACHE].buf,
                .count = v[PATH_TABLE].len / sizeof(Path), .control_port = port};
@@ -149,9 +156,9 @@ static PyObject *sort(PyObject *module, PyObject *args) {
         prepare(&t, v[PREFIXES].len / sizeof(Prefix)) && lie_within(v[INDEX].buf, count, v[DATA].len)) {
         t.greedy = greedy & t.all;
         Py_BEGIN_ALLOW_THREADS
-        now = sort_frames(&t, v[DATA].buf, v[INDEX].buf, count, v[OUT].buf, now, v[FILLS].buf, v[QUEUES].buf, v[INDEXES].buf);
+        many = sort_frames(&t, v[DATA].buf, v[INDEX].buf, count, v[OUT].buf, v[FILLS].buf, v[QUEUES].buf, v[INDEXES].buf);
         Py_END_ALLOW_THREADS
-        result = PyLong_FromUnsignedLongLong(now);
+        result = Py_BuildValue("KK", (unsigned long long)t.urgent, many);
     } else {
         PyErr_SetString(PyExc_ValueError, "the arrays do not fit each other");
     }

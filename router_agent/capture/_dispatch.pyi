@@ -15,7 +15,9 @@ def sort(
     data: Buffer,
     index: NDArray[np.void],
     paths: NDArray[np.uint64],
-    due: int,
     /,
-) -> int:
-    """Fills in each frame's paths, a bit for each. Gives `due` and all that must read now."""
+) -> tuple[int, int]:
+    """Fills in each frame's paths, a bit for each.
+
+    Gives the paths that must read now, and those of them whose frames found no room in the queue.
+    """

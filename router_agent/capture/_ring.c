@@ -186,6 +186,19 @@ static PyObject *walk_blocks(PyObject *module, PyObject *args) {
     return result;
 }
 
+static PyObject *count_ready(PyObject *module, PyObject *args) {
+    Py_buffer ring;
+    Py_ssize_t size, first, most, ready = 0;
+    if (!PyArg_ParseTuple(args, "y*nnn", &ring, &size, &first, &most)) return NULL;
+    int sound = check_blocks(&ring, size, first, most);
+    for (; sound && ready < most; ready++) {
+        uint8_t *block = (uint8_t *)ring.buf + (first + ready) % (ring.len / size) * size;
+        if (!(__atomic_load_n(&block_header(block)->block_status, __ATOMIC_RELAXED) & TP_STATUS_USER)) break;
+    }
+    PyBuffer_Release(&ring);
+    return sound ? PyLong_FromSsize_t(ready) : NULL;
+}
+
 static PyObject *release_blocks(PyObject *module, PyObject *args) {
     Py_buffer ring;
     Py_ssize_t size, first, blocks;
@@ -203,6 +216,7 @@ static PyObject *release_blocks(PyObject *module, PyObject *args) {
 
 static PyMethodDef methods[] = {
     {"walk", walk_blocks, METH_VARARGS, NULL},
+    {"ready", count_ready, METH_VARARGS, NULL},
     {"release", release_blocks, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

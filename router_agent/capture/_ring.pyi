@@ -24,4 +24,7 @@ def walk(
     whether the ring holds nothing more.
     """
 
+def ready(ring: mmap, block_size: int, first: int, most: int, /) -> int:
+    """How many blocks wait to be read, up to `most`."""
+
 def release(ring: mmap, block_size: int, first: int, blocks: int, /) -> None: ...

@@ -1,13 +1,20 @@
 """What a capture thread gets from a ring or a stream."""
 
-from dataclasses import dataclass
 from typing import Protocol
+
+import msgspec
 
 from pqm.packets.frames import Frames
 
 NO_FRAMES = Frames.of([])
-TICK = 0.025  # seconds that a frame may wait before the capture thread is woken for it
+TICK = 0.025  # seconds that a frame may wait before the kernel hands its block over
 LEADER_TICK = 0.008  # for the first of several workers, since the others' rings fill meanwhile
+_LONGEST_GATHERING = 0.1  # seconds
+
+
+def gathering_time(interval: float, timeout: float) -> float:
+    """Seconds for which frames may wait in a ring, where a report is awaited for `timeout`."""
+    return min(interval / 10, timeout / 10, _LONGEST_GATHERING)
 
 
 class CaptureUnavailable(Exception):
@@ -18,8 +25,7 @@ class InterfaceDown(CaptureUnavailable):
     """So no frame passes unseen."""
 
 
-@dataclass(frozen=True, slots=True)
-class ReadResult:
+class ReadResult(msgspec.Struct, frozen=True):
     """Times are monotonic nanoseconds, and never fall from one frame or reading to the next."""
 
     frames: Frames  # valid until the next reading
@@ -48,6 +54,8 @@ class FrameReader(Protocol):
 
 class FrameSink(Protocol):
     """The network's share of a capture."""
+
+    gathering: float
 
     def read(self, worker: int, result: ReadResult) -> None: ...
 

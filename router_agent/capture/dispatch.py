@@ -17,7 +17,7 @@ import numpy as np
 from pqm.packets.frames import FRAME, Frames
 from pqm.packets.identity import pack_prefix
 from router_agent.capture import _dispatch
-from router_agent.capture.base import ReadResult
+from router_agent.capture.base import NO_FRAMES, ReadResult
 from router_agent.capture.path_recorder import PathRecorder
 from router_agent.capture.unselected import FrameSample
 
@@ -68,31 +68,31 @@ class _Group:
         frames, worker, horizon = result.frames, self._worker, result.horizon
         if result.spoilt:
             self.flush()
-        due = sum(
-            1 << number
-            for number, recorder in enumerate(self._recorders)
-            if result.spoilt or recorder.is_due(worker, horizon)
-        )
-        paths = np.empty(len(frames), np.uint64)
+        paths, urgent, many = np.empty(len(frames), np.uint64), 0, 0
         if frames:
-            due = _dispatch.sort(self._state, frames.data, frames.index, paths, due)
-        while due:
-            bit = due & -due
-            number, due = bit.bit_length() - 1, due ^ bit
-            own = frames.index[(paths & np.uint64(bit)).nonzero()[0]]
-            if self._fills[number, 0]:
-                self._read_queue(number, self._horizon if len(own) else horizon)
-                if not (len(own) or result.spoilt):
-                    continue
-            self._recorders[number].read(worker, result.with_frames(Frames(frames.data, own)))
+            urgent, many = _dispatch.sort(self._state, frames.data, frames.index, paths)
+        urgent = -1 if result.spoilt else urgent
+        for number, recorder in enumerate(self._recorders):
+            if many >> number & 1:
+                if self._fills[number, 0]:
+                    self._flush(number)
+                own = frames.index.take((paths & np.uint64(1 << number) != 0).nonzero()[0])
+                recorder.read(worker, result.with_frames(Frames(frames.data, own)))
+            elif urgent >> number & 1 or recorder.is_due(worker, horizon):
+                recorder.read(worker, result.with_frames(self._take_queue(number)))
         self._horizon = horizon
 
     def flush(self) -> None:
         for number in range(len(self._recorders)):
-            self._read_queue(number, self._horizon)
+            self._flush(number)
 
-    def _read_queue(self, number: int, horizon: int) -> None:
-        if horizon:
-            queued = Frames(self._queues, self._indexes[number, : self._fills[number, 0]])
-            self._recorders[number].read(self._worker, ReadResult(queued, horizon))
-            self._fills[number] = 0
+    def _flush(self, number: int) -> None:
+        if self._horizon:
+            queued = ReadResult(self._take_queue(number), self._horizon)
+            self._recorders[number].read(self._worker, queued)
+
+    def _take_queue(self, number: int) -> Frames:
+        if not (count := self._fills[number, 0]):
+            return NO_FRAMES
+        self._fills[number] = 0
+        return Frames(self._queues, self._indexes[number, :count])

@@ -9,10 +9,11 @@ import math
 import operator
 import threading
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 from typing import Protocol
 
+import msgspec
 import numpy as np
 
 from pqm.errors import Refused
@@ -24,7 +25,7 @@ from pqm.protocol.recorder import Recorder
 from pqm.protocol.recording import Recording, Surroundings
 from pqm.protocol.status import NO_MARKER
 from pqm.protocol.verdict import PointState
-from router_agent.capture.base import ReadResult
+from router_agent.capture.base import ReadResult, gathering_time
 from router_agent.capture.unselected import FrameSample
 from router_agent.clock import SECOND
 
@@ -35,8 +36,7 @@ _PROMPTLY = 250_000_000
 _LONGEST_WAIT = SECOND  # between two reads, which is how long a fragment is waited for
 
 
-@dataclass(frozen=True, slots=True)
-class Cut:
+class Cut(msgspec.Struct, frozen=True):
     """A cut by the clock. With `awaits`, it is made where those bytes show up within `wait`."""
 
     time: int
@@ -127,7 +127,7 @@ class PathRecorder:
         # controller before the source's report, which waits `hop_timeout` beyond the margins.
         self._patience = self._length + round((2 * spec.margin + spec.hop_timeout / 2) * SECOND)
         self._overdue_at: int | None = None
-        self.hop = hop
+        self.hop, self.gathering = hop, gathering_time(spec.interval, spec.hop_timeout)
         self.sample = FrameSample()  # of all the interface's frames; only a source's is filled
         self._frames_before = 0  # in the sample's count, when the last interval was handed over
         self._unfinished: dict[tuple[int, int], tuple[int, list[Recording]]] = {}

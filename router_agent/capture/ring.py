@@ -30,9 +30,9 @@ from router_agent.clock import SECOND, ClockSteps, wall_offset
 from router_agent.system import kernel
 
 BLOCK = 256 * 1024  # holds any offloaded frame, short of the largest BIG TCP ones
-_BLOCKS_AT_ONCE = 16
+_GATHERED = 1 / 4  # of the ring: when so much waits, it is read at once
+_FRAMES_AT_ONCE = 1 << 16
 _SURGE = 3e9  # bytes a second that may set in during a nap without overrunning the ring
-_LEAST_FRAME = 64
 _STAMP_LAG = 1_000_000  # nanoseconds from a frame's stamp to its place in the ring
 
 # From linux/if_packet.h, if_ether.h, socket.h and sockios.h.
@@ -114,35 +114,37 @@ class Ring:
             self._memory = mmap.mmap(self.socket.fileno(), self._blocks * BLOCK)
             self._horizon = time.monotonic_ns()
             self.socket.bind((interface.name, _ETH_P_ALL))
+            self._poll = select.epoll()
             receives = not interface.leaving and not interface.tap
             self._encapsulations = Encapsulations(interface.name) if receives else None
         except OSError:
             self.socket.close()
             raise
-        self._poll = select.poll()
-        self._poll.register(self.socket, select.POLLIN)
+        self._poll.register(self.socket, select.EPOLLIN | select.EPOLLET)  # once for each block
         if self._encapsulations:
-            self._poll.register(self._encapsulations.events, select.POLLIN)
-        self._index = np.empty(_BLOCKS_AT_ONCE * BLOCK // _LEAST_FRAME, FRAME)
-        self._next = self._held = self._read_at = self._checked_at = 0
+            self._poll.register(self._encapsulations.events, select.EPOLLIN)
+        self._index = np.empty(_FRAMES_AT_ONCE, FRAME)
+        self._next = self._held = self._checked_at = 0
         self._steps = ClockSteps(wall_offset())
         self._name = self.socket.getsockname()[0]
-        self._most = min(_BLOCKS_AT_ONCE, self._blocks)
-        self._nap, self._longest_nap = 0.0, min(tick / 2, interface.ring_bytes / _SURGE)
+        self._enough = max(int(self._blocks * _GATHERED), 1)
+        self._tick, self._nap = tick, (1 - _GATHERED) * interface.ring_bytes / _SURGE
+        self._behind = False  # the last reading left blocks in the ring
+        self._trouble: CaptureUnavailable | None = None
 
     def read(self, timeout: float) -> ReadResult:
         _ring.release(self._memory, BLOCK, self._next, self._held)
         self._next, self._held = (self._next + self._held) % self._blocks, 0
-        if self._nap:
-            select.select((), (), (), self._nap)  # unlike time.sleep, this works under libfaketime
-        self._wait(timeout)
+        if self._trouble and not self._behind:
+            raise self._trouble
+        self._gather(0 if self._behind else timeout)
         accepted = self._encapsulations.accepted if self._encapsulations else Accepted(ANYTHING)
         offset, now = wall_offset(), time.monotonic_ns()
         self._held, count, spoilt, self._horizon, drained = _ring.walk(
             self._memory,
             BLOCK,
             self._next,
-            self._most,
+            self._enough,
             self._index,
             offset,
             self._horizon,
@@ -152,7 +154,7 @@ class Ring:
         )
         if drained:
             self._horizon = max(self._horizon, now - _STAMP_LAG)
-        self._plan_nap(now)
+        self._behind = self._held < self._blocks and self._ready(self._held, 1) > 0
         self._check_interface(now)
         # Asked after the walk, so that no loss before the horizon is learnt of later.
         dropped, remedy = self._lost(spoilt)
@@ -167,17 +169,36 @@ class Ring:
         with contextlib.suppress(BufferError):
             self._memory.close()
         self.socket.close()
+        self._poll.close()
         if self._encapsulations:
             self._encapsulations.close()
 
+    def _gather(self, timeout: float) -> None:
+        """Waits out the time, unless the ring fills. A reading costs more than many frames do."""
+        began = time.monotonic()
+        self._wait(0)
+        while not self._trouble and (ready := self._ready(0, self._enough)) < self._enough:
+            waited = time.monotonic() - began
+            if waited >= timeout:
+                return
+            if ready > 1 + waited / self._tick:  # blocks come too fast to wake for each
+                # Unlike time.sleep, this works under libfaketime.
+                select.select((), (), (), min(self._nap, timeout - waited))
+            else:
+                self._wait(timeout - waited)
+
+    def _ready(self, skipped: int, most: int) -> int:
+        return _ring.ready(self._memory, BLOCK, (self._next + skipped) % self._blocks, most)
+
     def _wait(self, timeout: float) -> None:
-        for descriptor, event in self._poll.poll(timeout * 1000):
+        """Trouble is raised only once the frames from before it have been read."""
+        for descriptor, event in self._poll.poll(timeout, 2):
             if self._encapsulations and descriptor != self.socket.fileno():
                 self._encapsulations.reload()
-            elif event & select.POLLERR:
+            elif event & select.EPOLLERR:
                 code = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
                 trouble = InterfaceDown if code == errno.ENETDOWN else CaptureUnavailable
-                raise trouble(os.strerror(code).lower())
+                self._trouble = trouble(os.strerror(code).lower())
 
     def _configure(self, interface: Interface, tick: float) -> None:
         option = self.socket.setsockopt
@@ -193,14 +214,6 @@ class Ring:
         option(_SOL_PACKET, _VNET_HDR, 1)  # refused once there is a ring
         blocks, retire_ms = self._blocks, round(tick * 1000)
         option(_SOL_PACKET, _RX_RING, struct.pack("5I8x", BLOCK, blocks, BLOCK, blocks, retire_ms))
-
-    def _plan_nap(self, now: int) -> None:
-        """Waking costs more than a block of frames does, so let a few blocks gather."""
-        elapsed, self._read_at = (now - self._read_at) / SECOND, now
-        if 0 < self._held < self._most:
-            self._nap = min(self._longest_nap, elapsed / self._held * (self._most - 2))
-        else:
-            self._nap = 0.0
 
     def _check_interface(self, now: int) -> None:
         """The kernel tells of an interface that goes down, but not of one that is renamed."""

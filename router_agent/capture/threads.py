@@ -34,8 +34,9 @@ class Capture:
         failed: Callable[[Exception], None],
     ) -> None:
         self.source = source
-        self.recorders: tuple[PathRecorder, ...] = ()  # replaced whole, from the event loop
-        self.network: FrameSink | None = None  # it takes every frame
+        self._recorders: tuple[PathRecorder, ...] = ()
+        self._network: FrameSink | None = None
+        self._gathering = TICK
         self.settled = threading.Event()  # set once the source has been tried
         self._name = f"{source.name} ({direction})"
         self._failed = failed
@@ -50,6 +51,12 @@ class Capture:
         self._dispatchers: dict[int, tuple[tuple[PathRecorder, ...], Dispatcher]] = {}
         self._trouble: CaptureUnavailable | None = None
         self._thread = self._new_thread(self._run)
+
+    def serve(self, recorders: tuple[PathRecorder, ...], network: FrameSink | None) -> None:
+        """From the next reading on. The network takes every frame."""
+        self._recorders, self._network = recorders, network
+        times = [each.gathering for each in (*recorders, network) if each]
+        self._gathering = max(min(times, default=0), TICK)
 
     def start(self) -> None:
         self._thread.start()
@@ -104,7 +111,7 @@ class Capture:
         self._up.set(1)
         self.settled.set()
         try:
-            self._lead(readers[0], LEADER_TICK if followers else 2 * TICK)
+            self._lead(readers[0])
         finally:
             self._up.set(0)
             self._halt(CaptureUnavailable("the capture has stopped"))
@@ -113,11 +120,11 @@ class Capture:
             for reader in readers:
                 reader.close()
 
-    def _lead(self, reader: FrameReader, timeout: float) -> None:
+    def _lead(self, reader: FrameReader) -> None:
         while not self._stopping.is_set():
             if self._trouble:
                 raise self._trouble
-            result = reader.read(timeout)
+            result = reader.read(LEADER_TICK if self.source.workers > 1 else self._gathering)
             self._hand_over(0, result)
             if self.source.workers > 1:
                 with self._progress:
@@ -126,7 +133,7 @@ class Capture:
 
     def _follow(self, worker: int, reader: FrameReader) -> None:
         try:
-            while self._await_leader((result := reader.read(2 * TICK)).horizon):
+            while self._await_leader((result := reader.read(self._gathering)).horizon):
                 self._hand_over(worker, result)
         except CaptureUnavailable as trouble:
             self._halt(trouble)
@@ -150,11 +157,11 @@ class Capture:
             self._metrics.complain(
                 self._name, "the capture ring lost %d frames: %s", result.dropped, remedy
             )
-        if network := self.network:
+        if network := self._network:
             network.read(worker, result)
-        recorders = self.recorders
+        recorders = self._recorders
         served, dispatcher = self._dispatchers.get(worker, (None, None))
-        if dispatcher is None or served != recorders:
+        if dispatcher is None or (served is not recorders and served != recorders):
             if dispatcher:
                 dispatcher.flush()
             dispatcher = Dispatcher(recorders, worker)

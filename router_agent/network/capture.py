@@ -9,7 +9,7 @@ from pqm.network.topology import Port
 from pqm.packets.identity import Parser, Rules
 from pqm.protocol.verdict import PointState
 from router_agent.capture import Place
-from router_agent.capture.base import ReadResult
+from router_agent.capture.base import ReadResult, gathering_time
 from router_agent.clock import SECOND, wall_offset
 from router_agent.network.gathering import GatheredFrames
 from router_agent.network.router import RouterWatch
@@ -44,6 +44,7 @@ class PortCapture:
         ]
         self._horizons: list[int | None] = [None] * workers
         self._gathered = [GatheredFrames() for _ in range(workers)]
+        self.gathering = gathering_time(spec.interval, spec.interval)
         self._pause = round(min(_LONGEST_GATHER, spec.margin) * SECOND)
 
     def read(self, worker: int, result: ReadResult) -> None:

@@ -5,7 +5,8 @@ import re
 import struct
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+
+import msgspec
 
 from pqm.errors import InputError
 from router_agent.system.state_dir import StateDir
@@ -21,8 +22,7 @@ _DISK_BLOCK = 4096
 _NAME = re.compile(r"([0-9a-f]{16})-([0-9a-f]{16})-([0-9a-f]{16})\.report")
 
 
-@dataclass(frozen=True, slots=True, order=True)
-class ReportId:
+class ReportId(msgspec.Struct, frozen=True, order=True):
     """Names one report."""
 
     interval: int

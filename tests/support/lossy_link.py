@@ -7,6 +7,7 @@ from pqm.findings.watch import PathWatch
 from pqm.flows.meter import FlowMeter
 from pqm.flows.sizes import LargestPackets, SizeCounter
 from pqm.packets.records import RECORD
+from pqm.sketch import _counters
 
 
 def packets(times, dst=1, sport=40_000, dport=443, size=200, proto=17, ttl=60):
@@ -57,11 +58,14 @@ def watch(random, passing, dropped=(), loss=0.0, jitter=0.0, translate=None):
     for number in range(int(numbers[-1]) + 1):
         ends = sent[numbers == number], arrived[came == number]
         meters, sizes = [FlowMeter(200, number, True) for _ in ends], [SizeCounter() for _ in ends]
-        for rows, meter, counter in zip(ends, meters, sizes, strict=True):
+        largest = LargestPackets()
+        for rows, meter, counter, cells in zip(
+            ends, meters, sizes, (largest.cells, None), strict=True
+        ):
             meter.add(rows)
-            counter.add(rows)
-        largest, sizes = LargestPackets(), [counter.sizes() for counter in sizes]
-        largest.add(ends[0])
+            keyed = [(rows["flow"], None, None, None, 0)]
+            _counters.count(keyed, None, None, rows, counter.counts, cells)
+        sizes = [counter.sizes() for counter in sizes]
         tables = [meter.summary().table for meter in meters]
         (suspects,) = source.observe(number, meters[0].flows(), largest, tables, sizes)
         slack = int(((left == number) != (came == number)).sum())

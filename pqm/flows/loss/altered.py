@@ -21,7 +21,6 @@ from pqm.flows.loss.describe import PROFILE_BYTES, Profile
 from pqm.flows.loss.names import Name
 from pqm.flows.summary import FlowTable
 from pqm.flows.tables.grid import Grid
-from pqm.sketch import _counters
 
 _SLOT_BITS = 14  # as in _counters.c; the slots fit a first-level cache
 _ROWS, _CELLS = 4, 128  # a kilobyte, which tells some fifty modified flows apart
@@ -40,23 +39,20 @@ class Altered(msgspec.Struct, frozen=True, array_like=True):
 
 
 class TokenSums:
-    def __init__(self, seed: int) -> None:
-        self._multiplier = seed | 1
-        self._slots = np.zeros(1 << _SLOT_BITS, np.uint16)
+    """`_counters.count` fills it."""
 
-    def add(
-        self, records: NDArray[np.void], tokens: NDArray[np.uint64], where: NDArray[np.bool] | None
-    ) -> None:
-        _counters.add_by_flow(self._slots, self._multiplier, records, tokens, where)
+    def __init__(self, seed: int) -> None:
+        self.multiplier = seed | 1
+        self.slots = np.zeros(1 << _SLOT_BITS, np.uint16)
 
     def __add__(self, other: Self) -> Self:
         both = copy.copy(self)
-        both._slots = self._slots + other._slots
+        both.slots = self.slots + other.slots
         return both
 
     def to_bytes(self) -> bytes:
-        used = np.flatnonzero(self._slots != 0)
-        cells, sums = _CELLS_OF_SLOT[:, used].ravel(), np.tile(self._slots[used], _ROWS)
+        used = (self.slots != 0).nonzero()[0]
+        cells, sums = _CELLS_OF_SLOT.T[used].ravel(), self.slots[used].repeat(_ROWS)
         return np.bincount(cells, sums, _ROWS * _CELLS).astype(np.int64).astype("<u2").tobytes()
 
     def differing(self, theirs: bytes) -> NDArray[np.bool]:
@@ -65,7 +61,7 @@ class TokenSums:
         return np.asarray(ours != np.frombuffer(theirs, "<u2"))
 
     def cells(self, ids: NDArray[np.uint64]) -> NDArray[np.int64]:
-        return _CELLS_OF_SLOT[:, ids * np.uint64(self._multiplier) >> np.uint64(64 - _SLOT_BITS)]
+        return _CELLS_OF_SLOT[:, ids * np.uint64(self.multiplier) >> np.uint64(64 - _SLOT_BITS)]
 
 
 def name_altered(

@@ -187,7 +187,46 @@ static PyObject *locate(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-/* As `pack` in grid.py writes them: a bit for each cell, the counts in use, and then their sums. */
+static inline uint64_t word_at(const Py_buffer *view, uint64_t place) {
+    uint64_t word;
+    memcpy(&word, (char *)view->buf + 8 * place, 8);
+    return word;
+}
+
+static inline uint64_t zigzag_of(uint64_t count) { return count << 1 ^ -(count >> 63); }
+
+/* The stored form of grid.py: a bit for each cell, the counts in use, and then their sums. */
+static PyObject *pack(PyObject *self, PyObject *args) {
+    Py_buffer counts, sums;
+    Py_ssize_t words;
+    if (!PyArg_ParseTuple(args, "y*y*n", &counts, &sums, &words)) return NULL;
+    const uint64_t cells = counts.len / 8, flags = (cells + 7) / 8, summed = words > 0 ? sums.len / 8 / words : 0;
+    uint64_t any = 0;
+    for (uint64_t cell = 0; cell < cells; cell++) any |= zigzag_of(word_at(&counts, cell));
+    const int width = (71 - __builtin_clzll(any | 1)) / 8;
+    for (Py_ssize_t place = 0; place < sums.len / 8; place++) any |= word_at(&sums, place);
+    /* Each count is stored as a whole word, of which the next overwrites what is spare. */
+    uint8_t *bits = PyMem_Malloc(flags + counts.len + 8 + sums.len);
+    PyObject *result = NULL;
+    if (bits) {
+        uint8_t *at = (uint8_t *)memset(bits, 0, flags) + flags, *first_sum = at + counts.len + 8, *sum = first_sum;
+        for (uint64_t cell = 0; any && cell < cells; cell++) {
+            uint64_t zigzag = zigzag_of(word_at(&counts, cell)), held = zigzag;
+            const Py_ssize_t its_words = cell < summed ? words : 0;
+            for (Py_ssize_t word = 0; word < its_words; word++) held |= word_at(&sums, cell * words + word);
+            if (!held) continue;
+            bits[cell / 8] |= 0x80 >> cell % 8;
+            memcpy(at, &zigzag, 8), at += width;
+            for (Py_ssize_t word = 0; word < its_words; word++, sum += 8)
+                memcpy(sum, (char *)sums.buf + 8 * (cell * words + word), 8);
+        }
+        memmove(at, first_sum, sum - first_sum);
+        result = Py_BuildValue("iN", width, PyBytes_FromStringAndSize((char *)bits, at - bits + (sum - first_sum)));
+    }
+    PyMem_Free(bits), PyBuffer_Release(&counts), PyBuffer_Release(&sums);
+    return bits ? result : PyErr_NoMemory();
+}
+
 static PyObject *unpack(PyObject *self, PyObject *args) {
     Py_buffer counts, sums, data;
     Py_ssize_t width, words;
@@ -218,6 +257,7 @@ static PyObject *unpack(PyObject *self, PyObject *args) {
 static PyMethodDef methods[] = {
     {"add", add, METH_VARARGS, NULL},
     {"peel", peel, METH_VARARGS, NULL},
+    {"pack", pack, METH_VARARGS, NULL},
     {"unpack", unpack, METH_VARARGS, NULL},
     {"locate", locate, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},

@@ -10,6 +10,9 @@ def add(state: State, ids: NDArray[np.uint64], counts: NDArray[np.int64], /) -> 
 def peel(state: State, ids: NDArray[np.uint64], counts: NDArray[np.int64], /) -> int:
     """Take out every id that can be told apart, into `ids` and `counts`. Gives how many."""
 
+def pack(counts: NDArray[np.int64], sums: NDArray[np.uint64], words: int, /) -> tuple[int, bytes]:
+    """The bytes in a count, and the stored form less its header."""
+
 def unpack(
     counts: NDArray[np.int64], sums: NDArray[np.uint64], words: int, data: bytes, width: int, /
 ) -> bool:

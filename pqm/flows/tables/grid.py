@@ -65,19 +65,8 @@ class Grid:
 
 def pack(kind: bytes, grid: Grid, counts: NDArray[np.int64], sums: NDArray[np.uint64]) -> bytes:
     """`sums` has a row of words for each of the first cells of `counts`."""
-    used = counts != 0
-    used[: len(sums)] |= sums.any(axis=1)
-    kept = counts[used]
-    zigzag = (kept << 1 ^ kept >> 63).view(np.uint64)
-    width = max(1, (int(zigzag.max(initial=0)).bit_length() + 7) // 8)
-    return b"".join(
-        (
-            _HEADER.pack(VERSION, kind, width, grid.tables, grid.cells, grid.seed),
-            np.packbits(used).tobytes(),
-            zigzag.view(np.uint8).reshape(-1, 8)[:, :width].tobytes(),
-            sums[used[: len(sums)]].tobytes(),
-        )
-    )
+    width, cells = _cells.pack(counts, sums, sums.shape[1])
+    return _HEADER.pack(VERSION, kind, width, grid.tables, grid.cells, grid.seed) + cells
 
 
 def packed_limit(cells: int, words: int) -> int:

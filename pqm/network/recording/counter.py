@@ -13,6 +13,7 @@ from pqm.flows.summary import FlowTable
 from pqm.network.report import Tally
 from pqm.network.spec import NetworkSpec
 from pqm.protocol.totals import Totals, TotalsCounter
+from pqm.sketch import _counters
 from pqm.sketch.samples import Sampler
 from pqm.sketch.sketch import Sketch
 
@@ -46,21 +47,19 @@ class Counter:
             return
         if count == len(records):
             where = None
-        self._both()[part != WITHIN].add(tokens, where)
-        self._sampler.add(tokens, times, where)
-        if part == TRAILING:
-            self.trailing += count
-        if part != WITHIN:
+        keyed = tokens, self._both()[part != WITHIN].counters, self._sampler.memory, None, 0
+        self.trailing += count * (part == TRAILING)
+        self.packets += count * (part == WITHIN)
+        if part != WITHIN or not self._with_flows:
+            _counters.count([keyed], where, times)
             return
-        self.packets += count
-        if self._with_flows:
-            if self.sizes is None or self.largest is None:
-                self.sizes, self.largest = SizeCounter(), LargestPackets()
-            self.size += self.sizes.add(records, where)[1]
-            self.largest.add(records, where)
-            self._pauses.add(times if where is None else times[where])
-            if self._spec.victims:
-                self._own_meter().add(records, where)
+        if self.sizes is None or self.largest is None:
+            self.sizes, self.largest = SizeCounter(), LargestPackets()
+        by_size = self.sizes.counts, self.largest.cells
+        self.size += _counters.count([keyed], where, times, records, *by_size)[1]
+        self._pauses.add(times if where is None else times[where])
+        if self._spec.victims:
+            self._own_meter().add(records, where)
 
     @classmethod
     def sum(cls, counters: Iterable[Self]) -> Self:

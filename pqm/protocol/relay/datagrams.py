@@ -2,8 +2,9 @@
 
 import hmac
 import struct
-from dataclasses import dataclass
 from enum import IntEnum
+
+import msgspec
 
 from pqm.errors import Refused
 from pqm.protocol.keys import Keyring, keys_of
@@ -30,8 +31,7 @@ class MessageType(IntEnum):
     ECHO = 20  # from `pqm-agent doctor`: one chunk, which is acked and otherwise ignored
 
 
-@dataclass(frozen=True, slots=True)
-class Transfer:
+class Transfer(msgspec.Struct, frozen=True):
     """Names one message on one link."""
 
     message_type: MessageType
@@ -41,16 +41,14 @@ class Transfer:
     interval: int
 
 
-@dataclass(frozen=True, slots=True)
-class Chunk:
+class Chunk(msgspec.Struct, frozen=True):
     serial: int  # counts the transfer's datagrams, repeats included
     size: int  # of the whole message
     number: int
     data: bytes
 
 
-@dataclass(frozen=True, slots=True)
-class Ack:
+class Ack(msgspec.Struct, frozen=True):
     serial: int  # the highest that arrived
     missing: int  # the first chunk that has not
     beyond: int  # bit n: chunk `missing + n` has arrived

@@ -14,7 +14,8 @@ neither can use up the other's.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+
+import msgspec
 
 from pqm.errors import Refused
 from pqm.protocol.keys import Keyring
@@ -27,14 +28,12 @@ from pqm.protocol.spec import PathSpec
 RETRIES_PER_TIMEOUT = 30
 
 
-@dataclass(frozen=True, slots=True)
-class Outgoing:
+class Outgoing(msgspec.Struct, frozen=True):
     hop: int  # the neighbour that it is for
     datagram: bytes
 
 
-@dataclass(frozen=True, slots=True)
-class Delivery:
+class Delivery(msgspec.Struct, frozen=True):
     """A whole message. That of an ECHO is the datagram to return to its sender."""
 
     transfer: Transfer

@@ -18,6 +18,7 @@ from router_agent.capture.base import CaptureUnavailable
 from router_agent.capture.ring import BLOCK, Interface
 from router_agent.system import kernel
 from tests.support.clock_steps import times_across_step
+from tests.support.services import wait_for
 
 CONTROL_PORT = 7470
 UDP_SEGMENT = 103
@@ -136,9 +137,13 @@ def test_a_tun_frame_has_the_identity_that_it_had_on_ethernet(lab, family):
 
 def test_an_interface_that_is_down_or_absent_is_unavailable(lab):
     (ring,) = open_rings(lab, "b", "in")
+    with lab.net["a"].socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
+        sender.sendto(b"the last word", ("10.0.1.2", 9))
+    wait_for(lambda: ring._ready(0, 1), "its block")
     lab.net["b"].ip("link set in down")
+    assert ring.read(60).frames  # at once, and with what had come
     with pytest.raises(CaptureUnavailable, match="down"):
-        ring.read(1)
+        ring.read(60)
     with pytest.raises(CaptureUnavailable, match="is down"):
         open_rings(lab, "b", "in")
     with pytest.raises(CaptureUnavailable, match="no such interface"):
