@@ -52,7 +52,10 @@ class Login:
 
 
 class _Client(aiomqtt.Client):
-    """aiomqtt starts to wait for a socket one turn of the loop late, when it may be closed."""
+    """Writes without first waiting for the socket, which nearly always has room.
+
+    aiomqtt also starts to wait one turn of the loop late, when the socket may be closed.
+    """
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         def write() -> None:
@@ -62,11 +65,13 @@ class _Client(aiomqtt.Client):
                 if not self._disconnected.done():
                     self._disconnected.set_exception(error)
 
-        def register() -> None:
+        def start() -> None:
             if sock.fileno() >= 0:
+                write()
+            if sock.fileno() >= 0 and client.want_write():
                 self._loop.add_writer(sock.fileno(), write)
 
-        self._loop.call_soon_threadsafe(register)
+        self._loop.call_soon_threadsafe(start)
 
 
 @contextlib.asynccontextmanager
@@ -142,11 +147,14 @@ async def read_in_gulps(client: aiomqtt.Client, pause: float) -> None:
             await asyncio.sleep(0)
 
 
-async def publish_all(client: aiomqtt.Client, messages: Sequence[tuple[str, bytes]]) -> None:
-    """Topics and payloads, at QoS 0. They leave in order, so only the last is waited for."""
+async def publish_all(
+    client: aiomqtt.Client, messages: Sequence[tuple[str, bytes]], qos: int = 0
+) -> None:
+    """Topics and payloads. They leave and are acknowledged in order, so the last is waited for."""
     for topic, payload in messages[:-1]:
-        client._client.publish(topic, payload)
-    await client.publish(*messages[-1])
+        client._client.publish(topic, payload, qos)
+    if messages:
+        await client.publish(*messages[-1], qos)
 
 
 def raise_if_cancelled() -> None:

@@ -50,18 +50,28 @@ class AgentMetrics:
         self.frames = self._counter("frames", "Frames captured", *point)
         self.ring_drops = self._counter("ring_drops", "Frames that the ring lost", *point)
         self.capture_up = self._gauge("capture_up", "1 while capturing", *point)
-        self.intervals = self._counter("intervals", "Intervals recorded", "path")
-        self.packets = self._counter("packets", "Packets in those intervals", "path")
+        self._intervals = self._counter("intervals", "Intervals recorded", "path")
+        self._packets = self._counter("packets", "Packets in those intervals", "path")
         self.timeouts = self._counter("onion_timeouts", "Intervals with no answer", "path")
         self.delivered = self._counter("reports_delivered", "Reports with a receipt", "path")
-        self.generation = self._gauge("key_generation", "Key of the last interval", "path")
+        self._generation = self._gauge("key_generation", "Key of the last interval", "path")
         self._discards = self._counter("discards", "Messages discarded", "path", "reason")
         self.spool_reports = self._gauge("spool_reports", "Reports that await a receipt")
         self.spool_bytes = self._gauge("spool_bytes", "Their size on disk")
         self.spool_in_memory = self._gauge("spool_in_memory", "Those that the disk would not take")
         self.broker_connected = self._gauge("broker_connected", "1 while connected")
         self.config_ok = self._gauge("config_ok", "0 if the last reload failed")
+        self._of_path: dict[str, tuple[Counter, Counter, Gauge]] = {}
         self._logged: dict[tuple[str, str], float] = {}
+
+    def recorded(self, path: str, packets: int, generation: int) -> None:
+        if path not in self._of_path:
+            labelled = self._intervals.labels(path), self._packets.labels(path)
+            self._of_path[path] = *labelled, self._generation.labels(path)
+        intervals, counted, key = self._of_path[path]
+        intervals.inc()
+        counted.inc(packets)
+        key.set(generation)
 
     def discard(self, path: str, reason: str) -> None:
         self._discards.labels(path, reason).inc()

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from ipaddress import IPv4Address, IPv6Address
 
 from msgspec import structs
@@ -35,7 +35,7 @@ from router_agent.markers import Markers
 from router_agent.metrics import AgentMetrics
 from router_agent.reports.publisher import Publisher
 from router_agent.reports.spool import ReportId
-from router_agent.surroundings import SurroundingsWatch
+from router_agent.surroundings import KernelAnswers, SurroundingsWatch
 from router_agent.system import netlink
 
 log = logging.getLogger(__name__)
@@ -50,6 +50,7 @@ class Services:
     metrics: AgentMetrics
     agents: tuple[IPv4Address | IPv6Address, ...] = ()  # where pqm's own messages may go
     drops: RouterDrops | None = None  # None where no point is on an interface
+    kernel: KernelAnswers = field(default_factory=KernelAnswers)
 
 
 class PathAgent:
@@ -79,7 +80,7 @@ class PathAgent:
         self._stopped = False
         self.recorder = PathRecorder(self, self._rules(), workers)
         self._markers = Markers(point, self.recorder.schedule)
-        self._router = SurroundingsWatch(point, services.control.port)
+        self._router = SurroundingsWatch(point, services.control.port, services.kernel)
         self._seen: dict[int, Surroundings] = {}  # at the source's cuts, by interval
         self._generation = min(keyring)  # of the latest interval
         watch = self.new_drop_watch()
@@ -187,8 +188,10 @@ class PathAgent:
     def _take_delivery(self, delivery: Delivery, sender: Peer) -> None:
         transfer = delivery.transfer
         if transfer.message_type is MessageType.ONION:
-            self._waits.offer(transfer.run, transfer.interval, delivery.message, self._loop.time())
-            self._loop.call_soon(self._settle)
+            if self._waits.offer(
+                transfer.run, transfer.interval, delivery.message, self._loop.time()
+            ):
+                self._loop.call_soon(self._settle)
         elif transfer.message_type is MessageType.MARKER:
             if marker := self._markers.admit_time(
                 self.keyring, delivery.message, self._loop.time()
@@ -200,9 +203,7 @@ class PathAgent:
     def _take_recording(self, recording: Recording, cut: float) -> None:
         if self._stopped:
             return
-        self._services.metrics.intervals.labels(self.spec.name).inc()
-        self._services.metrics.packets.labels(self.spec.name).inc(recording.packets)
-        self._services.metrics.generation.labels(self.spec.name).set(recording.generation)
+        self._services.metrics.recorded(self.spec.name, recording.packets, recording.generation)
         self._retire_in -= 1
         if self._retire_in == 0:
             self.keyring = self._relay.keyring = self._configured
@@ -235,7 +236,8 @@ class PathAgent:
         if self._stopped:
             return
         now = self._loop.time()
-        self._services.control.drain()  # an answer that came before now is not late
+        if now >= self._waits.deadline:
+            self._services.control.drain()  # an answer that came before now is not late
         try:
             for (recording, cut), inner in self._waits.poll(now):
                 self._finish(recording, cut, inner)
@@ -267,9 +269,9 @@ class PathAgent:
             neighbour = self.point.upstream if outgoing.hop < self.hop else self.point.downstream
             if neighbour:
                 self._services.control.send(outgoing.datagram, self.peers[neighbour])
+        deadline = min(self._relay.deadline, self._waits.deadline)
         if self._timer:
             self._timer.cancel()
-        deadline = min(self._relay.deadline, self._waits.deadline)
         self._timer = None if deadline == math.inf else self._loop.call_at(deadline, self._settle)
 
     def _rules(self) -> Rules:

@@ -2,7 +2,9 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
+import os
 import pwd
 import time
 from collections.abc import Callable
@@ -22,6 +24,7 @@ from router_agent.system.state_dir import StateDir
 log = logging.getLogger(__name__)
 
 STATE_FOLDER = "agent"  # under state_dir, which may hold other things and keeps its owner
+_NICE = -10  # an agent that waits for the processor loses frames
 
 
 def run_agent(file: Path, helper: ConfigHelper | None, path_class: type[PathAgent] | None) -> None:
@@ -29,6 +32,7 @@ def run_agent(file: Path, helper: ConfigHelper | None, path_class: type[PathAgen
     settings = load_settings(file)
     account = privileges.account_to_become(settings.config.user)
     load = helper.load if helper and account else partial(load_settings, file)
+    _raise_priority()
     if helper and not account:
         helper.close()
     with contextlib.closing(StateDir(settings.config.state_dir / STATE_FOLDER)) as folder:
@@ -49,7 +53,15 @@ async def _run(
     agent = Agent(settings, folder, path_class, drops)
     if account:
         privileges.become(account, needs_net_raw(settings.config))
+    gc.freeze()  # a full collection of the libraries would hold the capture threads up
     await agent.run(load)
+
+
+def _raise_priority() -> None:
+    """As the unit file does, where nobody has chosen one. Threads inherit it."""
+    with contextlib.suppress(PermissionError):
+        if os.getpriority(os.PRIO_PROCESS, 0) == 0:
+            os.setpriority(os.PRIO_PROCESS, 0, _NICE)
 
 
 def _count_drops() -> RouterDrops:

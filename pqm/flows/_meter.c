@@ -10,6 +10,7 @@
 #include "wide.h"
 
 enum { WAYS = 4, KEY_BYTES = 38, BLOCK = 1024, AHEAD = 24, PACKET_BITS = 24 };
+enum { CACHED_BUCKETS = 1024 }; /* so few stay in the cache, and fetching ahead only costs */
 
 /* A running count is bytes << PACKET_BITS | packets, and is settled before either overflows. */
 #define NEARLY_FULL (1ULL << 63 | 1ULL << (PACKET_BITS - 1))
@@ -98,32 +99,39 @@ static void settle_way(Meter *m, size_t at) {
     *running = 0;
 }
 
+/* False where a new flow finds no room. `fixed` is a copy that no store can alias, and so stays in
+ * registers. */
+static inline int count_one(Meter *m, const Meter *fixed, const Record *record) {
+    uint64_t id = record->flow + !record->flow;
+    Bucket *bucket = fixed->buckets + home(fixed, id);
+    size_t way = likely_way(bucket, id);
+    if (__builtin_expect(bucket->id[way] != id, 0)) {
+        size_t at = enter(m, id, &record->head, record->ttl, record->head.ip_flags);
+        if (at == SIZE_MAX) return 0;
+        bucket = fixed->buckets + at / WAYS, way = at % WAYS;
+    }
+    bucket->running[way] += ((uint64_t)record->length << PACKET_BITS) + 1;
+    if (__builtin_expect(bucket->running[way] & NEARLY_FULL, 0))
+        settle_way(m, (bucket - fixed->buckets) * WAYS + way);
+    return 1;
+}
+
 /* Counts up to BLOCK records, and gives how many it got through. */
 static size_t count_block(Meter *m, const Record *records, const uint8_t *where, size_t n) {
     const Record *chosen[BLOCK + AHEAD];
-    const Meter fixed = *m; /* a copy that no store can alias, and so stays in registers */
+    const Meter fixed = *m;
     size_t wanted = 0;
-    if (!where)
-        for (; wanted < n; wanted++) chosen[wanted] = records + wanted;
-    else
-        for (size_t i = 0; i < n; wanted += where[i++] != 0) chosen[wanted] = records + i;
+    if (!where && fixed.bucket_count <= CACHED_BUCKETS) {
+        while (wanted < n && count_one(m, &fixed, records + wanted)) wanted++;
+        return wanted;
+    }
+    for (size_t i = 0; i < n; i++) chosen[wanted] = records + i, wanted += !where || where[i];
     for (size_t i = 0; i < AHEAD; i++) chosen[wanted + i] = records;
     for (size_t i = 0; i < AHEAD; i++)
         __builtin_prefetch(fixed.buckets + home(&fixed, chosen[i]->flow), 1);
     for (size_t i = 0; i < wanted; i++) {
         __builtin_prefetch(fixed.buckets + home(&fixed, chosen[i + AHEAD]->flow), 1);
-        const Record *record = chosen[i];
-        uint64_t id = record->flow + !record->flow;
-        Bucket *bucket = fixed.buckets + home(&fixed, id);
-        size_t way = likely_way(bucket, id);
-        if (__builtin_expect(bucket->id[way] != id, 0)) {
-            size_t at = enter(m, id, &record->head, record->ttl, record->head.ip_flags);
-            if (at == SIZE_MAX) return record - records;
-            bucket = fixed.buckets + at / WAYS, way = at % WAYS;
-        }
-        bucket->running[way] += ((uint64_t)record->length << PACKET_BITS) + 1;
-        if (__builtin_expect(bucket->running[way] & NEARLY_FULL, 0))
-            settle_way(m, (bucket - fixed.buckets) * WAYS + way);
+        if (!count_one(m, &fixed, chosen[i])) return chosen[i] - records;
     }
     return n;
 }

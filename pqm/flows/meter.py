@@ -56,11 +56,7 @@ class FlowMeter:
         self._most = most
         self._allocate(min(_FIRST_FLOWS, most))
 
-    def add(
-        self, records: NDArray[np.void], where: NDArray[np.bool_] | slice | None = None
-    ) -> None:
-        if isinstance(where, slice):
-            records, where = records[where], None
+    def add(self, records: NDArray[np.void], where: NDArray[np.bool_] | None = None) -> None:
         records = np.ascontiguousarray(records)
         mask = None if where is None else np.ascontiguousarray(where, np.bool_)
         while True:
@@ -85,10 +81,12 @@ class FlowMeter:
         return self._flows[: self._held]
 
     def summary(self) -> FlowSummary:
+        if not self._held:
+            return FlowSummary(self._table.copy(), self._mix.mix())
         table, mix = self._table.copy(), MixBuilder()
-        mix.merge(self._mix)
-        if self._held:
-            _fold(self.flows(), slice(None), table, mix)
+        if self.forgotten:
+            mix.merge(self._mix)
+        _fold(self.flows(), slice(None), table, mix)
         return FlowSummary(table, mix.mix())
 
     def _make_room(self) -> None:
@@ -132,5 +130,5 @@ def _fold(
     flows: NDArray[np.void], which: NDArray[np.intp] | slice, table: FlowTable, mix: MixBuilder
 ) -> None:
     ids, packets, volumes = (flows[name][which].copy() for name in ("id", "packets", "bytes"))
-    table.add(table.short_ids(ids), packets)
-    mix.add(ids, packets, volumes)
+    table.add_flows(ids, packets)
+    mix._add_distinct(ids, packets.astype(np.float64), volumes.astype(np.float64))

@@ -53,6 +53,10 @@ class FlowTable(DifferenceTable):
         digest = hashlib.blake2b(self.grid.seed.to_bytes(8, "little"), digest_size=8).digest()
         return flows * np.uint64(int.from_bytes(digest, "little") | 1) >> np.uint64(64 - ID_BITS)
 
+    def add_flows(self, flows: NDArray[np.uint64], packets: NDArray[np.uint64]) -> None:
+        """By their full ids."""
+        self._add(self.short_ids(flows), packets.astype(np.int64))
+
     def fingerprint(self) -> bytes:
         return hashlib.blake2b(self._counts.tobytes(), digest_size=8).digest()
 

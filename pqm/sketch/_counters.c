@@ -87,7 +87,7 @@ HOT void note_largest(Largest *cells, const Record *r) {
 }
 
 /* There is no branch on the mask, since a capture's two directions alternate at random. */
-HOT void count_all(Job *job, const Keyed k, const bool masked, const bool with_sizes) {
+HOT void count_all(Job *job, const Keyed k, const bool masked, const bool with_sizes, const bool whole) {
     const Job j = *job; /* a copy that no store can alias, and so stays in registers */
     uint64_t bound = bound_of(k.samples), packets = 0, bytes = 0;
     for (Py_ssize_t i = 0; i < j.count; i++) {
@@ -95,8 +95,8 @@ HOT void count_all(Job *job, const Keyed k, const bool masked, const bool with_s
         const uint32_t keep = masked ? j.mask[i] != 0 : 1;
         /* The low half of a token picks the bin, and its top bit the sign. Counters wrap, which
          * leaves differences right. A slot takes bits that do neither. */
-        if (k.counters) k.counters[(uint32_t)token * k.bins >> 32] += keep * (1 - 2 * (uint32_t)(token >> 63));
-        if (k.slots) k.slots[j.records[i].flow * k.multiplier >> (64 - SLOT_BITS)] += keep * (uint16_t)(token >> 32);
+        if (whole || k.counters) k.counters[(uint32_t)token * k.bins >> 32] += keep * (1 - 2 * (uint32_t)(token >> 63));
+        if (whole || k.slots) k.slots[j.records[i].flow * k.multiplier >> (64 - SLOT_BITS)] += keep * (uint16_t)(token >> 32);
         if (UNLIKELY(token <= bound) && keep && k.samples) bound = sample(k.samples, token, item(j.times, i));
         if (!with_sizes) continue;
         const Record *r = j.records + i;
@@ -109,14 +109,17 @@ HOT void count_all(Job *job, const Keyed k, const bool masked, const bool with_s
         } else {
             j.sizes[length] += keep;
         }
-        if (j.largest && length > SMALLEST_MTU && keep && !joined) note_largest(j.largest, r);
+        if (length > SMALLEST_MTU && j.largest && keep && !joined) note_largest(j.largest, r);
     }
     job->packets += packets, job->bytes += bytes;
 }
 
 static void count_under(Job *job, const Keyed *k, bool with_sizes) {
-    if (job->mask) with_sizes ? count_all(job, *k, true, true) : count_all(job, *k, true, false);
-    else with_sizes ? count_all(job, *k, false, true) : count_all(job, *k, false, false);
+    const bool whole = k->counters && k->slots; /* as at an agent, which gets loops of its own */
+    if (job->mask) count_all(job, *k, true, with_sizes, false);
+    else if (!whole) count_all(job, *k, false, with_sizes, false);
+    else if (with_sizes) count_all(job, *k, false, true, true);
+    else count_all(job, *k, false, false, true);
 }
 
 /* The buffers that one call holds. After a failure, nothing more is taken. */

@@ -55,5 +55,5 @@ def expand_key(hash_key: bytes) -> NDArray[np.uint8]:
 
 def _aligned(size: int) -> NDArray[np.uint8]:
     memory = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
     return memory[start : start + size]

@@ -20,12 +20,14 @@ class FrameSample:
         self.count = 0
         self._frames: deque[tuple[bytes, int]] = deque(maxlen=_KEPT)  # each with its link type
         self._next_at = 0
+        self._held: Frames | None = None  # the same, as a parser takes them
+        self._probes: dict[Rules, tuple[Rules, Parser]] = {}
         self._shares: dict[Rules, float] = {}
 
     def note(self, frames: Frames, now: int) -> None:
         self.count += len(frames)
         if now >= self._next_at:
-            self._next_at, self._shares = now + _EVERY, {}
+            self._next_at, self._shares, self._held = now + _EVERY, {}, None
             index = frames.index[:: max(len(frames) // _AT_ONCE, 1)][:_AT_ONCE]
             rows = index[["offset", "captured", "link"]].tolist()
             self._frames += [(bytes(frames.data[at : at + size]), link) for at, size, link in rows]
@@ -37,17 +39,23 @@ class FrameSample:
         """
         if frames < _BUSY * seconds:
             return 0, ""
-        sample = list(self._frames)
-        held = Frames.of([frame for frame, _ in sample], sample[0][1])
-        rules = replace(rules, src=(), marker_prefix=b"", min_ttl=0)
-        if (share := self._shares.get(anywhere := replace(rules, dst=()))) is None:
-            share = sum(map(len, Parser(anywhere).parse(held))) / len(sample)
+        if (held := self._held) is None:
+            sample = list(self._frames)
+            held = self._held = Frames.of([frame for frame, _ in sample], sample[0][1])
+        if (probes := self._probes.get(rules)) is None:
+            towards = replace(rules, src=(), marker_prefix=b"", min_ttl=0)
+            probes = self._probes[rules] = replace(towards, dst=()), Parser(towards)
+        anywhere, parser = probes
+        if (share := self._shares.get(anywhere)) is None:
+            share = sum(map(len, Parser(anywhere).parse(held))) / len(held)
             self._shares[anywhere] = share
         if share * frames < _BUSY * seconds:
             return 0, ""
         sources: Counter[bytes] = Counter()
-        for batch in Parser(rules).parse(held):
+        for batch in parser.parse(held):
             rows = batch.records[["src", "version"]].tolist()
             sources.update(src if version == 6 else src[:4] for src, version in rows)
+        for _ in parser.expire():  # or it would keep the sample's fragments
+            pass
         common = (address_text(address) for address, n in sources.most_common(1) if n >= _FEWEST)
         return round(share * frames), next(common, "")

@@ -50,6 +50,9 @@ class DropMeter:
     def cut(self, time: float) -> DropAccount:
         """Ends the interval at that time of the event loop."""
         last, following = self._take(time)
+        if not (self._packets or self._near or following):
+            account, self._complete = DropAccount((), self._complete), self._sees_all
+            return account
         near = self._near + following
         kinds = sorted({*+self._packets, *near}, key=lambda k: (k.all_traffic, -self._packets[k]))
         drops = [replace(kind, packets=self._packets[kind], near=near[kind]) for kind in kinds]
@@ -60,7 +63,7 @@ class DropMeter:
         return account
 
     def totals(self) -> DropTotals:
-        before, after = (dict(+self._totals[side]) for side in (True, False))
+        before, after = (dict(self._totals[side]) for side in (True, False))
         return DropTotals(self._epoch, before, after, self._always_complete)
 
     def add_to(self, recording: Recording, cut: float | None) -> Recording:

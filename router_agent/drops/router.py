@@ -93,18 +93,24 @@ class _Watch:
         self._prepared.append(self._router.sample(not self._tracer))
 
     def take(self, until: float) -> Taken:
-        now = self._router.sample(not self._tracer)
-        samples = (each for each in (*self._prepared, now) if each.time >= self._last.time)
-        then = min(samples, key=lambda sample: abs(sample.time - until), default=now)
-        before, self._last = self._last.counts, then
-        rises = Counts({key: n - before[key] for key, n in then.counts.items() if key in before})
+        before, then = self._last.counts, self._nearest(until)
+        self._last, interfaces = then, then.interfaces
+        rises = {key: n - before[key] for key, n in then.counts.items() if key in before}
         if not self._tracer:
-            return Taken([_counted(key, n, now.interfaces) for key, n in (+rises).items()])
+            return Taken([_counted(key, n, interfaces) for key, n in rises.items() if n > 0])
         reading = self._tracer.take(self._number, until)
         refused = rises.pop(_TABLE_FULL, None)
-        drops = _traced(reading, now.interfaces, refused)
-        unseen = ((key, n) for key, n in (+rises).items() if key[0] != DRIVER_DROPS)
-        return Taken(drops + [_counted(*each, now.interfaces) for each in unseen], reading.complete)
+        drops = _traced(reading, interfaces, refused)
+        unseen = ((key, n) for key, n in rises.items() if n > 0 and key[0] != DRIVER_DROPS)
+        return Taken(drops + [_counted(*each, interfaces) for each in unseen], reading.complete)
+
+    def _nearest(self, moment: float) -> _Sample:
+        """The counters are read afresh only where that comes nearer to the moment."""
+        least, nearest = abs(time.monotonic() - moment), None
+        for sample in self._prepared:
+            if sample.time >= self._last.time and abs(sample.time - moment) <= least:
+                least, nearest = abs(sample.time - moment), sample
+        return nearest or self._router.sample(not self._tracer)
 
     def close(self) -> None:
         if self._tracer:

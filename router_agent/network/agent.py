@@ -149,9 +149,7 @@ class NetworkAgent:
 
     def _publish(self, generation: int, recordings: Recordings) -> None:
         packets = sum(each.packets for (_, leaving), each in recordings.items() if not leaving)
-        self._metrics.intervals.labels(NAME).inc()
-        self._metrics.packets.labels(NAME).inc(packets)
-        self._metrics.generation.labels(NAME).set(generation)
+        self._metrics.recorded(NAME, packets, generation)
         if (keys := self._keyring.get(generation)) is None:
             self._metrics.discard(NAME, "unknown-key")
         elif report := self.report(recordings):

@@ -22,6 +22,7 @@ from pqm_mqtt import (
     LONGEST_PAUSE,
     Login,
     connect,
+    publish_all,
     raise_if_cancelled,
     until_disconnected,
 )
@@ -43,6 +44,7 @@ class _PublishedPath:
     keyring: Keyring
     retries: RetrySchedule
     listener: Callable[[bytes], None] | None  # for what the controller tells a network's node
+    deadline: float = 0.0  # when its schedule is next asked
 
 
 class Publisher:
@@ -73,7 +75,7 @@ class Publisher:
 
     def add(self, report_id: ReportId, report: bytes) -> None:
         self.spool.add(report_id, report)
-        self._wake.set()
+        self._look_at(self._paths.get(report_id.path_id))
 
     def tell(self, spec: PathSpec, hop: int, status: bytes) -> None:
         """It is sent once, if at all."""
@@ -115,6 +117,7 @@ class Publisher:
     async def _exchange(self, client: aiomqtt.Client) -> None:
         for path in self._paths.values():
             path.retries.reconnected()
+            self._look_at(path)
         self.connected = True
         try:
             async with asyncio.TaskGroup() as tasks:
@@ -128,13 +131,20 @@ class Publisher:
     async def _send(self, client: aiomqtt.Client) -> None:
         while True:
             self._wake.clear()
-            now, paths = time.monotonic(), list(self._paths.values())
+            now = time.monotonic()
+            paths = [path for path in self._paths.values() if path.deadline <= now]
             due = [(path, report_id) for path in paths for report_id in path.retries.due(now)]
+            for path in paths:
+                path.deadline = path.retries.deadline
             for start in range(0, len(due), _AT_ONCE):
-                async with asyncio.TaskGroup() as tasks:  # tasks start, and publish, in order
-                    for path, report_id in due[start : start + _AT_ONCE]:
-                        tasks.create_task(self._publish(client, path, report_id))
-            deadline = min((path.retries.deadline for path in paths), default=math.inf)
+                messages = [
+                    (mqtt.report_topic(path.spec), report)
+                    for path, report_id in due[start : start + _AT_ONCE]
+                    if report_id in self.spool and (report := self.spool.read(report_id))
+                ]
+                await publish_all(client, messages, qos=1)
+                raise_if_cancelled()
+            deadline = min([path.deadline for path in self._paths.values()], default=math.inf)
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout_at(None if deadline == math.inf else deadline):
                     await self._wake.wait()
@@ -142,16 +152,16 @@ class Publisher:
     async def _send_statuses(self, client: aiomqtt.Client) -> None:
         while await self._told.wait():
             self._told.clear()
-            while self._statuses:
-                await client.publish(*self._statuses.popleft())
-                raise_if_cancelled()
+            statuses = list(self._statuses)
+            self._statuses.clear()
+            await publish_all(client, statuses)
+            raise_if_cancelled()
 
-    async def _publish(
-        self, client: aiomqtt.Client, path: _PublishedPath, report_id: ReportId
-    ) -> None:
-        report = self.spool.read(report_id) if report_id in self.spool else None
-        if report is not None:
-            await client.publish(mqtt.report_topic(path.spec), report, qos=1)
+    def _look_at(self, path: _PublishedPath | None) -> None:
+        """Some of its reports may be due now."""
+        if path:
+            path.deadline = 0.0
+            self._wake.set()
 
     def _take_receipt(self, topic: str, payload: bytes) -> None:
         try:
@@ -172,7 +182,7 @@ class Publisher:
             return
         if path.retries.receipt(ReportId(interval, path.spec.id, run)):
             self._metrics.delivered.labels(path.spec.name).inc()
-            self._wake.set()
+            self._look_at(path)
 
     def _take_refusal(self, path: _PublishedPath, refusal: bytes) -> None:
         named = peek_refusal(refusal)
@@ -180,8 +190,7 @@ class Publisher:
         if report_id in self.spool and (report := self.spool.read(report_id)):
             check_refusal(path.spec, path.keyring, refusal, report)
             self.spool.drop(report_id, "refused")
-            self._wake.set()
 
     def _discarded(self, report_id: ReportId, reason: str) -> None:
-        path = self._paths.get(report_id.path_id)
+        self._look_at(path := self._paths.get(report_id.path_id))
         self._metrics.discard(path.spec.name if path else report_id.path_id.hex(), reason)

@@ -54,8 +54,9 @@ class StateDir:
 
     def write(self, name: str, data: bytes) -> None:
         try:
-            with open(name, "wb", opener=self.open) as file:
-                file.write(data)
+            with open(name, "wb", buffering=0, opener=self.open) as file:
+                while data:
+                    data = data[file.write(data) :]
         except OSError:
             self.remove(name)
             raise

@@ -75,7 +75,10 @@ class DifferenceTable:
         amounts = np.ones(len(keys), np.int64) if counts is None else signed(counts, "counts")
         if len(amounts) != len(keys):
             raise InputError(f"there are {len(keys):,} ids but {len(amounts):,} counts")
-        _cells.add(self._state(), keys, amounts)
+        self._add(keys, amounts)
+
+    def _add(self, ids: NDArray[np.uint64], counts: NDArray[np.int64]) -> None:
+        _cells.add(self._state(), ids, counts)
 
     def peel(self) -> Peeled[Self]:
         """Take out each id that has a cell to itself, which may leave others alone in theirs."""

@@ -103,7 +103,7 @@ class Counter:
         table = FlowTable.sized_for(self._spec.victims, self._spec.flow_seed(self._interval))
         if self.meter:
             flows = self.meter.flows()
-            table.add(table.short_ids(flows["id"].copy()), flows["packets"].copy())
+            table.add_flows(flows["id"], flows["packets"])
         return table
 
     def _read_pauses(self) -> Totals:

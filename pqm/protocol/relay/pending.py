@@ -37,12 +37,14 @@ class PendingOnions(Generic[Own]):
             self._discard("wait-queue-full")
         self._waits[run, interval] = _Wait(own, cut + self._spec.onion_timeout(self._hop))
 
-    def offer(self, run: int, interval: int, onion: bytes, now: float) -> None:
+    def offer(self, run: int, interval: int, onion: bytes, now: float) -> bool:
+        """Whether `poll` has work now: the onion is awaited, or an older one never was."""
         self._onions.setdefault((run, interval), (onion, now + lifetime(self._spec)))
         unclaimed = [key for key in self._onions if key not in self._waits]
         if len(unclaimed) > in_flight_limit(self._spec):
             del self._onions[min(unclaimed, key=lambda key: key[1])]
             self._discard("unclaimed-onion")
+        return (run, interval) in self._waits or len(unclaimed) > 1
 
     def poll(self, now: float) -> list[tuple[Own, bytes | None]]:
         """The settled intervals; None is a time-out. First offer all that the socket holds."""

@@ -122,8 +122,8 @@ class Tracer:
         self._watches = watches
 
     def _rows_of(self, watch: int) -> list[int]:
-        owners = self._rows["key"] & np.uint64((1 << layout.WATCH_BITS) - 1)
-        return [int(row) for row in np.flatnonzero(owners == watch)]
+        rows: list[int] = (self._rows["key"] & _MOST_WATCHES == watch).nonzero()[0].tolist()
+        return rows
 
     def _free_rows_of(self, watch: int) -> None:
         for row in self._rows_of(watch):

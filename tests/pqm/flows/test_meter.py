@@ -32,7 +32,7 @@ def exact_table(records):
     return table
 
 
-@pytest.mark.parametrize("where", [None, slice(100, 20_001), slice(0, None, 3), "mask"])
+@pytest.mark.parametrize("where", [None, "mask"])
 def test_counts_are_exact_while_the_meter_grows(where):
     records = traffic(9000, 30_000)
     if where == "mask":
