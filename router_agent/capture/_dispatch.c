@@ -46,7 +46,9 @@ HOT uint64_t by_address(Table *t, uint64_t a, uint64_t b, uint64_t c, uint64_t d
     const uint64_t *mask = t->masks[six], version = six ? 6 : 4;
     const uint64_t key[4] = {a & mask[0], b & mask[1], c & mask[2], d & mask[3]};
     Known *known = &t->cache[mix_flow(key[0], key[1], key[2], key[3], 0, six) >> (64 - CACHE_BITS)];
-    if (UNLIKELY(known->version != version || memcmp(known->key, key, sizeof key)))
+    uint64_t differs = known->version ^ version;
+    for (size_t i = 0; i < COUNT(key); i++) differs |= known->key[i] ^ key[i];
+    if (UNLIKELY(differs))
         *known = (Known){{key[0], key[1], key[2], key[3]}, match_all(t, key, version), version};
     return known->paths;
 }

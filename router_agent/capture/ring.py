@@ -144,7 +144,7 @@ class Ring:
             self._memory,
             BLOCK,
             self._next,
-            self._enough,
+            min(2 * self._enough, self._blocks),
             self._index,
             offset,
             self._horizon,
@@ -175,17 +175,18 @@ class Ring:
 
     def _gather(self, timeout: float) -> None:
         """Waits out the time, unless the ring fills. A reading costs more than many frames do."""
-        began = time.monotonic()
-        self._wait(0)
+        began, polled = time.monotonic(), False
         while not self._trouble and (ready := self._ready(0, self._enough)) < self._enough:
             waited = time.monotonic() - began
-            if waited >= timeout:
-                return
-            if ready > 1 + waited / self._tick:  # blocks come too fast to wake for each
+            if waited + bool(ready) * self._tick / 2 >= timeout:  # no other block is due in time
+                break
+            if not (polled := ready <= 1 + waited / self._tick):  # too many to wake for each
                 # Unlike time.sleep, this works under libfaketime.
                 select.select((), (), (), min(self._nap, timeout - waited))
             else:
                 self._wait(timeout - waited)
+        if not polled:
+            self._wait(0)
 
     def _ready(self, skipped: int, most: int) -> int:
         return _ring.ready(self._memory, BLOCK, (self._next + skipped) % self._blocks, most)

@@ -11,8 +11,13 @@
 
 enum { KEY_BYTES = 2 * (sizeof(Head) + MAX_OPTIONS + MAX_BODY) };
 
-/* The processor's own read-ahead stops at each page's end. The next packet follows in the buffer. */
-enum { READ_AHEAD = 2048 };
+/* The next packet follows in the buffer. The processor's own read-ahead stops at each page's end,
+ * and follows each page apart. So while two pages are hashed, the next two are fetched side by side. */
+HOT void read_ahead(const uint8_t *at) {
+    enum { PAGE = 4096, LINE = 64 };
+    const uintptr_t within = (uintptr_t)at % (2 * PAGE), next = (uintptr_t)at - within + 2 * PAGE;
+    __builtin_prefetch((const void *)(next + (within & LINE) * (PAGE / LINE) + within / (2 * LINE) * LINE));
+}
 
 /* For the packets from `first` up to `end`, each at its own place in `out`.
  * `data_end` is the end of the frames' buffer, the one place where a block cannot be read whole. */
@@ -41,7 +46,7 @@ typedef void Digest(const Parser *p, uint32_t first, uint32_t end, const uint8_t
                 sum = NAME##_block(sum, at, k), at += BLOCK, k += 2 * BLOCK;                      \
             uint32_t left = span.body_length;                                                     \
             for (at = span.body; left >= 2 * BLOCK; left -= 2 * BLOCK) {                          \
-                __builtin_prefetch((const void *)((uintptr_t)at + READ_AHEAD));                   \
+                read_ahead(at);                                                                   \
                 sum = NAME##_block(NAME##_block(sum, at, k), at + BLOCK, k + 2 * BLOCK);          \
                 at += 2 * BLOCK, k += 4 * BLOCK;                                                  \
             }                                                                                     \

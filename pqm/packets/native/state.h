@@ -13,7 +13,7 @@
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 
 enum {
-    BATCH = 2048,          /* packets handed over at once: few enough to stay in cache */
+    BATCH = 8192,          /* packets handed over at once: a busy ring's whole reading */
     BLOCK = 32,            /* the hash reads this many bytes at a time */
     MAX_IP_OPTIONS = 512,  /* longer chains of IPv6 extension headers count as payload */
     MAX_OPTIONS = 608,     /* IP options, then TCP options or the header that an ICMP error quotes */
