@@ -150,9 +150,9 @@ async def read_in_gulps(client: aiomqtt.Client, pause: float) -> None:
 async def publish_all(
     client: aiomqtt.Client, messages: Sequence[tuple[str, bytes]], qos: int = 0
 ) -> None:
-    """Topics and payloads. They leave and are acknowledged in order, so the last is waited for."""
+    """Topics and payloads. They travel in order, so only the last has the QoS and is awaited."""
     for topic, payload in messages[:-1]:
-        client._client.publish(topic, payload, qos)
+        client._client.publish(topic, payload)
     if messages:
         await client.publish(*messages[-1], qos)
 

@@ -50,11 +50,11 @@ class FlowMeter:
     def __init__(self, victims: int, seed: int, keep_names: bool, most: int = MAX_FLOWS) -> None:
         self.keep_names = keep_names
         self.forgotten = 0  # packets of flows that no longer have a name
-        self._table = FlowTable.sized_for(victims, seed % (1 << 64))
-        self._mix = MixBuilder()
+        self._victims, self._seed = victims, seed % (1 << 64)
+        self._folded: tuple[FlowTable, MixBuilder] | None = None  # the flows that were forgotten
         self._multiplier = secrets.randbits(64)
         self._most = most
-        self._allocate(min(_FIRST_FLOWS, most))
+        self._allocate(0)
 
     def add(self, records: NDArray[np.void], where: NDArray[np.bool_] | None = None) -> None:
         records = np.ascontiguousarray(records)
@@ -68,8 +68,10 @@ class FlowMeter:
 
     def merge(self, other: "FlowMeter") -> None:
         """Take in what another meter of the same size and seed has counted."""
-        self._table += other._table
-        self._mix.merge(other._mix)
+        if other._folded:
+            table, mix = self._copy_of_folded()
+            mix.merge(other._folded[1])
+            self._folded = table + other._folded[0], mix
         self.forgotten += other.forgotten
         flows = other.flows()
         while len(flows := self._absorb(flows)):
@@ -81,18 +83,22 @@ class FlowMeter:
         return self._flows[: self._held]
 
     def summary(self) -> FlowSummary:
-        if not self._held:
-            return FlowSummary(self._table.copy(), self._mix.mix())
-        table, mix = self._table.copy(), MixBuilder()
-        if self.forgotten:
-            mix.merge(self._mix)
-        _fold(self.flows(), slice(None), table, mix)
+        table, mix = self._copy_of_folded()
+        if self._held:
+            _fold(self.flows(), slice(None), table, mix)
         return FlowSummary(table, mix.mix())
+
+    def _copy_of_folded(self) -> tuple[FlowTable, MixBuilder]:
+        mix = MixBuilder()
+        if self._folded is None:
+            return FlowTable.sized_for(self._victims, self._seed), mix
+        mix.merge(self._folded[1])
+        return self._folded[0].copy(), mix
 
     def _make_room(self) -> None:
         flows = self.flows()
         if len(flows) < self._most:
-            self._allocate(min(len(flows) * _GROWTH, self._most))
+            self._allocate(min(len(flows) * _GROWTH or _FIRST_FLOWS, self._most))
         else:
             flows = self._forget_lighter_half(flows)
             self._buckets.fill(0)
@@ -105,7 +111,8 @@ class FlowMeter:
         half = len(flows) // 2
         order = np.argpartition(rank, half)
         self.forgotten += int(flows["packets"][order[:half]].sum())
-        _fold(flows, order[:half], self._table, self._mix)
+        self._folded = self._folded or self._copy_of_folded()
+        _fold(flows, order[:half], *self._folded)
         return flows.take(order[half:])
 
     def _absorb(self, flows: NDArray[np.void]) -> NDArray[np.void]:
@@ -114,7 +121,7 @@ class FlowMeter:
         return flows[done:]
 
     def _allocate(self, room: int) -> None:
-        buckets = room * _LOAD_BUCKETS // _LOAD_FLOWS
+        buckets = max(room * _LOAD_BUCKETS // _LOAD_FLOWS, 1)
         memory = np.zeros((buckets + 1) * _LINE, np.uint8)
         start = -memory.__array_interface__["data"][0] % _LINE
         self._buckets = memory[start : start + buckets * _LINE]

@@ -80,7 +80,7 @@ class Recording:
     surroundings: Surroundings = field(default_factory=Surroundings)
     samplers: Sequence[Sampler] = ()  # in the order of the sketches
     sizes: SizeCounter | None = None
-    token_sums: Mapping[int, TokenSums] = field(default_factory=dict)  # by hop, as the sketches
+    token_sums: Mapping[int, TokenSums] = field(default_factory=dict)  # by hop; none if idle
     largest: LargestPackets | None = None  # at the source
     drops: DropAccount | None = None
 
@@ -91,6 +91,8 @@ class Recording:
         for ours, theirs in zip(self.samplers, other.samplers, strict=False):
             ours.merge(theirs)
         shared = self.sketches.keys() & other.sketches.keys()
+        both = self.token_sums.keys() & other.token_sums.keys()
+        sums = {hop: self.token_sums[hop] + other.token_sums[hop] for hop in both}
         return replace(
             self,
             state=other.state if self.state is PointState.OK else self.state,
@@ -103,13 +105,12 @@ class Recording:
             meter=self.meter or other.meter,
             totals=self.totals and other.totals and self.totals + other.totals,
             sizes=self.sizes and other.sizes and self.sizes + other.sizes,
-            token_sums={
-                hop: sums + other.token_sums[hop]
-                for hop, sums in self.token_sums.items()
-                if hop in other.token_sums
-            },
+            token_sums={**self.token_sums, **other.token_sums, **sums},
             largest=self.largest and other.largest and self.largest + other.largest,
         )
+
+
+_NO_SIZES, _NO_LARGEST = SizeCounter(), LargestPackets()  # shared by all idle intervals
 
 
 class IntervalSketcher:
@@ -122,11 +123,10 @@ class IntervalSketcher:
         for owner in [hop] if hop else range(1, len(spec.points)):
             label = self._derive("label", hop=owner, size=4)
             self._sketches[owner] = SketchPair(Sketch(spec.bins, label), Sketch(spec.bins, label))
-        seed = flow_seed(spec.id, run, interval)
+        self._seed = seed = flow_seed(spec.id, run, interval)
         self._meter = FlowMeter(spec.victims, seed, keep_names=hop == 0) if spec.victims else None
-        self._sizes = SizeCounter()
-        self._token_sums = {owner: TokenSums(seed) for owner in self._sketches if spec.victims}
-        self._largest = LargestPackets() if spec.victims and hop == 0 else None
+        self._sizes, self._token_sums = _NO_SIZES, dict[int, TokenSums]()
+        self._largest = _NO_LARGEST if spec.victims and hop == 0 else None
         self._packets = self._bytes = self._incomplete = 0
         self._samplers: list[Sampler] = []
 
@@ -175,6 +175,9 @@ class IntervalSketcher:
 
     @cached_property
     def _within(self) -> list[_Counted]:
+        """Made for the first packet, since clearing its memory costs more than an idle interval."""
+        self._sizes, self._largest = SizeCounter(), self._largest and LargestPackets()
+        self._token_sums = {owner: TokenSums(self._seed) for owner in self._sketches if self._meter}
         samplers = [sampler.memory for sampler in self._samplers] or repeat(None)
         sums = [(each.slots, each.multiplier) for each in self._token_sums.values()]
         return [

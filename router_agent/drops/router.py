@@ -21,7 +21,8 @@ from router_agent.drops.kernel.tracer import TracedDrops, Tracer
 
 log = logging.getLogger(__name__)
 
-_FRESH = 0.005  # seconds for which one sample of the counters serves all watches
+# Seconds for which one sample of the counters serves all watches: alone, and beside the tracepoint.
+_FRESH, _FRESH_BESIDE_BPF = 0.005, 0.05
 _TABLE_FULL = ("conntrack-full", 0)
 
 
@@ -64,7 +65,7 @@ class RouterDrops:
 
     def sample(self, everything: bool) -> _Sample:
         now, latest = time.monotonic(), self._latest.get(everything)
-        if latest and now - latest.time < _FRESH:
+        if latest and now - latest.time < (_FRESH if everything else _FRESH_BESIDE_BPF):
             return latest
         try:
             interfaces, counts = counters.read_interfaces()
