@@ -157,6 +157,8 @@ def round_trip(samples: Lags, back: Lags) -> float | None:
 
 def reordered(sent: Times | Floats, arrived: Times | Floats) -> float:
     """The share of packets that arrived after one which was sent later (as in RFC 4737)."""
+    if not np.count_nonzero((sent[1:] < sent[:-1]) | (arrived[1:] < arrived[:-1])):
+        return 0.0
     in_order = sent[np.lexsort((sent, arrived))]
     return int(np.count_nonzero(in_order < np.maximum.accumulate(in_order))) / max(len(sent), 1)
 

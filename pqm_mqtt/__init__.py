@@ -121,7 +121,7 @@ async def until_disconnected(client: aiomqtt.Client) -> None:
     await anext(client.messages)
 
 
-async def read_in_gulps(client: aiomqtt.Client, pause: float) -> None:
+async def read_in_gulps(client: aiomqtt.Client, pause: Callable[[], float]) -> None:
     """From now on, reads all that has come and then pauses, for as long as the connection lasts.
 
     aiomqtt turns the event loop once for each packet, which costs more than reading a small one.
@@ -135,7 +135,7 @@ async def read_in_gulps(client: aiomqtt.Client, pause: float) -> None:
     while paho.socket() is sock:
         for _ in range(_GULP):
             if not (waiting.poll(0) or (isinstance(sock, ssl.SSLSocket) and sock.pending())):
-                await asyncio.sleep(pause)
+                await asyncio.sleep(pause())
                 break
             try:
                 paho.loop_read()

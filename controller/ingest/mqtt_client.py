@@ -49,7 +49,6 @@ MAX_RECEIPTS = 20_000  # waiting to go out; a lost one makes its source send the
 _PROBE_SECONDS = 0.5
 _TIMEOUT = 10
 _QOS = 0  # the session is clean, so an acknowledgement would save nothing that a receipt does not
-_READ_PAUSE = 0.05
 _EVERYTHING = frozenset([mqtt.readable(mqtt.CONTROLLER)])
 _FILTERS_AT_ONCE = 200  # 7 kB in one packet, which any broker takes
 
@@ -58,6 +57,7 @@ class MqttClient:
     def __init__(self, login: Login, log: Log, deliver: Deliver) -> None:
         self.login = login  # a new one takes effect at the next probe
         self.connected = False
+        self.read_pause = 0.05  # seconds for which messages gather in the socket
         self.uptime = BrokerUptime()
         self._log = log
         self._deliver = deliver
@@ -103,7 +103,7 @@ class MqttClient:
                 tasks.create_task(self._probe(client, login))
                 tasks.create_task(self._send_receipts(client))
                 tasks.create_task(self._keep_subscribed(client))
-                tasks.create_task(read_in_gulps(client, _READ_PAUSE))
+                tasks.create_task(read_in_gulps(client, lambda: self.read_pause))
                 await until_disconnected(client)
         finally:
             self.connected = False

@@ -28,7 +28,8 @@ from pqm_mqtt import Login
 BATCH = 200
 # One transaction for many reports costs little more than for one. So reports are gathered for a
 # small part of the shortest interval, and the longer the more paths there are.
-_LEAST_GATHER, _MOST_GATHER, _GATHER_PER_PATH, _GATHER_SHARE = 0.05, 0.4, 0.002, 0.05
+_LEAST_GATHER, _MOST_GATHER, _GATHER_PER_PATH, _GATHER_SHARE = 0.05, 1.0, 0.002, 0.1
+_READS_PER_GATHER = 10
 _AT_A_STRETCH = 10  # reports that are judged before other tasks get a turn
 _ROUND_SECONDS = 0.5
 _PASSING_REFUSALS = ("busy", "replayed", "version")  # the same bytes may be taken later
@@ -191,6 +192,7 @@ class ReportProcessor:
         shares = (_GATHER_SHARE * spec.interval for spec in paths)
         longest = min([_MOST_GATHER, _GATHER_PER_PATH * len(paths), *shares])
         self._gather_seconds = max(longest, _LEAST_GATHER)
+        self.client.read_pause = max(longest / _READS_PER_GATHER, _LEAST_GATHER)
 
     async def _round(self) -> None:
         assert self._registered

@@ -78,8 +78,7 @@ class Layer:
     drops: DropAccount | None = None
 
 
-@dataclass(frozen=True, slots=True)
-class Envelope:
+class Envelope(msgspec.Struct, frozen=True, gc=False):
     """Authenticated encryption that is bound to one path, run and interval."""
 
     spec: PathSpec

@@ -34,8 +34,7 @@ _Counted: TypeAlias = tuple[
 _Name: TypeAlias = Annotated[str, msgspec.Meta(max_length=64)]
 
 
-@dataclass(frozen=True, slots=True)
-class SketchPair:
+class SketchPair(msgspec.Struct, frozen=True, gc=False):
     """One hop's key, applied to an interval and to the margins on either side of it."""
 
     within: Sketch

@@ -133,7 +133,8 @@ def open_report(spec: PathSpec, keyring: Keyring, data: bytes) -> Report:
     try:
         body = _DECODER.decode(secret)
         if (body.bins, body.victims) != (spec.bins, spec.victims):
-            envelope = replace(envelope, spec=replace(spec, bins=body.bins, victims=body.victims))
+            sized = replace(spec, bins=body.bins, victims=body.victims)
+            envelope = msgspec.structs.replace(envelope, spec=sized)
         names = FlowNames.from_bytes(body.names) if body.names else None
     except (msgspec.DecodeError, UnicodeError, RecursionError, InputError) as error:
         raise Refused("malformed", str(error)) from None

@@ -7,7 +7,7 @@ its counts. Nothing is resent: the onion stays the evidence, and a missing statu
 
 import os
 import struct
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 
 import msgspec
@@ -38,8 +38,7 @@ class _Content(msgspec.Struct, array_like=True, frozen=True):
 _DECODER = msgspec.msgpack.Decoder(_Content)
 
 
-@dataclass(frozen=True, slots=True)
-class AgentStatus:
+class AgentStatus(msgspec.Struct, frozen=True, gc=False):
     hop: int
     run: int
     interval: int

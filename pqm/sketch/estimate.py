@@ -6,8 +6,8 @@ and bins far outside the rest are counted as they stand. docs/statistics.md has 
 """
 
 import math
-from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from pqm.sketch.sizing import VARIANCE_FACTOR
@@ -23,8 +23,7 @@ _MEANS = (-np.expm1(-np.outer(_LOADS, _VERSINES)) / _VERSINES).mean(axis=1)
 _LOAD_PER_MEAN = _LOADS / _MEANS
 
 
-@dataclass(frozen=True, slots=True)
-class Distance:
+class Distance(msgspec.Struct, frozen=True, gc=False):
     """Between the source and one point, over one interval."""
 
     packets: float = 0.0  # missing or unexpected

@@ -4,9 +4,9 @@ Each point keeps the packets with the smallest tokens. A token is the PRF's outp
 without the key cannot tell which packets are timed, and cannot hurry them.
 """
 
-from dataclasses import dataclass
 from typing import Self
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -20,8 +20,7 @@ _REPEATED = -(1 << 63)  # as in _counters.c: in place of the time of a packet th
 _UNIT_BITS = 10  # times are stored in about microseconds, or coarser in intervals of half an hour
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class TimedPackets:
+class TimedPackets(msgspec.Struct, frozen=True, eq=False, gc=False):
     """As they travel: the low bits of each token, and times in nanoseconds."""
 
     ids: NDArray[np.uint32]  # rising, and each only once
@@ -31,10 +30,10 @@ class TimedPackets:
         """Our time and theirs of each packet that both have, in the order of ours."""
         if not len(other.ids):
             return self.times[:0], self.times[:0]
-        places = np.minimum(np.searchsorted(other.ids, self.ids), len(other.ids) - 1)
+        places = np.minimum(other.ids.searchsorted(self.ids), len(other.ids) - 1)
         both = other.ids[places] == self.ids
         ours, theirs = self.times[both], other.times[places[both]]
-        order = np.argsort(ours)
+        order = ours.argsort()
         return ours[order], theirs[order]
 
     def to_bytes(self, origin: int) -> bytes:

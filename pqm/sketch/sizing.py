@@ -6,6 +6,7 @@ Adversaries". docs/statistics.md derives the default size.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 
 from pqm.errors import InputError
@@ -14,7 +15,7 @@ from pqm.errors import InputError
 VARIANCE_FACTOR = 2 * (math.pi - 2)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Guarantee:
     """Under a share `alpha` of failures, no alarm; over `beta`, an alarm; except with `delta`."""
 
@@ -34,11 +35,11 @@ class Guarantee:
         if self.points < 2:
             raise InputError("a path has at least 2 points")
 
-    @property
+    @cached_property
     def links(self) -> int:
         return self.points - 1
 
-    @property
+    @cached_property
     def threshold(self) -> float:
         """Γ / T: the share of packets that must differ on one link for it to be faulty."""
         a, b = self.alpha, self.beta

@@ -111,7 +111,7 @@ class PathState(Record, frozen=True):
         return replace(self, totals=totals, dropped=with_drops(self.dropped, links))
 
 
-STATES = Codec(PathState)
+STATES = Codec(PathState, deflate=False)  # each report writes it anew
 
 
 def added_totals(totals: Totals, link: LinkVerdict) -> Totals:

@@ -1,6 +1,6 @@
 """Verdicts summed by the minute and the hour, so that a month is drawn as fast as a minute."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from controller.history.model.codec import Codec, Record
 from controller.history.model.stored_verdict import StoredVerdict
@@ -44,7 +44,7 @@ class Summary(Record, frozen=True):
 
 
 SUMMARIES = Codec(Summary)
-FILLING = Codec(dict[int, Summary])
+FILLING = Codec(dict[int, Summary], deflate=False)  # each report writes it anew
 
 
 def summary_of(sample: StoredVerdict, start: float, end: float) -> Summary:
@@ -59,11 +59,11 @@ def summary_of(sample: StoredVerdict, start: float, end: float) -> Summary:
 
 def merged(parts: Sequence[Summary], start: float, end: float) -> Summary:
     """One summary for several of the same points."""
-    links = zip(*(part.links for part in parts), strict=True)
-    likeness = zip(*(part.like_past for part in parts), strict=True)
-    return Summary(
-        start, end, parts[0].points, tuple(map(_merged_link, links)), tuple(map(_least, likeness))
-    )
+    links, likeness = parts[0].links, parts[0].like_past
+    for part in parts[1:]:
+        links = tuple(map(_joined, links, part.links))
+        likeness = tuple(map(_lesser, likeness, part.like_past))
+    return Summary(start, end, parts[0].points, links, likeness)
 
 
 def _link_summary(link: LinkVerdict) -> LinkSummary:
@@ -80,19 +80,20 @@ def _link_summary(link: LinkVerdict) -> LinkSummary:
     )
 
 
-def _merged_link(parts: Sequence[LinkSummary]) -> LinkSummary:
-    worst = max(parts, key=lambda part: (part.severity, part.differing is not None))
+def _joined(a: LinkSummary, b: LinkSummary) -> LinkSummary:
+    worse = (b.severity, b.differing is not None) > (a.severity, a.differing is not None)
+    slower = b.delay and (not a.delay or b.delay.rise_ms > a.delay.rise_ms)
     return LinkSummary(
-        sum(part.ok for part in parts),
-        sum(part.faulty for part in parts),
-        sum(part.inconclusive for part in parts),
-        worst.differing,
-        worst.threshold,
-        _least(part.same_flows for part in parts),
-        _least(part.same_bytes for part in parts),
-        max(filter(None, (part.delay for part in parts)), key=lambda d: d.rise_ms, default=None),
+        a.ok + b.ok,
+        a.faulty + b.faulty,
+        a.inconclusive + b.inconclusive,
+        b.differing if worse else a.differing,
+        b.threshold if worse else a.threshold,
+        _lesser(a.same_flows, b.same_flows),
+        _lesser(a.same_bytes, b.same_bytes),
+        b.delay if slower else a.delay,
     )
 
 
-def _least(values: Iterable[float | None]) -> float | None:
-    return min([value for value in values if value is not None], default=None)
+def _lesser(a: float | None, b: float | None) -> float | None:
+    return b if a is None or (b is not None and b < a) else a

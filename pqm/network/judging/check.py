@@ -14,7 +14,6 @@ What always holds: an interval that could not be measured is never ok, and its l
 
 import math
 from dataclasses import dataclass
-from dataclasses import replace as changed
 
 import msgspec
 import numpy as np
@@ -158,7 +157,7 @@ class Check:
         doubt = slip_doubt(measure.near, measure.far) + expected.near
         lost = self._balance.settle(total.beyond_expected, doubt, total.packets * self._spec.alpha)
         excused = Excused(min(expected.packets, max(total.net, 0)), expected.near, lost, True)
-        return beyond_expected(changed(measure, far=changed(measure.far, excused=excused)))
+        return beyond_expected(replace(measure, far=replace(measure.far, excused=excused)))
 
     def _by_sketches(self, total: Sum, excused: int, expected: int) -> Outcome:
         measure, packets = self._beyond_expected(total), total.packets

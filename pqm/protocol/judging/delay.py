@@ -13,9 +13,9 @@ it only between its own two links.
 """
 
 import math
-from dataclasses import dataclass
 from itertools import pairwise
 
+import msgspec
 import numpy as np
 from msgspec.structs import replace
 
@@ -35,6 +35,7 @@ _MEDIAN_ERROR = 1.25  # of a median of n normal values, in standard deviations o
 _FULL_MARGIN = 0.75  # packets that trail their marker by this much of a margin may be beyond it
 _LAST_PART = 4  # the last quarter of an interval's samples tell how things stand at its cut
 _RATE_DOUBT = 1.5  # how much the rate at a cut may exceed the interval's average
+_NO_NOISE = np.zeros(2)
 _SAME_TIME = 2  # intervals within which two directions' lags make one round trip
 
 
@@ -55,8 +56,7 @@ class RoundTrips:
         return max(lag + back + back_drift * (ended - then), 0.0)
 
 
-@dataclass(frozen=True, slots=True)
-class _Samples:
+class _Samples(msgspec.Struct, frozen=True, gc=False):
     """One hop's, in seconds and in the order in which the source saw them."""
 
     times: Floats
@@ -133,7 +133,7 @@ class DelayWatch:
     def _measure(self, report: Report, near: int, far: int) -> tuple[Delay, float]:
         """Also the least that the rise can be, in milliseconds."""
         own = self._samples[far]
-        rises, lags, noise, drift = own.rises, own.lags, np.zeros(2), self._baselines[far].drift
+        rises, lags, noise, drift = own.rises, own.lags, _NO_NOISE, self._baselines[far].drift
         overtaken = own.reordered
         if before := self._samples.get(near):
             rises = rises - np.interp(own.times, before.times, before.rises)

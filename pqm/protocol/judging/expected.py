@@ -14,10 +14,10 @@ piece lost. So it cannot cover for another link, in the comparison of the ends e
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
-from msgspec import structs
+from msgspec.structs import replace
 
 from pqm.findings.suspects import DeadGroup, Suspects
 from pqm.protocol.drops import DropAccount, LossCause
@@ -143,7 +143,7 @@ class SuspectScreen:
             if is_covered and (is_most_of_it or not may_be_policy):
                 dead.append(each)
         oversize = None if measure.expected and beyond <= doubt else suspects.oversize
-        return structs.replace(suspects, dead=tuple(dead), oversize=oversize)
+        return replace(suspects, dead=tuple(dead), oversize=oversize)
 
 
 def _accounts(report: Report) -> list[DropAccount | None]:

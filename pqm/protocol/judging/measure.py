@@ -2,7 +2,9 @@
 
 import math
 from collections import deque
-from dataclasses import dataclass, replace
+
+import msgspec
+from msgspec.structs import replace
 
 from pqm.protocol.onion import Layer
 from pqm.protocol.report import Report
@@ -17,8 +19,7 @@ _MINOR = 0.1  # a share of the differences that does not change their kind
 _REASSEMBLY = 1.0  # seconds for which the parser awaits a fragment
 
 
-@dataclass(frozen=True, slots=True)
-class Excused:
+class Excused(msgspec.Struct, frozen=True, gc=False):
     """What `expected_drops` makes of the loss between the source and a point (expected.py)."""
 
     packets: float = 0.0
@@ -27,16 +28,14 @@ class Excused:
     by_counts: bool = False  # whether `lost` stands in for the sketches' figure
 
 
-@dataclass(frozen=True, slots=True)
-class PointMeasure:
+class PointMeasure(msgspec.Struct, frozen=True, gc=False):
     distance: Distance  # from the source
     packets: float  # seen here, less orphan fragments
     shortfall: float = 0.0  # of that count, from the source's
     excused: Excused = Excused()
 
 
-@dataclass(frozen=True, slots=True)
-class LinkMeasure:
+class LinkMeasure(msgspec.Struct, frozen=True, gc=False):
     sent: int
     differing: float  # V(i+1) − V(i), or what the counts prove where that is more
     missing: int
@@ -109,8 +108,8 @@ class Measurer:
                 losses.note(0, 0)
                 points.append(None)
                 continue
-            difference = reference - layer.sketches[0]
-            found = distance(difference.within, difference.margin)
+            own = layer.sketches[0]
+            found = distance(reference.within - own.within, reference.margin - own.margin)
             orphans = _orphans(found, source, layer, losses.unclaimed)
             losses.note(source.packets - layer.packets + orphans, orphans)
             packets = max(min(found.packets, source.packets + layer.packets) - orphans, 0.0)

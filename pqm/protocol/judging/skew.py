@@ -5,7 +5,8 @@ may it hide loss: its noise is new with each interval's keys, and so averages ou
 """
 
 import math
-from dataclasses import replace
+
+from msgspec.structs import replace
 
 from pqm.protocol.judging.low_traffic import LowTrafficSum
 from pqm.protocol.judging.measure import SIGMAS, LinkMeasure, split

@@ -27,6 +27,7 @@ class StretchJudge:
         self.sums = LowTrafficSum(spec.guarantee, live, far - near)
         self.average = SkewAverage(self.sums)
         self._spec = spec
+        self._measured: LinkMeasure | None = None  # one interval's is asked for several times
 
     def clear(self) -> None:
         self.sums.clear()
@@ -36,9 +37,12 @@ class StretchJudge:
         near, far, packets = points[self.near], points[self.far], report.layers[0].packets
         if near is None or far is None:
             return None
+        if self._measured and self._measured.near is near and self._measured.far is far:
+            return self._measured
         allowed = self.near * packets * self._spec.guarantee.threshold
         sent = report.layers[self.near].packets
-        return measure_between(sent, near, far, packets * self.sums.share, allowed)
+        self._measured = measure_between(sent, near, far, packets * self.sums.share, allowed)
+        return self._measured
 
     def end_without_margin(self, report: Report, measure: LinkMeasure) -> int | None:
         """A point that lacks its leading margin, if the differences may be slips there."""
