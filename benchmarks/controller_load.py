@@ -111,14 +111,14 @@ class Agents:
         return times
 
 
-def cpu_seconds(pid: int) -> float:
+def family_cpu_seconds(pid: int) -> float:
     """With its children's, since PostgreSQL has one for each connection."""
     try:
         fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
     except OSError:
         return 0.0  # it has just ended, and its parent has its time
     own = sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
-    return own + sum(map(cpu_seconds, _children(pid)))
+    return own + sum(map(family_cpu_seconds, _children(pid)))
 
 
 def peak_megabytes(pid: int) -> float:

@@ -18,7 +18,7 @@ from benchmarks.controller_load import (
     INTERVAL,
     Agents,
     PathLoad,
-    cpu_seconds,
+    family_cpu_seconds,
     is_lossy,
     make_load,
     path_load,
@@ -61,9 +61,11 @@ def measure(site: Site, load: list[PathLoad], servers: Sequence[int], count: int
     agents, pids = Agents(site, load), [each.process.pid for each in controllers]
 
     def paced(interval: int) -> tuple[list[float], list[float]]:
-        before = {pid: cpu_seconds(pid) for pid in (*pids, *servers)}
+        before = {pid: family_cpu_seconds(pid) for pid in (*pids, *servers)}
         receipts = agents.pace(interval, statuses=interval == WITH_STATUSES)
-        return [1000 * (cpu_seconds(p) - was) / len(load) for p, was in before.items()], receipts
+        return [
+            1000 * (family_cpu_seconds(p) - was) / len(load) for p, was in before.items()
+        ], receipts
 
     rate = agents.drain(BACKLOG)
     costs, receipts = paced(WITH_STATUSES)

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 from benchmarks.lab import ENDS, POINTS, Lab, open_scenario
 from sim.faults import parse_fault
-from sim.monitor import Layout
 from sim.scenario import Scenario, Traffic
 
 _SENDER, _FORK, _MEMBER, _JOIN, _RECEIVER = POINTS
@@ -25,7 +24,7 @@ def open_ecmp(fault: str, rate: int, pings_cross_hop2: bool) -> Iterator[Lab]:
     faults = (replace(parse_fault(fault), start=1),)
     with open_scenario(Scenario(paths, (Traffic("made", "chain", rate=rate),), faults)) as lab:
         _spread(lab, _MEMBER if pings_cross_hop2 else _TWIN)
-        lab.simulation.backend.layout = _as_network(lab)
+        lab.watch_as_network([_FORK, _MEMBER, _TWIN, _JOIN])
         yield lab
 
 
@@ -46,16 +45,3 @@ def _spread(lab: Lab, pinged: str) -> None:
             f"rule add ipproto icmp table {_PINGS_TABLE}",
         ]
     )
-
-
-def _as_network(lab: Lab) -> Layout:
-    layout, interface = lab.simulation.backend.layout, lab.network.interface
-    nodes = {name: dict(layout.nodes[name]) for name in (_FORK, _MEMBER, _TWIN, _JOIN)}
-    nodes[_FORK]["edges"] = [interface(_FORK, _SENDER)]
-    nodes[_JOIN]["edges"] = [interface(_JOIN, _RECEIVER)]
-    links = [
-        {"ends": [f"{a}:{interface(a, b)}", f"{b}:{interface(b, a)}"]}
-        for a, b in lab.simulation.scenario.links
-        if a in nodes and b in nodes
-    ]
-    return replace(layout, nodes=nodes, paths=[], links=links)

@@ -1,6 +1,6 @@
 """What the benchmarks on Linux routers share: a chain of five points, and iperf3 across it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -28,6 +28,19 @@ class Lab:
 
     def interface(self, hop: int, towards: int) -> str:
         return self.network.interface(POINTS[hop], POINTS[towards])
+
+    def watch_as_network(self, routers: Sequence[str]) -> None:
+        """In place of the paths. The chain's two ends become hosts beyond the network's edges."""
+        backend, interface = self.simulation.backend, self.network.interface
+        nodes = {name: dict(backend.layout.nodes[name]) for name in routers}
+        for router, host in (POINTS[1], POINTS[0]), (POINTS[-2], POINTS[-1]):
+            nodes[router]["edges"] = [interface(router, host)]
+        links = [
+            {"ends": [f"{a}:{interface(a, b)}", f"{b}:{interface(b, a)}"]}
+            for a, b in self.simulation.scenario.links
+            if a in nodes and b in nodes
+        ]
+        backend.layout = replace(backend.layout, nodes=nodes, paths=[], links=links)
 
     def begin_fault(self) -> None:
         self.simulation.apply(self.simulation.scenario.faults)

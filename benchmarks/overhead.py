@@ -1,6 +1,8 @@
 """What watching costs: iperf3 TCP through five points, with agents, with tcpdump, and bare.
 
-The routers, iperf3 and the watchers share this machine's cores. Needs root and Mininet.
+The three routers in the middle are also watched as a network, and then by a tcpdump on each of
+their interfaces. The routers, iperf3 and the watchers share this machine's cores. Needs root and
+Mininet.
 """
 
 import json
@@ -23,18 +25,20 @@ _LOADS = {"as fast as it goes": "0", "at 1 Gbit/s": "1G"}
 @dataclass(frozen=True)
 class Run:
     gigabits: float
-    cores: float  # that the five watchers used between them
+    cores: float  # that the watchers used between them
     blind: float  # the share of intervals not measured, or of frames that tcpdump lost
 
 
-def measure(watcher: str, rate: str, seconds: int) -> Run:
+def measure(watcher: str, rate: str, seconds: int, network: bool = False) -> Run:
     with open_lab() as lab:
         lab.serve_iperf(_PORT, 4)
         if watcher == "agent":
+            if network:
+                lab.watch_as_network(POINTS[1:-1])
             lab.simulation.start()
-            next(lab.simulation.counted(1))
+            next(v for v in lab.simulation.counted(30) if v["verdict"] == "ok")
         elif watcher == "tcpdump":
-            _start_tcpdump(lab)
+            _start_tcpdump(lab, network)
         pids = [
             child.pid for name, child in lab.supervisor.children.items() if name.startswith(watcher)
         ]
@@ -46,12 +50,16 @@ def measure(watcher: str, rate: str, seconds: int) -> Run:
         return Run(speed / 1e9, used / (ended - began), blind)
 
 
-def _start_tcpdump(lab: Lab) -> None:
-    for hop in range(len(POINTS)):
-        place = ["-i", lab.interface(hop, hop - 1 if hop else 1), "-Q", "in" if hop else "out"]
-        command = ["tcpdump", *place, "-B", "65536", "-w", os.devnull, f"dst {ENDS.receiver()}"]
-        lab.supervisor.spawn(f"tcpdump {hop}", [*lab.node(hop).launcher, *command])
-    logs = [lab.supervisor.log(f"tcpdump {hop}") for hop in range(len(POINTS))]
+def _start_tcpdump(lab: Lab, network: bool) -> None:
+    """Each takes the frames that the agents would."""
+    hops, onward = range(len(POINTS)), f"dst {ENDS.receiver()}"
+    places = [(hop, hop - 1 if hop else 1, ["-Q", "in" if hop else "out", onward]) for hop in hops]
+    if network:
+        places = [(hop, hop + side, []) for hop in hops[1:-1] for side in (-1, 1)]
+    for number, (hop, towards, choice) in enumerate(places):
+        command = ["tcpdump", "-i", lab.interface(hop, towards), "-B", "65536", "-w", os.devnull]
+        lab.supervisor.spawn(f"tcpdump {number}", [*lab.node(hop).launcher, *command, *choice])
+    logs = [lab.supervisor.log(f"tcpdump {number}") for number in range(len(places))]
     lab.supervisor.wait("tcpdump", lambda: all("listening" in log.read_text() for log in logs))
 
 
@@ -99,9 +107,21 @@ def _rows(load: str, rounds: int, seconds: int) -> list[Row]:
     ]
 
 
+def _network_rows(rounds: int, seconds: int) -> list[Row]:
+    pairs = [[measure(w, "1G", seconds, True) for w in ("agent", "tcpdump")] for _ in range(rounds)]
+    ours, peer = sorted(pairs, key=lambda pair: pair[0].cores / pair[1].cores)[rounds // 2]
+    cpu = f"{ours.cores:.2f} cores", f"tcpdump: {peer.cores:.2f} cores"
+    blind = f"{ours.blind:.0%} of intervals", f"tcpdump: {peer.blind:.0%} of frames"
+    return [
+        ("A network of three routers at 1 Gbit/s: CPU of its watchers", *cpu, "", None),
+        ("Lost to full capture rings", *blind, "none", not ours.blind),
+    ]
+
+
 def main() -> None:
     rounds, seconds = (1, 3) if is_quick(__doc__) else (3, 5)
-    print_table(row for load in _LOADS for row in _rows(load, rounds, seconds))
+    rows = [row for load in _LOADS for row in _rows(load, rounds, seconds)]
+    print_table(rows + _network_rows(rounds, seconds))
 
 
 if __name__ == "__main__":

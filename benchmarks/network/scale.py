@@ -71,6 +71,7 @@ def _reports(agents: dict[str, Any], nodes: dict[str, Any]) -> dict[str, NodeRep
     lab.lies = {name: lambda report, name=name: taken.update({name: report}) for name in "ab"}
     lab.run(4)
     recorded = taken["a"].ports["to-b"].leaving.wire, taken["b"].ports["to-a"].arriving.wire
+    signature = taken["a"].ports["to-b"].signature
     own = {name: addresses.packed(node["address"]) for name, node in nodes.items()}
     inner = addresses.digest(own[name] for name, node in nodes.items() if "edges" not in node)
 
@@ -96,7 +97,7 @@ def _reports(agents: dict[str, Any], nodes: dict[str, Any]) -> dict[str, NodeRep
         name: replace(
             taken["a"],
             ports={
-                p.interface: PortReport(False, side(name, p, True), side(name, p, False))
+                p.interface: PortReport(False, side(name, p, True), side(name, p, False), signature)
                 for p in each.config.network.ports
             },
             settings=each.config.network.spec.fingerprint,

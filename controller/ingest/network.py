@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from controller.history.model.network_state import shortened
 from controller.history.model.values import Event
 from controller.history.network_store import NetworkHistory, read_network
+from controller.history.traffic.sightings import WIRE, SightingIndex
 from controller.ingest.mqtt_client import MqttClient
 from controller.ingest.storage import Storage
 from controller.log import Log, Refusals
@@ -22,6 +23,7 @@ from pqm.network.judging.judge import NetworkJudge
 from pqm.network.messages import Answer, NodeStatus, ToNode, open_message, seal_message
 from pqm.network.report import open_node_report
 from pqm.network.sealing import unseal
+from pqm.network.sightings import WireSightings
 from pqm.network.spec import NAME as NETWORK
 from pqm.protocol import wire
 from pqm.protocol.report import ReportHeader, receipt
@@ -39,6 +41,7 @@ class _Session:
     network: KeyedNetwork
     judge: NetworkJudge
     collector: Collector
+    sightings: WireSightings
     since: float
     plan_start: int = 0
     # By node, from its latest status: its run, the generation of its key, and its plan's digest.
@@ -59,6 +62,7 @@ class NetworkProcessor:
         self._settings, self._owned = settings, owned
         self._client, self._storage, self._refusals, self._log = client, storage, refusals, log
         self._history = NetworkHistory(storage.history)
+        self._sightings = SightingIndex(storage.history.database)
         self._session: _Session | None = None
         self._early: list[tuple[str, bytes]] = []  # messages that came just before a session
         self._stored = -1  # the latest interval whose verdict is
@@ -130,7 +134,8 @@ class NetworkProcessor:
         self._stored = latest.interval if latest and latest.ended <= time.time() else -1
         judge = NetworkJudge(spec, network.topology, state.memory if state else b"")
         collector = Collector(spec, network.keyrings, self._stored, time.monotonic())
-        self._session = _Session(network, judge, collector, time.time())
+        sightings = WireSightings(network.topology.wires, spec.interval)
+        self._session = _Session(network, judge, collector, sightings, time.time())
         self._replan(self._session)
         early, self._early = self._early, []
         for node, data in early:
@@ -168,6 +173,9 @@ class NetworkProcessor:
         if changes is not None:
             await asyncio.to_thread(self._log.network, shortened(verdict), draft.notices)
             self._log.changes(changes)
+        reports = draft.reports.nodes
+        seen = await asyncio.to_thread(session.sightings.observe, reports, verdict.ended)
+        await self._storage.call(lambda: self._sightings.add(WIRE, seen))
 
     async def _ask(self, session: _Session, draft: Draft) -> None:
         spec, questions = session.network.spec, draft.questions()

@@ -16,7 +16,7 @@ from controller.history.model.path_status import STATUSES
 from controller.history.network_reader import NetworkReader, NetworkStatus
 from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
-from controller.history.traffic.sightings import PATH, SightingIndex
+from controller.history.traffic.sightings import PATH, WIRE, SightingIndex
 from controller.web.lookup import incident_in, path_named, searched
 from controller.web.network.places import place_named, timeline
 from controller.web.parameters import MAX_OFFSET, Parameters
@@ -145,9 +145,14 @@ class Api:
         return listing.reply([documents.event_document(*each) for each in found])
 
     def same_traffic(self, request: Request) -> Response:
-        listing, now = _Listing(request, "path"), time.time()
-        name = path_named(self._reader, listing.required("path"), now).name
-        found = self._sightings.like(PATH, name, now)
+        listing, now = _Listing(request, "path", "wire"), time.time()
+        path, wire = listing.text("path"), listing.text("wire")
+        if path and not wire:
+            found = self._sightings.like(PATH, path_named(self._reader, path, now).name, now)
+        elif wire and not path:
+            found = self._sightings.like(WIRE, place_named(self._network_status(), wire).key, now)
+        else:
+            raise HTTPException(400, "give either path or wire")
         shown = found[listing.offset :][: listing.limit + 1]
         return listing.reply(list(map(dataclasses.asdict, shown)), len(found))
 

@@ -70,7 +70,7 @@ class Pages:
     ) -> None:
         self._reader = reader
         self._has_network = network.is_configured
-        self._network = NetworkPages(reader, network)
+        self._network = NetworkPages(reader, network, sightings)
         self._similar_incidents = similar_incidents
         self._sightings = sightings
         self._problems = problems

@@ -7,6 +7,7 @@ from typing import Annotated, TypeAlias
 import msgspec
 
 from pqm.errors import InputError, Refused
+from pqm.flows.changes.signature import Signature
 from pqm.flows.loss.names import FlowNames
 from pqm.flows.sizes import SIZES_BYTES, Sizes
 from pqm.flows.summary import FlowSummary
@@ -62,6 +63,7 @@ class PortReport(msgspec.Struct, frozen=True, array_like=True, gc=False):
     down: bool  # at any time in the interval
     arriving: Side
     leaving: Side
+    signature: bytes | None = None  # of the flows that left, where it has a wire and saw them all
 
 
 class Move(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -99,7 +101,7 @@ def message_limit(spec: NetworkSpec, ports: int) -> int:
         FlowSummary.limit(spec.victims) + FlowNames.limit(spec.victims, 2) if spec.victims else 0
     )
     tally = 2 * Sketch.limit(spec.bins) + _BESIDE_SKETCHES
-    return 2 * (ports + 1) * (3 * tally + flows) + 2 * 20 * MOST_ADDRESSES
+    return 2 * (ports + 1) * (3 * tally + flows + Signature.LIMIT) + 2 * 20 * MOST_ADDRESSES
 
 
 def seal_node_report(

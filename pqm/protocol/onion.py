@@ -170,6 +170,7 @@ def write_body(
     recording: Recording, flows: FlowSummary | None, timed_out: bool, signed: bool = True
 ) -> Body:
     sketches = sorted(recording.sketches.items()) if recording.state is PointState.OK else []
+    meter = recording.meter if signed and flows and sketches else None
     return Body(
         timed_out,
         recording.state,
@@ -184,7 +185,7 @@ def write_body(
         recording.surroundings,
         _write_timed(recording) if sketches else [],
         sizes=recording.sizes.sizes() if recording.sizes and flows and sketches else None,
-        signature=_write_signature(recording) if signed and flows and sketches else None,
+        signature=Signature.of_meter(meter).to_bytes() if meter else None,
         drops=recording.drops,
     )
 
@@ -217,7 +218,7 @@ def read_body(envelope: Envelope, body: Body, pairs: int) -> Layer:
         _read_timed(body),
         sizes=body.sizes,
         token_sums=body.token_sums,
-        signature=_read_signature(body.signature),
+        signature=Signature.reported(body.signature),
         drops=body.drops,
     )
 
@@ -229,22 +230,6 @@ def _read_flows(envelope: Envelope, data: bytes) -> ReportedFlows | None:
     seed = flow_seed(envelope.spec.id, envelope.run, envelope.interval)
     try:
         return ReportedFlows(data, envelope.spec.victims, seed)
-    except InputError:
-        return None
-
-
-def _write_signature(recording: Recording) -> bytes | None:
-    if (meter := recording.meter) is None:
-        return None
-    flows = meter.flows()
-    return Signature.of(
-        flows["id"], flows["packets"], flows["bytes"], meter.forgotten > 0
-    ).to_bytes()
-
-
-def _read_signature(data: bytes | None) -> Signature | None:
-    try:
-        return None if data is None else Signature(data)
     except InputError:
         return None
 

@@ -126,7 +126,7 @@ sightings = sa.Table(
     "sightings",
     metadata,
     sa.Column("id", _serial, primary_key=True),
-    sa.Column("kind", sa.Text, nullable=False),  # of the place: a path, or a link of the network
+    sa.Column("kind", sa.Text, nullable=False),  # of the place: a path, or a wire of the network
     sa.Column("name", sa.Text, nullable=False),
     sa.Column("since", sa.Double, nullable=False),
     sa.Column("until", sa.Double, nullable=False),

@@ -1,4 +1,4 @@
-"""Where else, and when before, the traffic of a path or link was seen.
+"""Where else, and when before, the traffic of a path or wire was seen.
 
 A row holds one signature, and the time over which the place's traffic stayed like it. So steady
 traffic takes one row however long it lasts. Rows are found by their bands, and then compared.
@@ -16,7 +16,7 @@ from controller.history.traffic.bands import BandIndex
 from pqm.flows.changes.sightings import BEAT_SECONDS, STEADY, Sighting
 from pqm.flows.changes.signature import Signature
 
-PATH, LINK = "path", "link"
+PATH, WIRE = "path", "wire"
 LEAST_ALIKE = 0.25  # the index finds nearly all that are so alike
 _CANDIDATES = 400  # rows compared for one answer
 _UNBROKEN = 2 * BEAT_SECONDS  # a place that was not heard for longer starts a new row
@@ -25,7 +25,7 @@ _PRUNED_AT_ONCE = 200
 
 @dataclass(frozen=True, slots=True)
 class SameTraffic:
-    kind: str  # PATH or LINK
+    kind: str  # PATH or WIRE
     name: str
     same_flows: float
     start: float

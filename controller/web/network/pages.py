@@ -11,6 +11,7 @@ from controller.history.model.network_state import router_place
 from controller.history.model.path_status import STALE, WAITING
 from controller.history.network_reader import NetworkReader, NetworkStatus
 from controller.history.reader import HistoryReader
+from controller.history.traffic.sightings import WIRE, SightingIndex
 from controller.web.charts import Plots
 from controller.web.network import drawing
 from controller.web.network.places import Place, place_named, places_of, timeline
@@ -27,8 +28,10 @@ _AROUND = 10  # intervals on each side of a short incident
 
 
 class NetworkPages:
-    def __init__(self, reader: HistoryReader, network: NetworkReader) -> None:
-        self._reader, self._network = reader, network
+    def __init__(
+        self, reader: HistoryReader, network: NetworkReader, sightings: SightingIndex
+    ) -> None:
+        self._reader, self._network, self._sightings = reader, network, sightings
 
     def status(self, now: float) -> NetworkStatus:
         if (status := self._network.status(now, former=True)) is None:
@@ -65,6 +68,7 @@ class NetworkPages:
             "place": place,
             "plots": Plots(shown, 0),
             "beside": [p for p in places_of(network) if p != place and _touches(p, place)],
+            "same_traffic": self._sightings.like(WIRE, key, now) if place.wire else [],
             "alarms": [each for each in its if each.end is None],
             "past": its[:_LATEST_ROWS],
             "events": [e for e in events if e[1].point == place.nodes[0]][:_LATEST_ROWS],

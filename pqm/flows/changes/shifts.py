@@ -143,12 +143,15 @@ def _search(path: str, watched: _Watched, seen: dict[int, Trend]) -> Search | No
 
 def _sighting(path: str, watched: _Watched, seen: dict[int, Trend]) -> Sighting | None:
     """At the source, which is trusted, and sees the flows before any translation on the path."""
-    if 0 not in seen or not is_worth_keeping(seen[0], watched.sighted):
+    if (trend := seen.get(0)) is None or trend.like_past is None:
         return None
-    now = seen[0].past[-1]
-    assert now.signature
-    watched.sighted = Sighting(path, now.signature, now.ended, watched.step)
-    return watched.sighted
+    if (signature := trend.past[-1].signature) is None:
+        return None
+    now = Sighting(path, signature, watched.ended, watched.step)
+    if trend.shift is None and not is_worth_keeping(now, trend.like_past, watched.sighted):
+        return None
+    watched.sighted = now
+    return now
 
 
 def _shifts(path: str, watched: _Watched, seen: dict[int, Trend]) -> Iterator[MixEvent]:

@@ -7,7 +7,6 @@ so that two places which carry the same short flows are sampled at about the sam
 
 from dataclasses import dataclass
 
-from pqm.flows.changes.baseline import Trend
 from pqm.flows.changes.signature import Signature
 
 BEAT_SECONDS = 300.0
@@ -17,7 +16,7 @@ _CHANGED = 0.5  # steady traffic that is less like the last sample needs a new o
 
 @dataclass(frozen=True, slots=True)
 class Sighting:
-    """The traffic of a path, or of one link of a network, in the interval that ended then."""
+    """The traffic of a path, or of one wire of a network, in the interval that ended then."""
 
     place: str
     signature: Signature
@@ -25,13 +24,9 @@ class Sighting:
     interval: float
 
 
-def is_worth_keeping(trend: Trend, last: Sighting | None) -> bool:
-    now = trend.past[-1]
-    if now.signature is None or trend.like_past is None:
-        return False
-    if last is None or trend.shift is not None:
+def is_worth_keeping(now: Sighting, like_past: float, last: Sighting | None) -> bool:
+    """Besides at a shift. `like_past` compares the traffic with that of the latest intervals."""
+    if last is None or now.ended // BEAT_SECONDS != last.ended // BEAT_SECONDS:
         return True
-    if now.ended // BEAT_SECONDS != last.ended // BEAT_SECONDS:
-        return True
-    settled = last.signature.empty or trend.like_past >= STEADY
+    settled = last.signature.empty or like_past >= STEADY
     return settled and now.signature.same_flows(last.signature) < _CHANGED

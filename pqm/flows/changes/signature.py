@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pqm.errors import InputError
+from pqm.flows.meter import FlowMeter
 from pqm.similarity.bcws import BCWS
 from pqm.similarity.mix import damped
 
@@ -71,6 +72,19 @@ class Signature:
             ids = ids[np.argpartition(rank, -HEAVIEST)[-HEAVIEST:]]
         words = np.concatenate((slots >> 32, np.sort(ids) >> 32)).astype("<u4")
         return cls(_HEADER.pack(_VERSION, partial) + words.tobytes())
+
+    @classmethod
+    def of_meter(cls, meter: FlowMeter) -> Self:
+        flows = meter.flows()
+        return cls.of(flows["id"], flows["packets"], flows["bytes"], meter.forgotten > 0)
+
+    @classmethod
+    def reported(cls, data: bytes | None) -> Self | None:
+        """It changes no verdict, so a spoilt one is just absent."""
+        try:
+            return None if data is None else cls(data)
+        except InputError:
+            return None
 
     def to_bytes(self) -> bytes:
         return self._data

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from pqm.flows.changes.signature import Signature
 from pqm.flows.meter import FlowMeter
 from pqm.flows.sizes import LargestPackets, SizeCounter
 from pqm.flows.summary import FlowTable
@@ -95,6 +96,11 @@ class Counter:
         counts = self.packets, self.size, self.trailing
         sketches, sizes = (within, margin, timed, flows), self.sizes.sizes() if self.sizes else None
         return Tally(*counts, totals, *sketches, basis, self.short_lived, sizes)
+
+    def signature(self) -> bytes | None:
+        if not self._spec.victims:
+            return None
+        return (Signature.of_meter(self.meter) if self.meter else Signature()).to_bytes()
 
     def table(self) -> FlowTable:
         if self.meter and self.meter.forgotten:

@@ -64,8 +64,10 @@ class NodeReporter:
         ports = {}
         for port in self._ports:
             places = (port.interface, False), (port.interface, True)
-            sides = (self._side(port, at, recordings[at], wires[at]) for at in places)
-            ports[port.interface] = PortReport(port.interface in router.down, *sides)
+            arriving, leaving = (self._side(port, at, recordings[at], wires[at]) for at in places)
+            signature = wires[port.interface, True].signature() if leaving.wire else None
+            down = port.interface in router.down
+            ports[port.interface] = PortReport(down, arriving, leaving, signature)
         entered, left, to_it, from_it = (
             Counter.sum(r.counters[name] for (_, way), r in recordings.items() if way == leaving)
             for name in (TRANSIT, OWN)

@@ -19,7 +19,8 @@ def test_an_interval_that_meets_a_bug_is_counted_and_the_next_is_judged():
         useless=lambda _: [], take=lambda *_: ready.pop(0) if ready else None, wrong_clocks={}
     )
     session = SimpleNamespace(collector=collector, judge=SimpleNamespace(judge=judge), network=None)
-    log, storage = Log(False, lines.append), SimpleNamespace(history=SimpleNamespace(database=None))
+    history = SimpleNamespace(database=SimpleNamespace(shared=False))
+    log, storage = Log(False, lines.append), SimpleNamespace(history=history)
     refusals = Refusals(log, counted.append, time.monotonic)
     processor = NetworkProcessor(None, lambda: True, None, storage, refusals, log)
     asyncio.run(processor._judge_what_is_ready(session))
