@@ -63,9 +63,8 @@ def measure(site: Site, load: list[PathLoad], servers: Sequence[int], count: int
     def paced(interval: int) -> tuple[list[float], list[float]]:
         before = {pid: family_cpu_seconds(pid) for pid in (*pids, *servers)}
         receipts = agents.pace(interval, statuses=interval == WITH_STATUSES)
-        return [
-            1000 * (family_cpu_seconds(p) - was) / len(load) for p, was in before.items()
-        ], receipts
+        used = (family_cpu_seconds(pid) - was for pid, was in before.items())
+        return [1000 * seconds / len(load) for seconds in used], receipts
 
     rate = agents.drain(BACKLOG)
     costs, receipts = paced(WITH_STATUSES)

@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from ipaddress import IPv4Address, IPv6Address
 
 from msgspec import structs
@@ -229,8 +229,10 @@ class PathAgent:
             sampled.masquerade if sampled.masquerade and netlink.is_own(sampled.masquerade) else ""
         )
         in_band = self.hop == 0 and self.point.cut == "marker"
-        seen = structs.replace(seen, unselected=sampled.unselected, masquerade=own, in_band=in_band)
-        return replace(recording, surroundings=seen)
+        recording.surroundings = structs.replace(
+            seen, unselected=sampled.unselected, masquerade=own, in_band=in_band
+        )
+        return recording
 
     def _settle(self) -> None:
         if self._stopped:

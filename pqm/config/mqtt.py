@@ -13,6 +13,7 @@ import re
 import secrets
 import unicodedata
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 from pqm.protocol.spec import PathSpec
 
@@ -26,6 +27,7 @@ _PLAIN = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 _ROUNDS = 101
 
 
+@lru_cache(maxsize=1 << 12)
 def node_id(name: str) -> str:
     """The name itself where it is safe everywhere; else its safe part and a digest."""
     if _PLAIN.fullmatch(name) and name.lower() not in (CONTROLLER, BROKER):

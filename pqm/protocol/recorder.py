@@ -17,7 +17,7 @@ the margin's far edge, and the packets between cancel even if they are all alike
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,13 +49,9 @@ class _Interval:
 
     def finish(self) -> Recording:
         recording = self.sketcher.finish()
-        return replace(
-            recording,
-            state=self.state,
-            ring_drops=self.ring_drops,
-            no_leading_margin=self.no_leading_margin,
-            totals=self.totals,
-        )
+        recording.state, recording.ring_drops = self.state, self.ring_drops
+        recording.no_leading_margin, recording.totals = self.no_leading_margin, self.totals
+        return recording
 
 
 class Recorder:

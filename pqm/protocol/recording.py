@@ -58,8 +58,10 @@ class Surroundings(msgspec.Struct, array_like=True, frozen=True, gc=False):
     in_band: bool = False  # its markers travel with the traffic, so no agent's restart stops them
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Recording:
+    """It has one owner at a time, and each fills in what it knows."""
+
     run: int
     interval: int
     generation: int

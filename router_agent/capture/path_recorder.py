@@ -9,7 +9,6 @@ import math
 import operator
 import threading
 from collections import deque
-from dataclasses import replace
 from functools import reduce
 from typing import Protocol
 
@@ -258,6 +257,5 @@ class PathRecorder:
         frames, self._frames_before = self.sample.count - self._frames_before, self.sample.count
         if not recording.packets:
             packets, source = self.sample.unselected(self.rules, frames, self._length / SECOND)
-            seen = Surroundings(unselected=packets, masquerade=source)
-            recording = replace(recording, surroundings=seen)
+            recording.surroundings = Surroundings(unselected=packets, masquerade=source)
         self._owner.recorded(recording, time / SECOND)

@@ -1,7 +1,6 @@
 """Keeps a router's drops interval by interval, on either side of where its packets are counted."""
 
 import asyncio
-import dataclasses
 import secrets
 from collections import Counter
 from collections.abc import Callable
@@ -77,8 +76,9 @@ class DropMeter:
             self._is_new = False
         elif totals:
             self._take(totals.time / SECOND)
-        totals = totals and replace(totals, dropped=self.totals())
-        return dataclasses.replace(recording, totals=totals, drops=account)
+        recording.totals = totals and replace(totals, dropped=self.totals())
+        recording.drops = account
+        return recording
 
     def expect_cut(self, last: float) -> None:
         """Counters have no history, so they are read when the next cut is due."""

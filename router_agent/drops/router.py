@@ -21,8 +21,7 @@ from router_agent.drops.kernel.tracer import TracedDrops, Tracer
 
 log = logging.getLogger(__name__)
 
-# Seconds for which one sample of the counters serves all watches: alone, and beside the tracepoint.
-_FRESH, _FRESH_BESIDE_BPF = 0.005, 0.05
+_FRESH = 0.005  # seconds for which one sample of the counters serves all watches
 _TABLE_FULL = ("conntrack-full", 0)
 
 
@@ -65,7 +64,7 @@ class RouterDrops:
 
     def sample(self, everything: bool) -> _Sample:
         now, latest = time.monotonic(), self._latest.get(everything)
-        if latest and now - latest.time < (_FRESH if everything else _FRESH_BESIDE_BPF):
+        if latest and now - latest.time < _FRESH:
             return latest
         try:
             interfaces, counts = counters.read_interfaces()

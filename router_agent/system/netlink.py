@@ -3,6 +3,7 @@
 import socket
 import struct
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_address
 from typing import NamedTuple
 
@@ -48,6 +49,7 @@ def is_own(host: str) -> bool:
     return answer is not None and _ROUTE.unpack_from(answer)[7] == _RTN_LOCAL
 
 
+@lru_cache(maxsize=1024)
 def plain_address(host: str) -> IPv4Address | IPv6Address:
     """As it is on the wire: an IPv6 socket writes IPv4 addresses as mapped ones."""
     address = ip_address(host.partition("%")[0])
@@ -92,8 +94,9 @@ def _ask(kind: int, body: bytes, attributes: Mapping[int, bytes]) -> bytes | Non
 
 
 def read_attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
-    at = 0
-    while at + _ATTRIBUTE.size <= len(data):
-        length, number = _ATTRIBUTE.unpack_from(data, at)
-        yield number, data[at + _ATTRIBUTE.size : at + length]
-        at += max(length + -length % 4, _ATTRIBUTE.size)
+    at, head, unpack = 0, _ATTRIBUTE.size, _ATTRIBUTE.unpack_from
+    last = len(data) - head
+    while at <= last:
+        length, number = unpack(data, at)
+        yield number, data[at + head : at + length]
+        at += length + -length % 4 or head

@@ -49,7 +49,7 @@ class StateDir:
             raise
 
     def read(self, name: str, most: int = -1) -> bytes:
-        with open(name, "rb", opener=self.open) as file:
+        with open(name, "rb", buffering=0, opener=self.open) as file:
             return file.read(most)
 
     def write(self, name: str, data: bytes) -> None:

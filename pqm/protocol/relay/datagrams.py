@@ -31,6 +31,9 @@ class MessageType(IntEnum):
     ECHO = 20  # from `pqm-agent doctor`: one chunk, which is acked and otherwise ignored
 
 
+_TYPES = {each.value: each for each in MessageType}
+
+
 class Transfer(msgspec.Struct, frozen=True):
     """Names one message on one link."""
 
@@ -79,7 +82,7 @@ def decode(path_id: bytes, keyring: Keyring, datagram: bytes) -> tuple[Transfer,
     if path_id_of(datagram) != path_id:
         raise Refused("unknown-path")
     _, _, kind, _, link, generation, run, interval = _HEADER.unpack_from(datagram)
-    if kind & ~1 not in tuple(MessageType):
+    if (message_type := _TYPES.get(kind & ~1)) is None:
         raise Refused("malformed")
     key = keys_of(keyring, generation).relay_keys.get(link)
     if key is None:
@@ -88,7 +91,7 @@ def decode(path_id: bytes, keyring: Keyring, datagram: bytes) -> tuple[Transfer,
     if not hmac.compare_digest(tag, _tag(key, message)):
         raise Refused("forged")
     body = message[_HEADER.size :]
-    transfer = Transfer(MessageType(kind & ~1), link, generation, run, interval)
+    transfer = Transfer(message_type, link, generation, run, interval)
     return transfer, _ack(body) if kind & 1 else _chunk(body)
 
 

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 
-import aiomqtt
+import paho.mqtt.client as paho
 import pytest
 
 from controller.history.reader import HistoryReader
@@ -106,16 +106,16 @@ def test_a_refusal_discards_the_report_that_it_is_of_and_no_sound_one(
     folder, tmp_path, monkeypatch
 ):
     """Report 2 is under keys that the controller never had. Report 4 is damaged on its way."""
-    metrics, publish = AgentMetrics(), aiomqtt.Client.publish
+    metrics, publish = AgentMetrics(), paho.Client.publish
 
     def discards(reason):
         labels = {"path": "p", "reason": reason}
         return metrics.registry.get_sample_value("pqm_agent_discards_total", labels) or 0
 
-    async def damaging(client, topic, report, **options):
+    def damaging(client, topic, report, *options):
         if peek(report).interval == 4 and not discards("receipt-forged"):
             report = report[:100] + bytes([report[100] ^ 1]) + report[101:]
-        await publish(client, topic, report, **options)
+        return publish(client, topic, report, *options)
 
     async def send(config):
         spec, keys, traffic = config.paths[0].spec, load_keys(config), Traffic()
@@ -133,7 +133,7 @@ def test_a_refusal_discards_the_report_that_it_is_of_and_no_sound_one(
                 await asyncio.sleep(0.02)
         publishing.cancel()
 
-    monkeypatch.setattr(aiomqtt.Client, "publish", damaging)
+    monkeypatch.setattr(paho.Client, "publish", damaging)
     with Site(tmp_path, defaults={"interval": 1}) as site:
         controller = site.controller()
         asyncio.run(send(load_agent(site.out / "a" / "agent.toml")))

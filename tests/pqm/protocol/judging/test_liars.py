@@ -99,7 +99,7 @@ class Liar:
         return replace(recording, sketches={self.hop: cancelling})
 
     def trick_fake_times(self, recording):
-        times = recording.samplers[0]._kept["time"][: recording.samplers[0]._count]
+        _, times = recording.samplers[0]._kept()
         times += self.random.integers(2 * SECOND, size=len(times))
         return recording
 
