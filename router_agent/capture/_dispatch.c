@@ -46,9 +46,8 @@ HOT uint64_t by_address(Table *t, uint64_t a, uint64_t b, uint64_t c, uint64_t d
     const uint64_t *mask = t->masks[six], version = six ? 6 : 4;
     const uint64_t key[4] = {a & mask[0], b & mask[1], c & mask[2], d & mask[3]};
     Known *known = &t->cache[mix_flow(key[0], key[1], key[2], key[3], 0, six) >> (64 - CACHE_BITS)];
-    uint64_t differs = known->version ^ version;
-    for (size_t i = 0; i < COUNT(key); i++) differs |= known->key[i] ^ key[i];
-    if (UNLIKELY(differs))
+    const uint64_t *held = known->key;
+    if (UNLIKELY((known->version ^ version) | (held[0] ^ key[0]) | (held[1] ^ key[1]) | (held[2] ^ key[2]) | (held[3] ^ key[3])))
         *known = (Known){{key[0], key[1], key[2], key[3]}, match_all(t, key, version), version};
     return known->paths;
 }
@@ -88,6 +87,15 @@ typedef struct {
     uint32_t frames, bytes;
 } Fill;
 
+enum { LINE = 64, AHEAD = 16 };
+
+/* A small frame often lies across two cache lines. */
+HOT void fetch_ahead(const uint8_t *data, const Frame *frames, size_t at, size_t count) {
+    if (at + AHEAD >= count) return;
+    __builtin_prefetch(data + frames[at + AHEAD].offset);
+    __builtin_prefetch((const void *)((uintptr_t)data + frames[at + AHEAD].offset + LINE - 1));
+}
+
 static bool fits(const Fill *fill, uint64_t frames, uint64_t bytes) {
     return fill->frames + frames <= QUEUE_FRAMES && fill->bytes + bytes <= QUEUE_BYTES;
 }
@@ -98,7 +106,7 @@ static uint64_t sort_frames(Table *t, const uint8_t *data, const Frame *frames, 
                             Fill *fills, uint8_t *queues, Frame *indexes) {
     uint64_t bytes[PATHS] = {0}, counts[PATHS] = {0}, any = 0, many = 0;
     for (size_t i = 0; i < count; i++) {
-        if (i + 8 < count) __builtin_prefetch(data + frames[i + 8].offset + 12);
+        fetch_ahead(data, frames, i, count);
         any |= paths[i] = paths_of(t, data + frames[i].offset, &frames[i]);
         for (uint64_t left = paths[i]; left; left &= left - 1)
             bytes[__builtin_ctzll(left)] += frames[i].captured, counts[__builtin_ctzll(left)]++;
@@ -108,15 +116,19 @@ static uint64_t sort_frames(Table *t, const uint8_t *data, const Frame *frames, 
         if (!fits(fills + p, counts[p], bytes[p])) many |= 1ull << p;
         if (!fits(fills + p, 2 * counts[p], 2 * bytes[p])) t->urgent |= 1ull << p;
     }
-    for (size_t i = 0; i < count && any & ~many; i++)
+    for (size_t i = 0; i < count && any & ~many; i++) {
+        fetch_ahead(data, frames, i, count);
         for (uint64_t left = paths[i] & ~many; left; left &= left - 1) {
             const size_t p = __builtin_ctzll(left);
             Frame *copy = &indexes[p * QUEUE_FRAMES + fills[p].frames++];
-            *copy = frames[i];
-            copy->offset = p * QUEUE_BYTES + fills[p].bytes;
-            memcpy(queues + copy->offset, data + frames[i].offset, copy->captured);
-            fills[p].bytes += copy->captured;
+            const size_t offset = p * QUEUE_BYTES + fills[p].bytes;
+            *copy = frames[i], copy->offset = offset;
+            fills[p].bytes += frames[i].captured;
+            __builtin_prefetch((const void *)((uintptr_t)copy + 4 * LINE), 1);
+            __builtin_prefetch((const void *)((uintptr_t)queues + offset + 8 * LINE), 1);
+            memcpy(queues + offset, data + frames[i].offset, frames[i].captured);
         }
+    }
     return many;
 }
 

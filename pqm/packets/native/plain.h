@@ -92,14 +92,17 @@ HOT bool lies_within(const Frame *frame, size_t size) {
 
 /* Takes frames from `next` up to `end` while they are plain. Gives the first that it left. */
 COLD size_t take_plain_run(Parser *p, const uint8_t *data, size_t size, const Frame *frames, size_t next, size_t end) {
-    enum { AHEAD = 8, VLAN = 0x8100 };
+    enum { AHEAD = 16, VLAN = 0x8100 };
     const size_t first = next;
     Record *r = draft(p);
     Span *span = &p->spans[p->count];
     if (end - next > BATCH - p->count) end = next + BATCH - p->count;
     for (const Frame *frame = frames + next; next < end && !p->stop; next++, frame++) {
         if (UNLIKELY(!lies_within(frame, size) || frame->link != LINK_ETHERNET || frame->captured < 18 || frame->segment)) break;
-        if (next + AHEAD < end) __builtin_prefetch((const void *)((uintptr_t)data + (uintptr_t)frame[AHEAD].offset + 14));
+        if (next + AHEAD < end) { /* the headers often lie across two cache lines */
+            const uintptr_t soon = (uintptr_t)data + (uintptr_t)frame[AHEAD].offset;
+            __builtin_prefetch((const void *)soon), __builtin_prefetch((const void *)(soon + 63));
+        }
         const uint8_t *at = data + frame->offset;
         if (UNLIKELY(at[0] & 1)) break; /* for a group */
         uint32_t type = be16(at + 12);
