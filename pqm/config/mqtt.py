@@ -51,11 +51,6 @@ def receipt_topic(spec: PathSpec) -> str:
     return f"{RECEIPTS}/{node_id(spec.points[0])}/{spec.id.hex()}"
 
 
-def receipt_filter(node: str) -> str:
-    """What a source subscribes to."""
-    return f"{RECEIPTS}/{node_id(node)}/+"
-
-
 def writable(user: str) -> str:
     """The topic filter under which a login may publish."""
     return f"{RECEIPTS}/+/+" if user == CONTROLLER else f"{REPORTS}/{user}/+"

@@ -146,7 +146,7 @@ class Source:
         client.reconnect_delay_set(0.1, 0.5)
         if config.broker.tls:
             client.tls_set(config.broker.ca)
-        client.on_connect = lambda *_: client.subscribe(mqtt.receipt_filter(config.node), 1)
+        client.on_connect = lambda *_: client.subscribe(mqtt.readable(self.keys.user), 1)
         client.on_subscribe = lambda *_: self.subscribed.set()
         client.on_message = self._take_receipt
         client.connect_async(*config.broker.address)

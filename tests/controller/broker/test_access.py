@@ -129,7 +129,7 @@ def test_a_node_cannot_speak_or_listen_for_another(lab):
     _, stolen = lab.honest.report(TRAFFIC, "p", 5000)
     as_hostile(lab, will=(topic, stolen[:200]), name="dying").close()
     with as_hostile(lab) as client:
-        for wanted in "#", "pqm/v1/reports/+/+", mqtt.receipt_filter("a"):
+        for wanted in "#", "pqm/v1/reports/+/+", mqtt.readable("a"):
             client.sendall(packet(SUBSCRIBE, b"\0\1" + field(wanted) + b"\0"))
             assert client.recv(5)[0] == 0x90
         client.sendall(packet(PUBLISH, field(topic) + stolen) + PING)
@@ -210,7 +210,7 @@ def test_a_client_that_breaks_the_protocol_is_dropped(embedded, data):
 
 
 def test_damaged_packets_do_the_embedded_broker_no_harm(embedded):
-    rng, own = random.Random(1), field(mqtt.receipt_filter("z"))
+    rng, own = random.Random(1), field(mqtt.readable("z"))
     login = field("MQTT") + b"\4\xc6\0\0" + field("x") * 5
     samples = [
         packet(PUBLISH | 2, field("pqm/v1/reports/z/0") + b"\0\1data"),

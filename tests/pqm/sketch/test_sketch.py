@@ -52,7 +52,12 @@ def test_any_counters_survive_the_wire(values):
     sketch = Sketch.of(np.array(values, np.int32), b"keys")
     data = sketch.to_bytes()
     assert Sketch.from_bytes(data) == sketch
-    assert len(data) <= Sketch.limit(len(values))
+    zigzags = [2 * value if value >= 0 else -2 * value - 1 for value in values]
+    sizes = (
+        (width * len(values) + 7) // 8 + 8 * sum(each >> width > 0 for each in zigzags)
+        for width in range(33)
+    )
+    assert len(data) == Sketch.limit(0) + min(sizes) <= Sketch.limit(len(values))
     for broken in (data[:-1], data + b"\0", b"\2" + data[1:], data[:5]):
         with pytest.raises(InputError):
             Sketch.from_bytes(broken)

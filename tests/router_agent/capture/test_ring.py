@@ -135,6 +135,15 @@ def test_a_tun_frame_has_the_identity_that_it_had_on_ethernet(lab, family):
     assert heads[0] == heads[1]
 
 
+def test_a_reading_waits_for_no_more_than_a_quarter_of_the_ring(lab):
+    (ring,) = open_rings(lab, "b", "in", size=8 * BLOCK)
+    with lab.net["a"].socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:
+        for _ in range(500):
+            sender.sendto(bytes(1400), ("10.0.1.2", 9))
+    reading = ring.read(timeout=3600)
+    assert reading.frames and not reading.dropped
+
+
 def test_an_interface_that_is_down_or_absent_is_unavailable(lab):
     (ring,) = open_rings(lab, "b", "in")
     with lab.net["a"].socket(socket.AF_INET, socket.SOCK_DGRAM) as sender:

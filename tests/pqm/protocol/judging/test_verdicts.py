@@ -1,5 +1,6 @@
 """Honest points, on healthy and on faulty links."""
 
+import operator
 from dataclasses import replace
 
 import numpy as np
@@ -279,3 +280,16 @@ def test_workers_add_up_to_one_recording():
     assert joined.samplers[0].packets().to_bytes(0) == whole.samplers[0].packets().to_bytes(0)
     assert joined.totals.packets == whole.totals.packets
     assert joined.meter.summary().to_bytes() == whole.meter.summary().to_bytes()
+
+
+def test_a_worker_without_packets_takes_nothing_from_a_recording():
+    lab = Lab()
+    stream = lab.traffic(2)
+    for order in 1, -1:
+        whole, busy, idle = (
+            lab.record(0, s)[7, 2] for s in (stream, stream, stream.only(stream.ids < 0))
+        )
+        joined = operator.add(*[idle, busy][::order])
+        assert joined.sizes.sizes() == whole.sizes.sizes() != idle.sizes.sizes()
+        assert joined.token_sums[1].to_bytes() == whole.token_sums[1].to_bytes()
+        assert joined.meter.summary().to_bytes() == whole.meter.summary().to_bytes()
