@@ -10,9 +10,10 @@ import os
 import re
 import signal
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
-from statistics import median
+from statistics import mean, median
 
 from benchmarks.lab import ENDS, POINTS, Lab, open_lab
 from benchmarks.live_capture import cpu_seconds
@@ -51,13 +52,13 @@ def measure(watcher: str, rate: str, seconds: int, network: bool = False) -> Run
 
 
 def _start_tcpdump(lab: Lab, network: bool) -> None:
-    """Each takes the frames that the agents would."""
+    """Each takes the frames that the agents would, into a ring as large as theirs."""
     hops, onward = range(len(POINTS)), f"dst {ENDS.receiver()}"
     places = [(hop, hop - 1 if hop else 1, ["-Q", "in" if hop else "out", onward]) for hop in hops]
     if network:
         places = [(hop, hop + side, []) for hop in hops[1:-1] for side in (-1, 1)]
     for number, (hop, towards, choice) in enumerate(places):
-        command = ["tcpdump", "-i", lab.interface(hop, towards), "-B", "65536", "-w", os.devnull]
+        command = ["tcpdump", "-i", lab.interface(hop, towards), "-B", "32768", "-w", os.devnull]
         lab.supervisor.spawn(f"tcpdump {number}", [*lab.node(hop).launcher, *command, *choice])
     logs = [lab.supervisor.log(f"tcpdump {number}") for number in range(len(places))]
     lab.supervisor.wait("tcpdump", lambda: all("listening" in log.read_text() for log in logs))
@@ -80,13 +81,16 @@ def _lost_frames(lab: Lab) -> float:
     return lost / max(kept + lost, 1)
 
 
+def _typical(runs: Sequence[Run]) -> Run:
+    """A median would hide an overrun."""
+    speed, cores = median(run.gigabits for run in runs), median(run.cores for run in runs)
+    return Run(speed, cores, mean(run.blind for run in runs))
+
+
 def _rows(load: str, rounds: int, seconds: int) -> list[Row]:
     watchers = ("none", "agent", "tcpdump")
     runs = [[measure(each, _LOADS[load], seconds) for each in watchers] for _ in range(rounds)]
-    bare, ours, peer = (
-        Run(*(median(getattr(run, name) for run in column) for name in Run.__annotations__))
-        for column in zip(*runs, strict=True)
-    )
+    bare, ours, peer = map(_typical, zip(*runs, strict=True))
 
     def speed(run: Run) -> str:
         return f"{run.gigabits:.2f} Gbit/s ({run.gigabits / bare.gigabits:.0%} of unwatched)"
@@ -109,7 +113,7 @@ def _rows(load: str, rounds: int, seconds: int) -> list[Row]:
 
 def _network_rows(rounds: int, seconds: int) -> list[Row]:
     pairs = [[measure(w, "1G", seconds, True) for w in ("agent", "tcpdump")] for _ in range(rounds)]
-    ours, peer = sorted(pairs, key=lambda pair: pair[0].cores / pair[1].cores)[rounds // 2]
+    ours, peer = map(_typical, zip(*pairs, strict=True))
     cpu = f"{ours.cores:.2f} cores", f"tcpdump: {peer.cores:.2f} cores"
     blind = f"{ours.blind:.0%} of intervals", f"tcpdump: {peer.blind:.0%} of frames"
     return [

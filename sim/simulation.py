@@ -66,7 +66,7 @@ class Simulation:
             "restart_grace": grace,
         }
         layout = sum((each.layout for each in self.backends[1:]), self.backend.layout)
-        if self.scenario.network:  # its agents start one after another, and each reports alone
+        if layout.links:  # a network's agents start one after another, and each reports alone
             settings |= {"network": {"restart_grace": _MUTUAL_GRACE}}
         self.monitor.start(layout, settings, self._cheats)
         for backend in self.backends:

@@ -31,6 +31,7 @@ _CLOCK_READINGS = 10  # statuses, of which the one that was delayed least counts
 _LEAST_WRONG = 1.0  # seconds. Packets that cross the links measure smaller offsets better
 # A busy node or broker delays statuses by varying times, and a clock is behind by a steady one.
 _STEADY_READINGS, _STEADY = 3, 0.1
+_UNEVEN = 2.0  # seconds by which a live node may report later than it did the last time
 _RECONNECT = 5.0  # seconds that a node may take to find the broker again
 
 
@@ -128,7 +129,7 @@ class Collector:
         if not self._held:
             return None
         spec, interval = self._spec, min(self._held)
-        quiet = spec.interval + spec.restart_grace
+        quiet = spec.interval + max(spec.restart_grace, _UNEVEN)
         live = {
             name: node
             for name, node in self._nodes.items()

@@ -14,9 +14,9 @@ SPEC = NetworkSpec(interval=10)  # so the patience is 15 s
 class Controller:
     """It starts at 1,000 s, when interval 99 has just ended and 98 is judged."""
 
-    def __init__(self, judged=98):
+    def __init__(self, judged=98, spec=SPEC):
         self.now, self.serial = 1000.0, 0
-        self.collector, self.taken = Collector(SPEC, "abc", judged, self.now - 60), []
+        self.collector, self.taken = Collector(spec, "abc", judged, self.now - 60), []
         self.status("abc", judged + 1)
 
     def status(self, nodes, first, ahead=0.0):
@@ -46,6 +46,14 @@ def test_a_whole_interval_is_judged_at_once_and_a_late_report_is_waited_for():
     controller = Controller()
     assert controller.put("ab", 99) == controller.wait(5) == []
     assert controller.put("c", 99) == [(99, "abc")]
+
+
+def test_a_node_that_reports_a_little_later_than_last_time_is_awaited_without_any_grace():
+    controller = Controller(spec=NetworkSpec(interval=10, restart_grace=0))
+    controller.put("abc", 99)
+    controller.wait(10)
+    assert controller.put("ab", 100) == controller.wait(1) == []
+    assert controller.put("c", 100) == [(100, "abc")]
 
 
 def test_a_dead_node_is_waited_for_only_once():
