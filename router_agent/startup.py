@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import gc
 import logging
-import os
 import pwd
 import time
 from collections.abc import Callable
@@ -17,14 +16,13 @@ from router_agent.capture import needs_net_raw
 from router_agent.drops.router import RouterDrops
 from router_agent.path_agent import PathAgent
 from router_agent.settings import AgentSettings, load_settings
-from router_agent.system import privileges
+from router_agent.system import privileges, resources
 from router_agent.system.config_helper import ConfigHelper
 from router_agent.system.state_dir import StateDir
 
 log = logging.getLogger(__name__)
 
 STATE_FOLDER = "agent"  # under state_dir, which may hold other things and keeps its owner
-_NICE = -10  # an agent that waits for the processor loses frames
 
 
 def run_agent(file: Path, helper: ConfigHelper | None, path_class: type[PathAgent] | None) -> None:
@@ -32,7 +30,8 @@ def run_agent(file: Path, helper: ConfigHelper | None, path_class: type[PathAgen
     settings = load_settings(file)
     account = privileges.account_to_become(settings.config.user)
     load = helper.load if helper and account else partial(load_settings, file)
-    _raise_priority()
+    resources.raise_priority()
+    resources.give_large_blocks_back()
     if helper and not account:
         helper.close()
     with contextlib.closing(StateDir(settings.config.state_dir / STATE_FOLDER)) as folder:
@@ -55,13 +54,6 @@ async def _run(
         privileges.become(account, needs_net_raw(settings.config))
     gc.freeze()  # a full collection of the libraries would hold the capture threads up
     await agent.run(load)
-
-
-def _raise_priority() -> None:
-    """As the unit file does, where nobody has chosen one. Threads inherit it."""
-    with contextlib.suppress(PermissionError):
-        if os.getpriority(os.PRIO_PROCESS, 0) == 0:
-            os.setpriority(os.PRIO_PROCESS, 0, _NICE)
 
 
 def _count_drops() -> RouterDrops:

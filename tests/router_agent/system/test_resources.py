@@ -6,10 +6,10 @@ import pytest
 
 SCRIPT = """
 import os, sys
-from router_agent.startup import _raise_priority
+from router_agent.system.resources import raise_priority
 os.setpriority(os.PRIO_PROCESS, 0, int(sys.argv[1]))
 os.setuid(int(sys.argv[2]))
-_raise_priority()
+raise_priority()
 print(os.getpriority(os.PRIO_PROCESS, 0))
 """
 
