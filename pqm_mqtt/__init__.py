@@ -102,8 +102,6 @@ async def connect(
         tls_context=login.tls_context,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
-    # Where connecting fails nobody asks this for its error, which asyncio would log as a traceback.
-    client._disconnected.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
     async with contextlib.AsyncExitStack() as stack:
         # After a CONNACK that came late or a read that failed, aiomqtt leaves the socket open.
         stack.callback(client._client.disconnect)

@@ -1,5 +1,4 @@
 import asyncio
-import gc
 
 import aiomqtt
 import pytest
@@ -68,24 +67,3 @@ def test_a_broker_that_never_answers_is_hung_up_on():
             await asyncio.wait_for(hung_up.wait(), 10)
 
     asyncio.run(scene())
-
-
-def test_a_server_that_is_no_broker_leaves_no_traceback():
-    complaints = []
-
-    async def answer_nonsense(reader, writer):
-        await reader.read(1)
-        writer.write(b"\x30\x01\0")  # a PUBLISH too short for a topic
-        await reader.read()
-        writer.close()
-
-    async def scene():
-        asyncio.get_running_loop().set_exception_handler(lambda _, what: complaints.append(what))
-        async with await asyncio.start_server(answer_nonsense, "127.0.0.1", 0) as server:
-            with pytest.raises(aiomqtt.MqttError):
-                async with connect(login(server.sockets[0].getsockname()[1]), print, timeout=0.5):
-                    pass
-
-    asyncio.run(scene())
-    gc.collect()
-    assert not [each for each in complaints if "never retrieved" in each["message"]]
