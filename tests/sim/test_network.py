@@ -2,10 +2,14 @@
 
 import subprocess
 import sys
+import time
+from contextlib import closing
 from dataclasses import replace
 
 import pytest
 
+from controller.history.db.database import Database
+from controller.history.traffic.sightings import WIRE, SightingIndex
 from pqm.errors import InputError
 from sim.faults import parse_fault
 from sim.network_scenario import Demand, Detour, NetworkFault, NetworkScenario
@@ -49,11 +53,15 @@ def test_a_liar_and_a_wire_are_named_and_a_failover_is_told(backend):
         healthy = until(simulation, lambda e: e.get("verdict") == "ok" and e["edges"]["measured"])
         simulation.apply([lie])
         liar = until(simulation, opened)[-1]["incident"]
+        file = supervisor.folder / "nodes/controller/state/history.db"
+        with closing(Database(str(file))) as database:
+            alike = SightingIndex(database).like(WIRE, "a:eth1 → d:eth0", time.time())
         simulation.apply([wire])
         lossy = until(simulation, opened)[-1]["incident"]
         simulation.apply([Detour(("a", "d"))])
         moved = until(simulation, lambda e: e["event"] == "reroute" and e["node"] == "a")[-1]
     assert not any(map(opened, healthy))
+    assert "d:eth1 → c:eth1" in {each.name for each in alike}
     assert (liar["node"], liar["link"]) == ("b", None)
     assert "by its neighbours' reports" in liar["reason"]
     assert (lossy["link"], lossy["wire"]) == (["d", "c"], "d:eth1 → c:eth1")
