@@ -81,9 +81,6 @@ class Recorder:
         if self._next and last >= lead:
             inside = where if first >= lead else _chosen(times >= lead, where)
             shares.append((self._next.sketcher, inside, True))
-        if len(shares) == 1:
-            shares[0][0].add(batch, *shares[0][1:])
-            return
         tokens = tokens_of(batch, [hasher for each, _, _ in shares for hasher in each.hashers])
         for sketcher, chosen, margin in shares:
             keys = len(sketcher.hashers)

@@ -156,7 +156,7 @@ class IntervalSketcher:
         tokens: list[NDArray[np.uint64]] | None = None,
     ) -> None:
         """`tokens` spares hashing a batch again that a sketcher with the same keys has hashed."""
-        records, tokens = batch.records, tokens or tokens_of(batch, self.hashers)
+        records, tokens = batch.records, tokens or self.tokens(batch)
         if isinstance(where, slice):
             records, tokens, where = records[where], [each[where] for each in tokens], None
         counted = self._in_margin if margin else self._within

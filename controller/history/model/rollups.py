@@ -1,6 +1,7 @@
 """Verdicts summed by the minute and the hour, so that a month is drawn as fast as a minute."""
 
 from collections.abc import Sequence
+from itertools import starmap
 
 from controller.history.model.codec import Codec, Record
 from controller.history.model.stored_verdict import StoredVerdict
@@ -61,8 +62,8 @@ def merged(parts: Sequence[Summary], start: float, end: float) -> Summary:
     """One summary for several of the same points."""
     links, likeness = parts[0].links, parts[0].like_past
     for part in parts[1:]:
-        links = tuple(map(_joined, links, part.links))
-        likeness = tuple(map(_lesser, likeness, part.like_past))
+        links = tuple(starmap(_joined, zip(links, part.links, strict=True)))
+        likeness = tuple(starmap(_lesser, zip(likeness, part.like_past, strict=True)))
     return Summary(start, end, parts[0].points, links, likeness)
 
 

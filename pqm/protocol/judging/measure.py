@@ -108,8 +108,8 @@ class Measurer:
                 losses.note(0, 0)
                 points.append(None)
                 continue
-            own = layer.sketches[0]
-            found = distance(reference.within - own.within, reference.margin - own.margin)
+            difference = reference - layer.sketches[0]
+            found = distance(difference.within, difference.margin)
             orphans = _orphans(found, source, layer, losses.unclaimed)
             losses.note(source.packets - layer.packets + orphans, orphans)
             packets = max(min(found.packets, source.packets + layer.packets) - orphans, 0.0)
