@@ -26,7 +26,7 @@ from benchmarks.controller_load import (
     site_of,
 )
 from benchmarks.table import Row, is_quick, print_table
-from pqm.protocol.judging.judge import Judge
+from pqm.path.judge import Judge
 from pqm.protocol.report import open_report
 from tests.support.controllers import Controller, Site
 from tests.support.services import Mosquitto, Postgres, free_port, wait_for

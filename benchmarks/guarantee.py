@@ -18,7 +18,7 @@ from scipy.stats import beta as beta_distribution
 from benchmarks.table import is_quick
 from pqm.packets.frames import Frames, LinkType
 from pqm.packets.identity import Batch, Parser
-from pqm.protocol.judging.judge import Judge
+from pqm.path.judge import Judge
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.onion import Layer
 from pqm.protocol.recording import IntervalSketcher, SketchPair

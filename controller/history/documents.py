@@ -33,7 +33,7 @@ def path_document(status: PathStatus) -> Document:
         "links": list(map(LinkVerdict.document, latest.links + latest.stretches))
         if latest
         else [{"from": a, "to": b, "status": "inconclusive"} for a, b in state.links],
-        "notice": (latest.notice if latest else "") or None,
+        "notice": (latest.remark if latest else "") or None,
         "gaps": list(map(gap_document, state.gaps)),
     }
 
@@ -61,7 +61,7 @@ def verdict_document(sample: StoredVerdict) -> Document:
         "reason": sample.reason,
         "points": list(map(asdict, sample.points)),
         "links": list(map(LinkVerdict.document, sample.links + sample.stretches)),
-        "notice": sample.notice or None,
+        "notice": sample.remark or None,
     }
 
 
@@ -73,7 +73,7 @@ def incident_document(incident: Incident) -> Document:
         "link": incident.link,
         "via": incident.via,
         "node": incident.node,
-        "wire": incident.place if incident.place and incident.link else None,
+        "wire": incident.place_key if incident.place_key and incident.link else None,
         "suspect_nodes": incident.suspect_nodes,
         "kind": incident.kind,
         "open": incident.end is None,

@@ -150,7 +150,7 @@ class IncidentUpdate:
 
     def _with_silent_links(self, incident: Incident) -> Incident:
         """A node's incident takes over those of the links that fell silent before it was known."""
-        if incident.node is None or incident.place or incident.end is not None:
+        if incident.node is None or incident.place_key or incident.end is not None:
             return incident
         for other in list(self._open.values()):
             if other.id != incident.id and causes.silent_into(incident.node, other):

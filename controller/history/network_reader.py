@@ -45,7 +45,7 @@ class NetworkStatus:
 
     def clearing(self, incident: Incident) -> tuple[int, int] | None:
         """The ok intervals that its place has had, and those that will close it."""
-        quiet, lull = self.state.watches.get(incident.place, (0, 0))
+        quiet, lull = self.state.watches.get(incident.place_key, (0, 0))
         return (quiet, min(lull + CLEAR_AFTER, MEMORY)) if quiet and self.current else None
 
     def document(self) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from controller.history.model.rollups import (
 )
 from controller.history.model.stored_verdict import StoredVerdict
 from controller.history.model.values import Entry
-from pqm.protocol.verdict import Verdict
+from pqm.path.verdict import Verdict
 
 _SAVE = sa.update(schema.paths).where(schema.paths.c.id == sa.bindparam("path_id"))
 

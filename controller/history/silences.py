@@ -40,7 +40,7 @@ class Silence:
             return False
         if self.peer is None:
             return self.node in incident.span
-        if incident.place:  # a network's link, which may have more than two ends
+        if incident.place_key:  # a network's link, which may have more than two ends
             return {self.node, self.peer} <= {*incident.span}
         return any({*link} == {self.node, self.peer} for link in pairwise(incident.span))
 

@@ -9,8 +9,8 @@ from controller.history.model.values import Entry, Event
 from controller.ingest.report_queue import QueuedReport
 from pqm.errors import Refused
 from pqm.flows.changes.shifts import Observation, ShiftWatch
-from pqm.protocol.judging.delay import RoundTrips
-from pqm.protocol.judging.judge import Judge
+from pqm.path.delay import RoundTrips
+from pqm.path.judge import Judge
 from pqm.protocol.report import Report, open_report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.status import AgentStatus

@@ -18,8 +18,8 @@ from pqm.config.mqtt import receipt_topic
 from pqm.errors import Refused
 from pqm.network.judging import sentences
 from pqm.network.judging.collector import Collector, Held
-from pqm.network.judging.draft import Draft
 from pqm.network.judging.judge import NetworkJudge
+from pqm.network.judging.pending import PendingVerdict
 from pqm.network.messages import Answer, NodeStatus, ToNode, open_message, seal_message
 from pqm.network.report import open_node_report
 from pqm.network.sealing import unseal
@@ -154,14 +154,14 @@ class NetworkProcessor:
 
     async def _handle(self, session: _Session, interval: int, held: Held) -> None:
         session.answers = {}
-        draft, refused = await asyncio.to_thread(_judge, session, interval, held)
+        pending, refused = await asyncio.to_thread(_judge, session, interval, held)
         for node, refusal in refused:
             self._refusals.add(node, refusal)
-        if draft.notices:
+        if pending.address_changes:
             self._replan(session)
-        await self._ask(session, draft)
-        verdict = await asyncio.to_thread(draft.verdict, dict(session.answers))
-        events = [Event("addresses", "", text, node) for node, text in draft.notices]
+        await self._ask(session, pending)
+        verdict = await asyncio.to_thread(pending.verdict, dict(session.answers))
+        events = [Event("addresses", "", text, node) for node, text in pending.address_changes]
         events += [Event("reroute", "", sentences.reroute(r), r.node) for r in verdict.reroutes]
         memory = session.judge.memory
         changes = await self._storage.call(
@@ -171,14 +171,14 @@ class NetworkProcessor:
         for node, (header, _) in held.items():
             self._send_receipt(session, node, header)
         if changes is not None:
-            await asyncio.to_thread(self._log.network, shortened(verdict), draft.notices)
+            await asyncio.to_thread(self._log.network, shortened(verdict), pending.address_changes)
             self._log.changes(changes)
-        reports = draft.reports.nodes
+        reports = pending.reports.nodes
         seen = await asyncio.to_thread(session.sightings.observe, reports, verdict.ended)
         await self._storage.call(lambda: self._sightings.add(WIRE, seen))
 
-    async def _ask(self, session: _Session, draft: Draft) -> None:
-        spec, questions = session.network.spec, draft.questions()
+    async def _ask(self, session: _Session, pending: PendingVerdict) -> None:
+        spec, questions = session.network.spec, pending.questions()
         asked = {node for node, each in questions.items() if self._send(session, node, each)}
         deadline = time.monotonic() + min(_ANSWER_SECONDS, spec.interval / 4)
         while asked - session.answers.keys() and time.monotonic() < deadline:
@@ -215,7 +215,9 @@ class NetworkProcessor:
             )
 
 
-def _judge(session: _Session, interval: int, held: Held) -> tuple[Draft, list[tuple[str, Refused]]]:
+def _judge(
+    session: _Session, interval: int, held: Held
+) -> tuple[PendingVerdict, list[tuple[str, Refused]]]:
     network, reports, refused = session.network, {}, []
     for node, (header, data) in held.items():
         try:

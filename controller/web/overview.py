@@ -49,7 +49,7 @@ def headline(statuses: list[PathStatus]) -> tuple[str, str]:
     if gaps := sum(status.lacks_recent_reports for status in statuses):
         where = count(gaps, "path")
         return Status.INCONCLUSIVE, f"No fault found, but reports are missing on {where}"
-    if noticed := sum(bool(s.state.latest and s.state.latest.notice) for s in statuses):
+    if noticed := sum(bool(s.state.latest and s.state.latest.remark) for s in statuses):
         where = count(noticed, "path")
         return Status.INCONCLUSIVE, f"No fault found, but see the notice on {where}"
     if len(statuses) == 1:

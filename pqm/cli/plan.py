@@ -45,7 +45,7 @@ def _plan(arguments: argparse.Namespace) -> dict[str, Any]:
     from dataclasses import asdict
 
     from pqm.config.parse import values
-    from pqm.protocol.judging.low_traffic import LowTrafficSum
+    from pqm.judging.low_traffic import LowTrafficSum
     from pqm.protocol.planning import costs, flow_bytes
     from pqm.protocol.spec import MAX_POINTS, PathSpec
     from pqm.sketch.hashing import COLLISION_BOUND

@@ -12,7 +12,8 @@ from msgspec.structs import replace
 
 from pqm.compare.options import Options
 from pqm.findings.finding import Finding
-from pqm.protocol.verdict import LinkVerdict, Status, conclude
+from pqm.path.verdict import conclude
+from pqm.protocol.verdict import LinkVerdict, Status
 
 # A healthy verdict mentions packets left out once they pass this share of those judged. Nearly
 # every comparison leaves out a few at the ends, and 1% is the loss that is reported by default.

@@ -4,9 +4,9 @@ import numpy as np
 
 from pqm.compare.arrays import Mask
 from pqm.compare.options import Options
+from pqm.judging.low_traffic import FEWEST_TO_BLAME
 from pqm.packets.identity import Batch
-from pqm.protocol.judging.judge import Judge
-from pqm.protocol.judging.low_traffic import FEWEST_TO_BLAME
+from pqm.path.judge import Judge
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.onion import seal_layer
 from pqm.protocol.recording import IntervalSketcher, Recording

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from pqm.judging.place import Place
 from pqm.protocol.drops import Cause
 
 
@@ -59,6 +60,10 @@ class Wire(msgspec.Struct, frozen=True, array_like=True, gc=False):
     def name(self) -> str:
         """No two wires of a network have the same."""
         return (" ↔ " if self.shared else " → ").join(map(str, self.ends))
+
+    @property
+    def place(self) -> Place:
+        return Place.wire(self.name, self.nodes)
 
 
 class Link(msgspec.Struct, frozen=True, array_like=True, gc=False):

@@ -8,6 +8,7 @@ from typing import Any
 
 import msgspec
 
+from pqm.judging.place import Place
 from pqm.network.topology import Wire
 from pqm.protocol.verdict import LinkVerdict, PointState, Status
 
@@ -64,6 +65,10 @@ class NetworkVerdict(msgspec.Struct, frozen=True, array_like=True):
     nodes: tuple[NodeVerdict, ...]
     edges: LinkVerdict | None = None  # what trusted nodes sent to the others, and got back
     reroutes: tuple[Reroute, ...] = ()
+
+    def places(self) -> list[tuple[Place, LinkVerdict]]:
+        wires = [(link.wire.place, link.figures) for link in self.links]
+        return wires + [(Place.router(node.name), node.figures) for node in self.nodes]
 
     def document(self) -> dict[str, Any]:
         """As JSON, whose field names scripts rely on."""

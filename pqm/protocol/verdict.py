@@ -1,12 +1,10 @@
-"""The answer for one path and interval.
+"""What a verdict says of one place or point.
 
 `LinkVerdict` is the one definition of a link's figures. The judge fills it, `pqm compare` and the
 controller print it, and the history stores it. The history stores fields by position, so a new
 field goes at the end, with a default.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, Self
 
@@ -16,7 +14,6 @@ from msgspec.structs import asdict, replace
 from pqm.delay import Delay
 from pqm.findings.finding import Finding
 from pqm.flows.evidence import FlowEvidence, FlowLoss
-from pqm.formatting import count
 from pqm.protocol.drops import LossCause, describe_causes
 
 
@@ -131,48 +128,5 @@ class LinkVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return {"from": fields.pop("upstream"), "to": fields.pop("downstream"), **fields}
 
 
-@dataclass(frozen=True, slots=True)
-class Verdict:
-    path: str
-    run: int  # random, under 2**63, new at each start of the source
-    interval: int  # rises across runs, under 2**53
-    ended: float  # Unix time by the source's clock
-    status: Status
-    reason: str  # one plain sentence
-    links: tuple[LinkVerdict, ...]
-    points: tuple[PointVerdict, ...]
-    stretches: tuple[LinkVerdict, ...] = ()  # across points that could not be judged
-    notice: str = ""  # what an operator should know of a path that may well be ok
-    reroute: str = ""  # a sentence, where the source's traffic has just left the path or come back
-
-    @property
-    def blamed(self) -> LinkVerdict | None:
-        """The upstream-most faulty link or stretch, which the guarantee covers."""
-        return next(iter(faults(self.points, self.links + self.stretches)), None)
-
-
-def faults(points: Sequence[PointVerdict], links: Sequence[LinkVerdict]) -> list[LinkVerdict]:
-    """The faulty ones among a path's links and stretches: upstream first, then shortest first."""
-    faulty = [link for link in links if link.status is Status.FAULTY]
-    if len(faulty) > 1:
-        hops = {point.name: hop for hop, point in enumerate(points)}
-        faulty.sort(key=lambda link: (hops[link.upstream], hops[link.downstream]))
-    return faulty
-
-
 def rounded(similarity: float | None) -> float | None:
     return None if similarity is None else round(float(similarity), 4)
-
-
-def conclude(links: Sequence[LinkVerdict], packets: int) -> tuple[Status, str]:
-    """A path's status and sentence: those of the first of its links with the worst status."""
-    for status in (Status.FAULTY, Status.INCONCLUSIVE):
-        for link in links:
-            if link.status is status:
-                return status, link.reason
-    if differing := sum(link.differing for link in links):
-        figures = f"{differing:,} of {count(packets, 'packet')}"
-        return Status.OK, f"every link stayed under its threshold, with {figures} differing"
-    if packets:
-        return Status.OK, f"every point agrees on {count(packets, 'packet')}"
-    return Status.OK, "the path is idle, and every point answered"

@@ -86,7 +86,7 @@ def eventful(site):
             troubled(around, "dus", "dus has a new address"),
             *(amended(entry, 0, **slight) for entry in feeds["slight"].entries("... " * 10)),
             first,
-            replace(last, verdict=replace(last.verdict, notice="no traffic, perhaps NAT")),
+            replace(last, verdict=replace(last.verdict, remark="no traffic, perhaps NAT")),
         ]
     )
 

@@ -6,8 +6,9 @@ from msgspec import structs
 
 from controller.history.model.values import Entry
 from pqm.flows.evidence import FlowLoss
+from pqm.path.verdict import Verdict
 from pqm.protocol.spec import PathSpec
-from pqm.protocol.verdict import Kind, LinkVerdict, PointState, PointVerdict, Status, Verdict
+from pqm.protocol.verdict import Kind, LinkVerdict, PointState, PointVerdict, Status
 
 START = 1_800_000_000.0
 KINDS = {"d": Kind.DROP, "m": Kind.MODIFY, "i": Kind.INJECT, "s": Kind.SILENT, "f": Kind.FORGED}

@@ -11,7 +11,7 @@ from pqm.errors import Refused
 from pqm.findings.watch import PathWatch
 from pqm.packets.frames import FRAME, Frames
 from pqm.packets.identity import Parser, Rules
-from pqm.protocol.judging.judge import Judge
+from pqm.path.judge import Judge
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.marker import Marker, MarkerGate, marker_prefix, sign_marker
 from pqm.protocol.onion import seal_layer

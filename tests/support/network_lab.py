@@ -92,7 +92,7 @@ class NetworkLab:
         self.clocks, self.delay, self.unlisted = defaultdict(float), 0.001, {}
         self.addresses = {n: [self.loopback(n), self.link_address(n)] for n in self.names}
         self.answering = True
-        self.notices, self.sealed = [], {}
+        self.address_changes, self.sealed = [], {}
         self.interval = FIRST
         self._seen = defaultdict(lambda: NOTHING)
         self._whole = defaultdict(dict)
@@ -144,10 +144,10 @@ class NetworkLab:
         for node in self.names:
             if report := self._report(node, number):
                 reports[node] = 1, report
-        draft = self.judge.judge(number, reports)
-        self.notices += draft.notices
-        asked = draft.questions() if self.answering else {}
-        return draft.verdict({n: self._reporters[n].flows.answer(q) for n, q in asked.items()})
+        pending = self.judge.judge(number, reports)
+        self.address_changes += pending.address_changes
+        asked = pending.questions() if self.answering else {}
+        return pending.verdict({n: self._reporters[n].flows.answer(q) for n, q in asked.items()})
 
     def drop(self, share):
         return lambda packets: packets.only(self.random.random(len(packets)) >= share)

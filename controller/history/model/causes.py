@@ -49,8 +49,10 @@ def refocused(incident: Incident, fault: ObservedFault) -> Incident:
 
 
 def _explains(incident: Incident, fault: ObservedFault) -> bool:
-    if incident.place or fault.place:  # a network tells a router from a wire, and a path does not
-        return incident.place == fault.place
+    if (
+        incident.place_key or fault.place
+    ):  # a network tells a router from a wire, and a path does not
+        return incident.place_key == fault.place
     span = fault.span
     if len(span) == 1:
         known = any(part.span == span and not part.clear for part in incident.parts)

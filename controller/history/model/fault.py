@@ -8,7 +8,8 @@ from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Link,
 from controller.history.model.path_state import PathState
 from controller.history.model.stored_verdict import StoredVerdict
 from pqm.findings.finding import OUTAGE
-from pqm.protocol.verdict import Kind, LinkVerdict, Verdict, faults
+from pqm.path.verdict import Verdict, faults
+from pqm.protocol.verdict import Kind, LinkVerdict
 
 
 @dataclass(frozen=True, slots=True)

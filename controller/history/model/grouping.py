@@ -106,7 +106,7 @@ def without(incident: Incident, path: str) -> Incident:
 def opened(fault: ObservedFault) -> Incident:
     span, start = fault.span, fault.period[0]
     blank = Incident(path=fault.path, points=fault.points, link=None, start=start, last_fault=start)
-    blank = replace(blank, place=fault.place)
+    blank = replace(blank, place_key=fault.place)
     if len(span) == 1:
         return replace(blank, node=span[0] or None)
     return replace(blank, link=(span[0], span[-1]), via=span[1:-1])
@@ -115,7 +115,7 @@ def opened(fault: ObservedFault) -> Incident:
 def grown(old: Incident, fault: ObservedFault, present: bool) -> Incident:
     """The incident with one more faulty interval. A `present` one holds it open."""
     parts = _with_part(old, fault, present)
-    same_sort = bool(old.place) or (old.link is None) == (fault.link is None)
+    same_sort = bool(old.place_key) or (old.link is None) == (fault.link is None)
     newest = fault.time >= old.last_fault and same_sort
     incident = replace(
         old,

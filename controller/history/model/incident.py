@@ -6,6 +6,7 @@ from controller.history.model.codec import Codec, Record
 from pqm.findings.finding import Finding, merged
 from pqm.flows.evidence import FlowLoss
 from pqm.formatting import count, packets_of
+from pqm.judging.place import WHOLE_NETWORK, Place
 from pqm.network.spec import NAME as NETWORK
 from pqm.network.verdict import DOWN
 from pqm.protocol.drops import LossCause, describe_causes, points_to_the_wire
@@ -61,12 +62,22 @@ class Incident(Record, frozen=True, kw_only=True):
     sent_counts_only: int = 0  # those of `sent` for which no sketches were compared
     seen: Period | None = None  # from the first to the last fault that was not mere silence
     unheard: Period | None = None  # from the first to the last silence
-    place: str = ""  # in a network: a wire's name, or "router" and a node's. Else empty
+    place_key: str = ""  # in a network, that of its `place`. Else empty
     suspect_nodes: Span = ()  # whose lies would look like this router's fault
     rise_ms: float = 0.0  # the highest rise in delay, among the intervals of kind `delay`
     silenced: bool = False  # for planned work, so no one was told of it
     causes: tuple[LossCause, ...] = ()  # summed as `missing` is
     unadmitted: int = 0
+
+    @property
+    def place(self) -> Place:
+        """The one reader of the stored fields that tell it."""
+        if self.place_key == WHOLE_NETWORK.key:
+            return WHOLE_NETWORK
+        if self.link:
+            wire = self.place_key
+            return Place.wire(wire, self.span) if wire else Place.along(self.span)
+        return (Place.router if self.place_key else Place.agent)(self.node or "")
 
     @property
     def span(self) -> Span:
@@ -95,7 +106,7 @@ class Incident(Record, frozen=True, kw_only=True):
     @property
     def about_an_agent(self) -> bool:
         """And so about neither a link nor a router."""
-        return self.link is None and not (self.place and self.node)
+        return self.link is None and not (self.place_key and self.node)
 
     @property
     def only_silent(self) -> bool:
@@ -147,14 +158,14 @@ class Incident(Record, frozen=True, kw_only=True):
 
     @property
     def subject(self) -> str:
-        if self.place:
-            return self.place if self.link else self.node or "The whole network"
+        if self.place_key:
+            return self.place_key if self.link else self.node or "The whole network"
         return " → ".join(self.link) if self.link else self.node or ""
 
     @property
     def article(self) -> str:
         """The words before the subject."""
-        if self.place:
+        if self.place_key:
             return "The wire " if self.link else "The router " if self.node else ""
         return {SOURCE_SILENT: "The source ", AGENT_SILENT: "The agent on "}.get(self.kind, "")
 

@@ -75,17 +75,17 @@ class NetworkState(Record, frozen=True):
     def why_over(self, incident: Incident) -> str:
         """Empty while the network still holds the incident open."""
         assert self.latest
-        if incident.place == WHOLE_NETWORK:
+        if incident.place_key == WHOLE_NETWORK:
             return "the agents report again"
-        if not incident.place:
+        if not incident.place_key:
             node = next((n for n in self.latest.nodes if n.name == incident.node), None)
             if node is None:
                 return "the node left the network"
             back = node.state is PointState.OK and not node.trouble
             return "the agent reports again" if back else ""
-        if incident.place not in self.totals:
+        if incident.place_key not in self.totals:
             return "it left the network"
-        quiet, lull = self.watches.get(incident.place, (MEMORY, 0))
+        quiet, lull = self.watches.get(incident.place_key, (MEMORY, 0))
         what = "link" if incident.link else "router"
         over = quiet >= min(lull + CLEAR_AFTER, MEMORY)
         return f"the {what} was ok for {quiet} intervals" if over else ""

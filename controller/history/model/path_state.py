@@ -9,8 +9,9 @@ from controller.history.model.drop_counts import DropCounts, with_drops
 from controller.history.model.gaps import MOST_GAPS, Gap, filled, gap_between, uncounted
 from controller.history.model.incident import Link
 from controller.history.model.stored_verdict import MAX_COUNT, StoredVerdict
+from pqm.path.verdict import Verdict
 from pqm.protocol.spec import PathSpec
-from pqm.protocol.verdict import LinkVerdict, PointState, Verdict
+from pqm.protocol.verdict import LinkVerdict, PointState
 
 RECENT = 30  # verdicts whose status the overview shows
 MISSED_REPORTS = 3  # intervals without one before a source counts as silent

@@ -87,7 +87,7 @@ class PathStatus:
     def notices(self) -> list[str]:
         """What an operator should know of it besides its status."""
         state = self.state
-        found = [state.latest.notice] if state.latest and self.status != STALE else []
+        found = [state.latest.remark] if state.latest and self.status != STALE else []
         if state.gaps:
             missing = count(state.missing_reports, "report")
             found.append(f"{missing} missing, in {count(len(state.gaps), 'gap')}")

@@ -9,14 +9,8 @@ from controller.history.model.codec import Codec, Record
 from controller.history.model.incident import MOST_FINDINGS, Span, largest_first
 from pqm.findings.finding import Finding
 from pqm.flows.evidence import FlowLoss
-from pqm.protocol.verdict import (
-    LinkVerdict,
-    PointVerdict,
-    Status,
-    Verdict,
-    faults,
-    rounded,
-)
+from pqm.path.verdict import Verdict, faults
+from pqm.protocol.verdict import LinkVerdict, PointVerdict, Status, rounded
 
 FLOWS_PER_LINK = 20  # the incident keeps the long list
 MAX_COUNT = 2**53  # the most that JSON readers hold exactly
@@ -41,7 +35,7 @@ class StoredVerdict(Record, frozen=True):
     links: tuple[LinkVerdict, ...]
     points: tuple[PointVerdict, ...]
     stretches: tuple[LinkVerdict, ...] = ()
-    notice: str = ""
+    remark: str = ""
 
     @property
     def blamed(self) -> LinkVerdict | None:
@@ -83,7 +77,7 @@ def stored_verdict(
         links,
         points,
         tuple(stored_link(link, shift) for link in verdict.stretches),
-        verdict.notice,
+        verdict.remark,
     )
 
 

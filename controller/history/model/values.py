@@ -6,7 +6,7 @@ from typing import Literal
 from controller.history.model.codec import Codec, Record
 from controller.history.model.gaps import Gap
 from controller.history.model.incident import Incident
-from pqm.protocol.verdict import Verdict
+from pqm.path.verdict import Verdict
 
 Key = tuple[str, int, int]  # path, run, interval
 

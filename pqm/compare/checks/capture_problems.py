@@ -16,7 +16,7 @@ from pqm.compare.read.file_pass import ParseOptions
 from pqm.compare.read.scan import FileScan
 from pqm.compare.result import RECUT, Story
 from pqm.findings.finding import OUTAGE
-from pqm.protocol.judging.low_traffic import FEWEST_TO_BLAME
+from pqm.judging.low_traffic import FEWEST_TO_BLAME
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
 _STALL_TIME = SECOND // 5  # longer than most round trips

@@ -8,8 +8,8 @@ from pqm.findings.finding import Finding
 from pqm.flows.evidence import FlowEvidence, FlowLoss
 from pqm.flows.key import address_text, keys_of
 from pqm.flows.loss.describe import Profile, Victim, describe
-from pqm.protocol.judging import messages
-from pqm.protocol.judging.low_traffic import FEWEST_TO_BLAME
+from pqm.judging.low_traffic import FEWEST_TO_BLAME
+from pqm.path import messages
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
 _MINOR = 0.1  # a share of the differences that does not change their kind, as for the agents

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 
-from pqm.network.judging.check import NEARLY
+from pqm.network.checks.check import NEARLY
 from pqm.network.report import NodeReport
 from pqm.network.spec import NetworkSpec
 from pqm.protocol.verdict import PointState

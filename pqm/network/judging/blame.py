@@ -19,9 +19,9 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
+from pqm.network.checks.check import Check, Outcome
+from pqm.network.checks.checks import Checks, Outcomes
 from pqm.network.judging import sentences
-from pqm.network.judging.check import Check, Outcome
-from pqm.network.judging.checks import Checks, Outcomes
 from pqm.network.topology import Topology
 from pqm.protocol.verdict import LinkVerdict, Status
 
@@ -32,7 +32,7 @@ _Piece = tuple[Check, Outcome]
 
 
 @dataclass(slots=True)
-class Accusation:
+class RouterFault:
     figures: LinkVerdict  # with its sentence
     suspects: tuple[str, ...] = ()
     by: str = ""  # the node whose neighbours' sum gave the figures, if any
@@ -40,7 +40,7 @@ class Accusation:
 
 @dataclass(slots=True)
 class Blamed:
-    accused: dict[str, Accusation] = field(default_factory=dict)
+    routers: dict[str, RouterFault] = field(default_factory=dict)
     parts: dict[int, LinkVerdict] = field(default_factory=dict)  # the sum, by its part's `id`
 
 
@@ -66,18 +66,18 @@ class Blame:
         if len(failed) > 1 and common and not confirmed:
             worst = max(failed, key=lambda node: failed[node].differing)
             named, *others = sorted(common, key=lambda node: (node not in failed, node))
-            blamed.accused[named] = self._accusation(named, worst, failed[worst], others)
+            blamed.routers[named] = self._router_fault(named, worst, failed[worst], others)
         else:
             for node, outcome in failed.items():
                 others = [] if confirmed else sorted(self._could_fail(node) - {node})
-                blamed.accused[node] = self._accusation(node, node, outcome, others)
+                blamed.routers[node] = self._router_fault(node, node, outcome, others)
         if edges:
             pieces = self._pieces(outcomes, self._inner)
             pieces += [(self._checks.neighbours[node], each) for node, each in failed.items()]
             if self._unexplained(None, edges, pieces, blamed) and not (skipped or failed):
                 nodes = self._unvouched(outcomes)
                 figures = replace(edges.figures, reason=sentences.by_edges(edges.figures, nodes))
-                blamed.accused[nodes[0]] = Accusation(figures, tuple(nodes[1:]))
+                blamed.routers[nodes[0]] = RouterFault(figures, tuple(nodes[1:]))
         return blamed
 
     def _pieces(self, outcomes: Outcomes, nodes: Sequence[str]) -> list[_Piece]:
@@ -111,13 +111,15 @@ class Blame:
         by_name = self._topology.by_name
         return {node, *(n for n in self._topology.neighbours(node) if not by_name[n].trusted)}
 
-    def _accusation(self, named: str, by: str, outcome: Outcome, others: list[str]) -> Accusation:
+    def _router_fault(
+        self, named: str, by: str, outcome: Outcome, others: list[str]
+    ) -> RouterFault:
         sentence = sentences.by_neighbours(
             sentences.harm(f"the router {by}", outcome.figures), others
         )
         if named != by:
             sentence = f"{named}'s reports contradict those of the routers around it, as at {by}"
-        return Accusation(replace(outcome.figures, reason=sentence), tuple(others), by)
+        return RouterFault(replace(outcome.figures, reason=sentence), tuple(others), by)
 
     def _unvouched(self, outcomes: Outcomes) -> list[str]:
         """The routers that could hide a loss from their neighbours, the likeliest first."""

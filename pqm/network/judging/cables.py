@@ -6,7 +6,7 @@ A dead router takes all its cables with it. Those effects are put down to their 
 
 from dataclasses import dataclass, field
 
-from pqm.network.judging.checks import Reports
+from pqm.network.checks.checks import Reports
 from pqm.network.topology import Link, Topology
 
 _SETTLING = 2  # intervals after a cable changes in which a loss beside it is the cable's

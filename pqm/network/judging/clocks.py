@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from statistics import median
 
 from pqm.errors import InputError
-from pqm.network.judging.check import Outcome
+from pqm.network.checks.check import Outcome
 from pqm.network.topology import Wire
 
 

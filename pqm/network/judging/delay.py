@@ -15,15 +15,15 @@ from msgspec.structs import replace
 
 from pqm.delay import FEWEST_SAMPLES, MILLISECOND, Delay, Times, is_clock_step, reordered, summarise
 from pqm.errors import InputError
-from pqm.network.judging.check import Outcome
-from pqm.network.judging.checks import Reports
-from pqm.network.judging.sums import timed_packets
+from pqm.judging.baseline import Floor, RunningBaseline
+from pqm.network.checks.check import Outcome
+from pqm.network.checks.checks import Reports
+from pqm.network.checks.sums import timed_packets
 from pqm.network.report import NodeReport
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import End, Wire
-from pqm.protocol.judging import messages
-from pqm.protocol.judging.baseline import Floor, RunningBaseline
-from pqm.protocol.judging.delay import ALARM_AFTER
+from pqm.path import messages
+from pqm.path.delay import ALARM_AFTER
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
 
 Baselines: TypeAlias = dict[str, tuple[Floor | None, float]]  # each one's lowest floor and drift

@@ -13,10 +13,10 @@ from msgspec.structs import replace
 from pqm.findings.detector import Detector, Found, LinkInterval
 from pqm.findings.finding import FEWEST_PACKETS, Finding
 from pqm.findings.suspects import LONGEST_WAIT, Suspects
-from pqm.network.judging.check import Outcome
-from pqm.network.judging.sums import Sum
+from pqm.judging.outages import Outage, Pauses, find_outages
+from pqm.network.checks.check import Outcome
+from pqm.network.checks.sums import Sum
 from pqm.network.spec import NetworkSpec
-from pqm.protocol.judging.outages import Outage, Pauses, find_outages
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
 _JOINED = 0.001  # seconds: each interval's pauses end at its cuts, so two that touch are one

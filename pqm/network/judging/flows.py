@@ -12,16 +12,16 @@ from pqm.flows.loss.explain import explain
 from pqm.flows.loss.names import FlowNames, Name, Overload
 from pqm.flows.sizes import Sizes
 from pqm.flows.summary import FlowSummary, FlowTable
-from pqm.network.judging.checks import Reports
+from pqm.judging.measure import LinkMeasure
+from pqm.network.checks.checks import Reports
 from pqm.network.messages import Answer, Query, Question
 from pqm.network.recording.naming import NO_MIX
 from pqm.network.topology import End
-from pqm.protocol.judging.measure import LinkMeasure
 from pqm.protocol.verdict import LinkVerdict
 
 
 @dataclass(frozen=True, slots=True)
-class Inquiry:
+class FlowLookup:
     """About one check. A sender without an interface is the router itself."""
 
     senders: tuple[End, ...]
@@ -32,15 +32,15 @@ class Inquiry:
     follow: bool = False
 
 
-def questions(interval: int, inquiries: Mapping[str, Inquiry]) -> dict[str, Question]:
+def questions(interval: int, lookups: Mapping[str, FlowLookup]) -> dict[str, Question]:
     """By node."""
     queries = defaultdict(list)
-    for check, inquiry in inquiries.items():
-        difference = (inquiry.sent - inquiry.got).to_bytes()
-        for node in dict.fromkeys(end.node for end in inquiry.senders):
-            interfaces = tuple(name for n, name in inquiry.senders if n == node and name)
+    for check, lookup in lookups.items():
+        difference = (lookup.sent - lookup.got).to_bytes()
+        for node in dict.fromkeys(end.node for end in lookup.senders):
+            interfaces = tuple(name for n, name in lookup.senders if n == node and name)
             queries[node].append(
-                Query(check, interfaces, difference, inquiry.arrived, inquiry.follow)
+                Query(check, interfaces, difference, lookup.arrived, lookup.follow)
             )
     return {node: Question(interval, tuple(each)) for node, each in queries.items()}
 
@@ -48,19 +48,19 @@ def questions(interval: int, inquiries: Mapping[str, Inquiry]) -> dict[str, Ques
 def with_flows(
     figures: LinkVerdict,
     check: str,
-    inquiry: Inquiry,
+    lookup: FlowLookup,
     reports: Reports,
     answers: Mapping[str, Answer],
 ) -> LinkVerdict:
     """A node that did not answer has still named its largest flows in its report."""
     written = []
-    for node in dict.fromkeys(end.node for end in inquiry.senders):
+    for node in dict.fromkeys(end.node for end in lookup.senders):
         reply = answers[node].replies.get(check) if node in answers else None
         written.append(reply.names if reply else reports.nodes[node].names)
-    measure = inquiry.measure
+    measure = lookup.measure
     evidence = explain(
-        FlowSummary(inquiry.sent, NO_MIX),
-        FlowSummary(inquiry.got, NO_MIX),
+        FlowSummary(lookup.sent, NO_MIX),
+        FlowSummary(lookup.got, NO_MIX),
         _joined(written),
         sent=measure.sent,
         missing=measure.missing + measure.expected,

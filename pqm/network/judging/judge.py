@@ -2,8 +2,8 @@
 
 Every wire, every router, each router's neighbours and the edges are judged as sums (checks.py).
 Cables that are down take the loss beside them (cables.py), and what the outer sums see beyond the
-inner ones is placed (blame.py). That gives a `Draft`. The nodes are then asked about the flows
-that were lost, and their answers complete it (draft.py).
+inner ones is placed (blame.py). That gives a `PendingVerdict`. The nodes are then asked about the
+flows that were lost, and their answers complete it (pending.py).
 """
 
 import hashlib
@@ -11,17 +11,17 @@ from collections.abc import Mapping
 
 import msgspec
 
-from pqm.network.judging.address_book import AddressBook, Claims
+from pqm.network.checks.address_book import AddressBook, Claims
+from pqm.network.checks.causes import Causes
+from pqm.network.checks.check import Mark
+from pqm.network.checks.checks import Checks, Reports
 from pqm.network.judging.agents import AgentWatch
 from pqm.network.judging.blame import Blame
 from pqm.network.judging.cables import CableWatch
-from pqm.network.judging.causes import Causes
-from pqm.network.judging.check import Mark
-from pqm.network.judging.checks import Checks, Reports
 from pqm.network.judging.clocks import clock_offsets
 from pqm.network.judging.delay import Baselines, NetworkDelayWatch
-from pqm.network.judging.draft import Draft
 from pqm.network.judging.findings import FindingWatch
+from pqm.network.judging.pending import PendingVerdict
 from pqm.network.messages import NodePlan
 from pqm.network.report import NodeReport
 from pqm.network.spec import NetworkSpec
@@ -68,14 +68,14 @@ class NetworkJudge:
         interval: int,
         sealed: Mapping[str, tuple[int, NodeReport]],
         wrong_clocks: Mapping[str, float] | None = None,
-    ) -> Draft:
+    ) -> PendingVerdict:
         """`sealed` has each report with its key's generation. `wrong_clocks` are the seconds by
         which some nodes are so far off that they have no report of this interval.
         """
         fit = {n: r for n, (_, r) in sealed.items() if r.settings == self.spec.fingerprint}
         generations = {node: number for node, (number, _) in sealed.items()}
         reports = Reports(interval, fit, generations, self._causes.observe(fit))
-        notices = self._book.update(fit)
+        address_changes = self._book.update(fit)
         outcomes = self._checks.judge(reports)
         breaks = self._cables.observe(reports)
         blamed = self._blame.place(outcomes, {*breaks.causes, *breaks.dead})
@@ -87,7 +87,7 @@ class NetworkJudge:
             for node in self.topology.by_name
         }
         lasting = self._agents.lasting(interval, states, self._book.claims)
-        draft = Draft(
+        pending = PendingVerdict(
             self.spec,
             self.topology,
             reports,
@@ -97,10 +97,10 @@ class NetworkJudge:
             states,
             offsets,
             lasting,
-            notices,
+            address_changes,
             self._delays.observe(reports, outcomes.wires),
             self._findings,
         )
-        self._cables.note_losing(draft.losing_beside_a_break)
+        self._cables.note_losing(pending.losing_beside_a_break)
         self._agents.forgive({*breaks.cut_off, *breaks.dead})
-        return draft
+        return pending

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from pqm.formatting import count, packets_of
-from pqm.network.judging import check
-from pqm.network.judging.check import Outcome
+from pqm.network.checks import check
+from pqm.network.checks.check import Outcome
 from pqm.network.verdict import Reroute
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState
 

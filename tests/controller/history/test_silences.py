@@ -94,8 +94,8 @@ def test_an_incident_that_was_told_before_the_silence_is_still_resolved(history)
 
 def test_a_networks_router_and_shared_link_are_covered_by_their_nodes():
     blank = {"path": "", "points": (), "start": 1, "last_fault": 1}
-    router = Incident(**blank, link=None, node="b", place="router b")
-    switch = Incident(**blank, link=("a", "c"), via=("b",), place="a:x ↔ b:x ↔ c:x")
+    router = Incident(**blank, link=None, node="b", place_key="router b")
+    switch = Incident(**blank, link=("a", "c"), via=("b",), place_key="a:x ↔ b:x ↔ c:x")
     for place, expected in {("b", None): [True, True], ("c", "a"): [False, True]}.items():
         assert [Silence(*place, 0, 2).covers(each, 1) for each in (router, switch)] == expected
 

@@ -132,7 +132,7 @@ def test_a_finding_on_an_ok_link_stays_on_the_page(site):
 def test_a_gap_or_a_notice_keeps_the_overview_from_saying_that_all_is_well(site):
     site.add({"x": ""}, age=1800)
     first, second, third = site.feeds["x"].entries("... ... ...")
-    site.history.store([first, replace(third, verdict=replace(third.verdict, notice="idle"))])
+    site.history.store([first, replace(third, verdict=replace(third.verdict, remark="idle"))])
     assert "but reports are missing on 1 path" in words(site.get("/"))
     site.history.store([second])
     assert "but see the notice on 1 path" in words(site.get("/"))

@@ -112,7 +112,7 @@ def test_a_new_address_is_no_fault_and_is_told():
     verdicts = lab.run(6)
     assert not blamed(*verdicts)
     assert verdicts[-1].status is Status.OK
-    assert "198.19.77.1" in lab.notices[-1][1]
+    assert "198.19.77.1" in lab.address_changes[-1][1]
 
 
 def test_clocks_50_ms_apart_and_links_of_100_ms_are_measured():

@@ -68,7 +68,7 @@ def test_a_router_cannot_swallow_a_hosts_traffic_by_claiming_its_address(listed)
     lab.addresses["d"].append(lab.host("c"))
     lab.routers["d"] = lambda packets: packets.only(packets.rows[:, 32] != 1)
     assert blamed(lab.run(6)[-1]) == {"d"}
-    assert ("d", f"d calls {lab.host('c')} its own, which is not believed") in lab.notices
+    assert ("d", f"d calls {lab.host('c')} its own, which is not believed") in lab.address_changes
 
 
 def test_a_router_that_dooms_packets_by_their_ttl_is_named():

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from pqm.packets.identity import Parser
-from pqm.protocol.judging.judge import Judge
+from pqm.path.judge import Judge
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.marker import Marker, MarkerGate
 from pqm.protocol.recording import IntervalSketcher

@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 
 from pqm.errors import InputError, Refused
-from pqm.protocol.judging.judge import Judge
+from pqm.path.judge import Judge
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.marker import Marker, MarkerGate, sign_marker
 from pqm.protocol.onion import Envelope, onion_limit

@@ -11,8 +11,8 @@ from collections.abc import Collection
 
 from msgspec.structs import replace
 
-from pqm.protocol.judging import messages
-from pqm.protocol.judging.sketches import Judged
+from pqm.path import messages
+from pqm.path.sketches import Judged
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import Kind, PointState, PointVerdict

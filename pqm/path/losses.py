@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from pqm.protocol.judging import messages
-from pqm.protocol.judging.admissions import with_causes
-from pqm.protocol.judging.causes import accounts_since, admitted_between
-from pqm.protocol.judging.gaps import GapCounter, GapLoss
-from pqm.protocol.judging.outages import Outage, Pauses, find_outages
-from pqm.protocol.judging.sketches import Ends, Judged
+from pqm.judging.outages import Outage, Pauses, find_outages
+from pqm.judging.reported_drops import with_causes
+from pqm.path import messages
+from pqm.path.causes import accounts_since, reported_between
+from pqm.path.gaps import GapCounter, GapLoss
+from pqm.path.sketches import Ends, Judged
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.status import NO_MARKER, AgentStatus
@@ -81,8 +81,8 @@ class LossWatch:
             counts_only=True,
         )
         accounts = accounts_since(loss.readings[0].totals, loss.readings[-1].totals)
-        admitted = admitted_between(self._spec.points, accounts, *loss.ends)
-        link = with_causes(link, loss.missing, admitted.split(self._spec.expected_drops)[1])
+        reported = reported_between(self._spec.points, accounts, *loss.ends)
+        link = with_causes(link, loss.missing, reported.split(self._spec.expected_drops)[1])
         return replace(link, reason=messages.counted(link))
 
     def _with_outages(self, link: LinkVerdict, ends: Ends, outages: list[Outage]) -> LinkVerdict:

@@ -7,7 +7,7 @@ link is blamed only for more than chance explains, and quiet intervals add up un
 import math
 from statistics import NormalDist
 
-from pqm.protocol.judging.measure import HALF_A_PACKET
+from pqm.judging.measure import HALF_A_PACKET
 from pqm.protocol.verdict import Status
 from pqm.sketch.sizing import Guarantee
 

@@ -20,10 +20,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from pqm.delay import FEWEST_SAMPLES, Delay, Floats, reordered
-from pqm.protocol.judging import messages
-from pqm.protocol.judging.baseline import Floor, RunningBaseline
-from pqm.protocol.judging.measure import SIGMAS
-from pqm.protocol.judging.sketches import Ends, Judged
+from pqm.judging.baseline import Floor, RunningBaseline
+from pqm.judging.measure import SIGMAS
+from pqm.path import messages
+from pqm.path.sketches import Ends, Judged
 from pqm.protocol.onion import Layer
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec

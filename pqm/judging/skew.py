@@ -8,8 +8,8 @@ import math
 
 from msgspec.structs import replace
 
-from pqm.protocol.judging.low_traffic import LowTrafficSum
-from pqm.protocol.judging.measure import SIGMAS, LinkMeasure, split
+from pqm.judging.low_traffic import LowTrafficSum
+from pqm.judging.measure import SIGMAS, LinkMeasure, split
 
 _KEPT = 0.98  # of the sums, each interval: the noise falls as in an average of a hundred
 _MOST_DOUBT = 12  # thresholds; past it, the average could still hide about β

@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from pqm.flows.loss.explain import explain
-from pqm.protocol.judging.sketches import Judged
+from pqm.path.sketches import Judged
 from pqm.protocol.report import Report
 from pqm.protocol.verdict import Status
 

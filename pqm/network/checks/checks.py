@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 from msgspec.structs import replace
 
-from pqm.network.judging.address_book import AddressBook
-from pqm.network.judging.causes import Admitted, Expected
-from pqm.network.judging.check import EXCUSED, Check, Mark, Outcome
-from pqm.network.judging.sums import Sum
+from pqm.network.checks.address_book import AddressBook
+from pqm.network.checks.causes import Expected, IntervalDrops
+from pqm.network.checks.check import EXCUSED, Check, Mark, Outcome
+from pqm.network.checks.sums import Sum
 from pqm.network.report import NodeReport, Tally
 from pqm.network.spec import NAME, NetworkSpec
 from pqm.network.topology import End, Topology, Wire
@@ -24,7 +24,7 @@ class Reports:
     interval: int
     nodes: Mapping[str, NodeReport]
     generations: Mapping[str, int]  # of the keys that each node used
-    admitted: Admitted
+    drops: IntervalDrops
 
     def tallies(self, ends: Iterable[End], side: str, name: str) -> list[Tally] | None:
         found = []
@@ -106,7 +106,7 @@ class Checks:
         )
 
     def _wire(self, reports: Reports, wire: Wire) -> Outcome:
-        check, expected = self.wires[wire], reports.admitted.expected_on([wire])
+        check, expected = self.wires[wire], reports.drops.expected_on([wire])
         total = self._sum(reports, wire.senders, wire.receivers, "wire", expected)
         return check.judge(total) if total else check.unmeasured()
 
@@ -114,7 +114,7 @@ class Checks:
         report, check = reports.nodes.get(node), self.routers[node]
         if not (report and report.entered and report.left):
             return check.unmeasured()
-        expected = reports.admitted.expected_in(node)
+        expected = reports.drops.expected_in(node)
         total = Sum(self._spec, reports.interval, [report.entered], [report.left], expected)
         excused = sum(report.unlisted.values()) + self._unsaid(reports, node)
         if not self._topology.by_name[node].nat:
@@ -124,7 +124,7 @@ class Checks:
 
     def _neighbours(self, reports: Reports, node: str, astray: int) -> Outcome:
         ends, check = self.around(node), self.neighbours[node]
-        expected = reports.admitted.expected_in(node) + self._expected_beside(reports, [node])
+        expected = reports.drops.expected_in(node) + self._expected_beside(reports, [node])
         if (total := self._sum(reports, ends, ends, "neighbour", expected)) is None:
             return check.unmeasured()
         stale = total.sent[0].basis != self._book.digests[node]
@@ -152,22 +152,22 @@ class Checks:
 
     def _expected_beside(self, reports: Reports, nodes: Iterable[str]) -> Expected:
         links = {link for node in nodes for link in self._topology.links_of[node]}
-        return reports.admitted.expected_on(wire for link in links for wire in link.wires)
+        return reports.drops.expected_on(wire for link in links for wire in link.wires)
 
     def _expected_inside(self, reports: Reports) -> Expected:
-        if not reports.admitted.expected_drops:
+        if not reports.drops.expected_drops:
             return Expected()
         inner = [node.name for node in self._topology.nodes if not node.trusted]
         expected = self._expected_beside(reports, inner)
         for node in inner:
             ends = self.around(node) if node in self.neighbours else []
             seen = self._sum(reports, ends, ends, "neighbour", Expected()) if ends else None
-            expected += reports.admitted.expected_in(node, seen.net if seen else _EVERYTHING)
+            expected += reports.drops.expected_in(node, seen.net if seen else _EVERYTHING)
         return expected
 
     def _unsaid(self, reports: Reports, node: str) -> int:
         """While its agent restarts, a router's expected drops cannot be told from other loss."""
-        return _EVERYTHING if node in reports.admitted.restarting else 0
+        return _EVERYTHING if node in reports.drops.restarting else 0
 
     def _own(self, reports: Reports, node: str, stale: bool) -> int:
         """How many of a router's own packets the others may have taken for transit."""

@@ -10,26 +10,26 @@ from msgspec.structs import replace
 from pqm.errors import InputError
 from pqm.findings.finding import Finding
 from pqm.formatting import count
+from pqm.network.checks.check import EXCUSED, Outcome
+from pqm.network.checks.checks import Outcomes, Reports
+from pqm.network.checks.sums import Sum
 from pqm.network.judging import flows, sentences
 from pqm.network.judging.blame import Blamed
 from pqm.network.judging.cables import Breaks
-from pqm.network.judging.check import EXCUSED, Outcome
-from pqm.network.judging.checks import Outcomes, Reports
 from pqm.network.judging.delay import Timing
 from pqm.network.judging.findings import FindingWatch
-from pqm.network.judging.flows import Inquiry
-from pqm.network.judging.sums import Sum
+from pqm.network.judging.flows import FlowLookup
 from pqm.network.messages import Answer, Question
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import End, Link, Topology, Wire
 from pqm.network.verdict import DOWN, NetworkVerdict, NodeVerdict, Reroute, WireVerdict
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
 
-_MOST_INQUIRIES = 100  # in one interval; the checks that lost most come first
+_MOST_LOOKUPS = 100  # in one interval; the checks that lost most come first
 
 
 @dataclass
-class Draft:
+class PendingVerdict:
     spec: NetworkSpec
     topology: Topology
     reports: Reports
@@ -39,7 +39,9 @@ class Draft:
     states: Mapping[str, PointState]
     offsets: Mapping[str, float]
     lasting: set[str]  # nodes whose agents have failed for long
-    notices: list[tuple[str, str]]  # a node and a sentence, for each change of its addresses
+    address_changes: list[
+        tuple[str, str]
+    ]  # a node and a sentence, for each change of its addresses
     timings: Mapping[str, Timing]  # by the name of a wire or a node
     findings: FindingWatch
 
@@ -49,7 +51,7 @@ class Draft:
 
     def questions(self) -> dict[str, Question]:
         """By node. The verdict is the same without the answers, but names fewer flows."""
-        return flows.questions(self.reports.interval, self._inquiries)
+        return flows.questions(self.reports.interval, self._lookups)
 
     def verdict(self, answers: Mapping[str, Answer] | None = None) -> NetworkVerdict:
         def named(check: str, figures: LinkVerdict) -> LinkVerdict:
@@ -63,8 +65,8 @@ class Draft:
                 )
             if timing := self.timings.get(check):
                 figures = timing.add_to(figures)
-            if figures.differing and (inquiry := self._inquiries.get(check)):
-                return flows.with_flows(figures, check, inquiry, self.reports, answers or {})
+            if figures.differing and (lookup := self._lookups.get(check)):
+                return flows.with_flows(figures, check, lookup, self.reports, answers or {})
             return figures
 
         links = tuple(
@@ -95,9 +97,7 @@ class Draft:
         outcome = self.outcomes.wires[wire]
         if link not in self.breaks.down:
             figures = self._worded(f"the wire {wire.name}", outcome, wire.nodes)
-            return self.reports.admitted.of_wire(
-                wire, figures, outcome.sum.net if outcome.sum else 0
-            )
+            return self.reports.drops.of_wire(wire, figures, outcome.sum.net if outcome.sum else 0)
         blank = LinkVerdict(*outcome.figures.ends, Status.INCONCLUSIVE)
         sentence = f"the link {link.name} is down"
         if link in self.breaks.cables and wire == link.wires[0]:
@@ -107,7 +107,7 @@ class Draft:
     def _explained_router(self, node: str) -> LinkVerdict:
         total = self.outcomes.routers[node].sum
         counts = (total.packets, total.net) if total else (0, 0)
-        return self.reports.admitted.of_router(node, self._router(node), *counts)
+        return self.reports.drops.of_router(node, self._router(node), *counts)
 
     def _router(self, node: str) -> LinkVerdict:
         own, around = self.outcomes.routers[node], self.outcomes.neighbours.get(node)
@@ -116,12 +116,12 @@ class Draft:
             return self._broken(blank, f"the router {node} is down", self.topology.links_of[node])
         if node in self.losing_beside_a_break:
             return replace(blank, reason=f"the link {self.breaks.causes[node].name} is down")
-        if accusation := self.blamed.accused.get(node):
-            return replace(accusation.figures, upstream=node, downstream=node)
+        if fault := self.blamed.routers.get(node):
+            return replace(fault.figures, upstream=node, downstream=node)
         if not own.faulty and EXCUSED in (own.why, around and around.why):
             if interfaces := self.outcomes.unlisted.get(node):
                 return replace(blank, reason=sentences.unlisted(node, sorted(interfaces)))
-            if node in self.reports.admitted.restarting:
+            if node in self.reports.drops.restarting:
                 return replace(
                     blank, reason=f"{node}'s agent has not said which drops were expected"
                 )
@@ -140,7 +140,7 @@ class Draft:
             self.states[node],
             self.offsets.get(node),
         )
-        around, accusation = self.outcomes.neighbours.get(node), self.blamed.accused.get(node)
+        around, fault = self.outcomes.neighbours.get(node), self.blamed.routers.get(node)
         told = node in self.lasting and node not in self.breaks.cut_off
         ports = report.ports.values() if report else ()
         return NodeVerdict(
@@ -148,7 +148,7 @@ class Draft:
             state,
             figures,
             around.figures if around else None,
-            accusation.suspects if accusation else (),
+            fault.suspects if fault else (),
             sentences.agent(node, state, offset)
             if told and figures.status is not Status.FAULTY
             else "",
@@ -220,31 +220,31 @@ class Draft:
             for wire in link.wires
             if not (link in self.breaks.down or wire.shared or excused.intersection(wire.nodes))
         }
-        excused |= {*self.losing_beside_a_break, *self.blamed.accused, *self.outcomes.unlisted}
+        excused |= {*self.losing_beside_a_break, *self.blamed.routers, *self.outcomes.unlisted}
         routers = self.outcomes.routers.items()
         return wires | {n: (f"the router {n}", n, each) for n, each in routers if n not in excused}
 
     @cached_property
-    def _inquiries(self) -> dict[str, Inquiry]:
+    def _lookups(self) -> dict[str, FlowLookup]:
         """By the name of a wire or a node."""
         followed = {name for name, (*_, o) in self._plain.items() if self.findings.follows(name, o)}
         wires = self.outcomes.wires.items()
         lossy = [(w.name, w.senders, o, o.sum) for w, o in wires if o.faulty or w.name in followed]
         for node, outcome in self.outcomes.routers.items():
-            if accusation := self.blamed.accused.get(node):
-                if accusation.by == node:
+            if fault := self.blamed.routers.get(node):
+                if fault.by == node:
                     ends = tuple(port.peers[0] for port in self.topology.ports[node])
                     lossy.append((node, ends, self.outcomes.neighbours[node], self._wires_at(ends)))
             elif node in followed or (outcome.faulty and node not in self.losing_beside_a_break):
                 lossy.append((node, (End(node, ""),), outcome, outcome.sum))
         lossy.sort(key=lambda each: (not each[2].faulty, -each[2].differing))
         found = {}
-        for name, senders, outcome, total in lossy[:_MOST_INQUIRIES]:
+        for name, senders, outcome, total in lossy[:_MOST_LOOKUPS]:
             with contextlib.suppress(InputError):
                 if total and outcome.measure and self.spec.victims and not outcome.lag:
                     tables = total.table(total.sent), total.table(total.got)
                     follow = total.got[0].sizes, name in followed
-                    found[name] = Inquiry(senders, *tables, outcome.measure, *follow)
+                    found[name] = FlowLookup(senders, *tables, outcome.measure, *follow)
         return found
 
     def _wires_at(self, ends: tuple[End, ...]) -> Sum | None:

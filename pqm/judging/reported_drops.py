@@ -14,18 +14,18 @@ from pqm.protocol.verdict import LinkVerdict
 
 
 @dataclass(frozen=True, slots=True)
-class Admissions:
+class ReportedDrops:
     """What the routers of one link or stretch say of it."""
 
     drops: Sequence[tuple[str, Drop]] = ()  # each with its node
     complete: bool = False  # whether each of them counted all that it can have dropped there
 
-    def split(self, expected: ExpectedDrops) -> tuple["Admissions", "Admissions"]:
+    def split(self, expected: ExpectedDrops) -> tuple["ReportedDrops", "ReportedDrops"]:
         """Those that are expected, and the others."""
         parts: dict[bool, list[tuple[str, Drop]]] = {True: [], False: []}
         for node, drop in self.drops:
             parts[(node, cause_of(drop.reason)) in expected].append((node, drop))
-        return Admissions(parts[True], self.complete), Admissions(parts[False], self.complete)
+        return ReportedDrops(parts[True], self.complete), ReportedDrops(parts[False], self.complete)
 
     @property
     def packets(self) -> int:
@@ -54,14 +54,14 @@ def _is_doubtful(drop: Drop) -> bool:
 
 
 def with_causes(
-    link: LinkVerdict, missing: int, admitted: Admissions, expected: Iterable[LossCause] = ()
+    link: LinkVerdict, missing: int, reported: ReportedDrops, expected: Iterable[LossCause] = ()
 ) -> LinkVerdict:
     """Adds the causes of `missing` of the link's packets."""
     if not (missing or expected):
         return link
-    causes = admitted.up_to(missing)
+    causes = reported.up_to(missing)
     lost = missing - link.unexpected  # a modified packet is missing, and nobody dropped it
-    unadmitted = max(lost - admitted.packets - admitted.near, 0) if admitted.complete else 0
+    unadmitted = max(lost - reported.packets - reported.near, 0) if reported.complete else 0
     return replace(
         link,
         causes=add_causes([*link.causes, *causes, *expected]),

@@ -2,16 +2,16 @@
 
 from msgspec.structs import replace
 
-from pqm.protocol.judging import messages
-from pqm.protocol.judging.low_traffic import LowTrafficSum
-from pqm.protocol.judging.measure import (
+from pqm.judging.low_traffic import LowTrafficSum
+from pqm.judging.measure import (
     HALF_A_PACKET,
     SIGMAS,
     LinkMeasure,
     PointMeasure,
     measure_between,
 )
-from pqm.protocol.judging.skew import SkewAverage
+from pqm.judging.skew import SkewAverage
+from pqm.path import messages
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import LinkVerdict, Status

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from pqm.errors import InputError
 from pqm.flows.summary import FlowSummary, FlowTable
-from pqm.network.judging.causes import Expected
+from pqm.judging.measure import LinkMeasure, PointMeasure, measure_between
+from pqm.network.checks.causes import Expected
 from pqm.network.report import Tally
 from pqm.network.spec import NetworkSpec
-from pqm.protocol.judging.measure import LinkMeasure, PointMeasure, measure_between
 from pqm.sketch.estimate import Distance, distance
 from pqm.sketch.samples import TimedPackets
 from pqm.sketch.sketch import Sketch

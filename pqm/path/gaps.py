@@ -20,10 +20,10 @@ from itertools import pairwise
 import msgspec
 from msgspec.structs import replace
 
-from pqm.protocol.judging.causes import ExpectedTotals
-from pqm.protocol.judging.low_traffic import LowTrafficSum
-from pqm.protocol.judging.measure import SIGMAS
-from pqm.protocol.judging.sketches import Ends, Judged
+from pqm.judging.low_traffic import LowTrafficSum
+from pqm.judging.measure import SIGMAS
+from pqm.path.causes import ExpectedTotals
+from pqm.path.sketches import Ends, Judged
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.totals import Totals

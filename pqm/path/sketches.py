@@ -19,10 +19,11 @@ from typing import TypeAlias
 from msgspec.structs import replace
 
 from pqm.delay import Delay
-from pqm.protocol.judging import messages
-from pqm.protocol.judging.expected import ExpectedLoss
-from pqm.protocol.judging.measure import LinkMeasure, Measurer, PointMeasure
-from pqm.protocol.judging.stretch import StretchJudge
+from pqm.judging.measure import LinkMeasure, PointMeasure
+from pqm.path import messages
+from pqm.path.distances import Measurer
+from pqm.path.expected import ExpectedLoss
+from pqm.path.stretch import StretchJudge
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status

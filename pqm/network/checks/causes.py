@@ -11,11 +11,11 @@ from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
+from pqm.judging.reported_drops import ReportedDrops, with_causes
 from pqm.network.report import NodeReport
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import Topology, Wire
 from pqm.protocol.drops import DropAccount, ExpectedDrops, cause_of
-from pqm.protocol.judging.admissions import Admissions, with_causes
 from pqm.protocol.verdict import LinkVerdict
 
 _REMEMBERED = 12  # intervals, for a loss that only the running totals of a later one count
@@ -49,16 +49,16 @@ class Causes:
         self._unheard = dict.fromkeys((node for node, _ in self._expected), 0)  # intervals in a row
         self._accounts: deque[Mapping[str, DropAccount | None]] = deque(maxlen=_REMEMBERED)
 
-    def observe(self, reports: Mapping[str, NodeReport]) -> "Admitted":
+    def observe(self, reports: Mapping[str, NodeReport]) -> "IntervalDrops":
         for node, intervals in self._unheard.items():
             self._unheard[node] = 0 if node in reports and reports[node].drops else intervals + 1
         restarting = frozenset(n for n, each in self._unheard.items() if 0 < each <= self._grace)
         self._accounts.appendleft({node: report.drops for node, report in reports.items()})
-        return Admitted(reports, tuple(self._accounts), self._expected, restarting)
+        return IntervalDrops(reports, tuple(self._accounts), self._expected, restarting)
 
 
 @dataclass(frozen=True, slots=True)
-class Admitted:
+class IntervalDrops:
     """One interval's."""
 
     reports: Mapping[str, NodeReport]
@@ -66,12 +66,14 @@ class Admitted:
     expected_drops: ExpectedDrops
     restarting: frozenset[str]  # nodes with expected drops, whose agents have just fallen silent
 
-    def _in_router(self, node: str, intervals: int = 1) -> Admissions:
+    def _in_router(self, node: str, intervals: int = 1) -> ReportedDrops:
         """Never complete: a loss inside a router does not point to a wire."""
         accounts = filter(None, (each.get(node) for each in self.accounts[:intervals]))
-        return Admissions([(node, d) for account in accounts for d in account.drops if not d.port])
+        return ReportedDrops(
+            [(node, d) for account in accounts for d in account.drops if not d.port]
+        )
 
-    def _on_wire(self, wire: Wire) -> Admissions:
+    def _on_wire(self, wire: Wire) -> ReportedDrops:
         drops, complete = [], True
         for ends, arriving in ((wire.senders, False), (wire.receivers, True)):
             for node, interface in ends:
@@ -79,7 +81,7 @@ class Admitted:
                 complete &= bool(account and account.complete)
                 own = account.drops if account else ()
                 drops += [(node, d) for d in own if (d.port, d.before) == (interface, arriving)]
-        return Admissions(drops, complete)
+        return ReportedDrops(drops, complete)
 
     def expected_in(self, node: str, most: float = math.inf) -> Expected:
         if not self.expected_drops:
@@ -116,5 +118,5 @@ class Admitted:
             return figures
         expected, others = self._on_wire(wire).split(self.expected_drops)
         if figures.counts_only:  # its loss may be of earlier intervals
-            others = Admissions(others.drops)
+            others = ReportedDrops(others.drops)
         return with_causes(figures, figures.missing, others, expected.up_to(lost, expected=True))

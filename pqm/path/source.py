@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from pqm.protocol.judging import messages
-from pqm.protocol.judging.evasion import ALARM_AT
-from pqm.protocol.judging.outages import Outage, Pauses, find_link_down
-from pqm.protocol.judging.sketches import Judged
+from pqm.judging.outages import Outage, Pauses, find_link_down
+from pqm.path import messages
+from pqm.path.evasion import ALARM_AT
+from pqm.path.sketches import Judged
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import Kind, LinkVerdict, PointVerdict, Status
@@ -16,7 +16,7 @@ from pqm.protocol.verdict import Kind, LinkVerdict, PointVerdict, Status
 @dataclass(frozen=True, slots=True)
 class SourceNews:
     reason: str = ""  # for the path, unless it is faulty
-    notice: str = ""
+    remark: str = ""
     reroute: str = ""
     excuses_silence: bool = False
 
@@ -45,10 +45,10 @@ class SourceWatch:
         if said.detour:
             text = messages.rerouted(name, said.detour)
             return SourceNews(text, text, text if said.detour != before else "", True)
-        notice = messages.nothing_selected(name, said) if said.unselected else ""
+        remark = messages.nothing_selected(name, said) if said.unselected else ""
         healthy = len(judged.sound) == len(points)
         return SourceNews(
-            notice if healthy else "", notice, messages.returned(name) if before else ""
+            remark if healthy else "", remark, messages.returned(name) if before else ""
         )
 
     def _add_outage(self, report: Report, judged: Judged) -> None:

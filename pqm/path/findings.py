@@ -3,10 +3,10 @@
 from msgspec.structs import replace
 
 from pqm.findings.detector import Detector, Found, LinkInterval
-from pqm.protocol.judging import messages
-from pqm.protocol.judging.expected import SuspectScreen
-from pqm.protocol.judging.measure import LinkMeasure
-from pqm.protocol.judging.sketches import Ends, Judged, SketchJudge
+from pqm.judging.measure import LinkMeasure
+from pqm.path import messages
+from pqm.path.expected import SuspectScreen
+from pqm.path.sketches import Ends, Judged, SketchJudge
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import Kind, Status

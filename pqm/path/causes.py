@@ -7,15 +7,15 @@ its downstream link with its firewall and queues, and its upstream link with its
 
 from collections.abc import Sequence
 
+from pqm.judging.reported_drops import ReportedDrops
 from pqm.protocol.drops import MOST_PACKETS, Drop, DropAccount, DropTotals
-from pqm.protocol.judging.admissions import Admissions
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.totals import Totals
 
 
-def admitted_between(
+def reported_between(
     points: Sequence[str], accounts: Sequence[DropAccount | None], near: int, far: int
-) -> Admissions:
+) -> ReportedDrops:
     drops = [
         (points[hop], drop)
         for hop in range(near, far + 1)
@@ -23,7 +23,7 @@ def admitted_between(
         for drop in account.drops
         if hop != (near if drop.before else far)
     ]
-    return Admissions(drops, all(each and each.complete for each in accounts[near : far + 1]))
+    return ReportedDrops(drops, all(each and each.complete for each in accounts[near : far + 1]))
 
 
 def accounts_since(
@@ -69,7 +69,7 @@ class ExpectedTotals:
             return ()
         accounts = accounts_since(self._latest, totals)
         for hop in range(len(self._by_link)):
-            admitted = admitted_between(self._spec.points, accounts, hop, hop + 1)
-            self._by_link[hop] += admitted.split(self._spec.expected_drops)[0].packets
+            reported = reported_between(self._spec.points, accounts, hop, hop + 1)
+            self._by_link[hop] += reported.split(self._spec.expected_drops)[0].packets
         self._latest = [new or old for old, new in zip(self._latest, totals, strict=True)]
         return tuple(min(packets, MOST_PACKETS) for packets in self._by_link)

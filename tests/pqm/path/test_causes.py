@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from msgspec import structs
 
+from pqm.judging.reported_drops import ReportedDrops
 from pqm.protocol.drops import Cause, Drop, DropAccount, DropTotals, LossCause, describe_causes
-from pqm.protocol.judging.admissions import Admissions
 from pqm.protocol.verdict import Kind, PointState, Status
 from tests.support.lab import MILLI, SECOND, Lab, blackout, blamed, delay_markers
 
@@ -107,7 +107,7 @@ def test_a_claim_is_capped_by_the_measured_loss_and_doubtful_ones_give_way():
         Drop("firewall", 300),
         Drop("mtu", 9, all_traffic=True),
     ]
-    admitted = Admissions([("r", drop) for drop in drops])
+    admitted = ReportedDrops([("r", drop) for drop in drops])
     assert [each.packets for each in admitted.up_to(100)] == [75, 25, 0, 0]
     assert [each.packets for each in admitted.up_to(9999)] == [900, 300, 50, 9]
 

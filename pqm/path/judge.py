@@ -22,29 +22,21 @@ import msgspec
 from msgspec.structs import replace
 
 from pqm.errors import Refused
-from pqm.protocol.judging import messages
-from pqm.protocol.judging.baseline import Floor
-from pqm.protocol.judging.delay import DelayWatch, RoundTrips
-from pqm.protocol.judging.evasion import EvasionWatch
-from pqm.protocol.judging.expected import explained
-from pqm.protocol.judging.findings import FindingWatch
-from pqm.protocol.judging.flows import add_flows
-from pqm.protocol.judging.losses import LossWatch
-from pqm.protocol.judging.sketches import Judged, SketchJudge
-from pqm.protocol.judging.source import SourceWatch
+from pqm.judging.baseline import Floor
+from pqm.path import messages
+from pqm.path.delay import DelayWatch, RoundTrips
+from pqm.path.evasion import EvasionWatch
+from pqm.path.expected import explained
+from pqm.path.findings import FindingWatch
+from pqm.path.flows import add_flows
+from pqm.path.losses import LossWatch
+from pqm.path.sketches import Judged, SketchJudge
+from pqm.path.source import SourceWatch
+from pqm.path.verdict import Verdict, conclude, faults
 from pqm.protocol.report import Report, fits
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.status import NO_MARKER, AgentStatus
-from pqm.protocol.verdict import (
-    Kind,
-    LinkVerdict,
-    PointState,
-    PointVerdict,
-    Status,
-    Verdict,
-    conclude,
-    faults,
-)
+from pqm.protocol.verdict import Kind, LinkVerdict, PointState, PointVerdict, Status
 
 _NOT_IN_THE_ONION = (PointState.SILENT, PointState.FORGED, PointState.UNKNOWN)
 _MEMORY = msgspec.msgpack.Decoder(tuple[bytes, list[tuple[Floor | None, float]]])
@@ -108,7 +100,7 @@ class Judge:
             tuple(links),
             tuple(points),
             tuple(stretches),
-            told.notice,
+            told.remark,
             told.reroute,
         )
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pqm.protocol.judging.baseline import RunningBaseline
-from pqm.protocol.judging.delay import RoundTrips
-from pqm.protocol.judging.judge import Judge
+from pqm.judging.baseline import RunningBaseline
+from pqm.path.delay import RoundTrips
+from pqm.path.judge import Judge
 from pqm.protocol.report import open_report
 from pqm.protocol.verdict import Kind, Status
 from tests.support.lab import MILLI, SECOND, Lab, blamed

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pqm.protocol.judging.judge import Judge
+from pqm.path.judge import Judge
 from pqm.protocol.recorder import Recorder
 from pqm.protocol.recording import Surroundings
 from pqm.protocol.report import open_report

@@ -5,8 +5,8 @@ the threshold, on its own link and on every later one, and would both fake and h
 
 The method: from the first such router on, loss is taken from the points' counts, which are exact
 but for packets near a cut. The path is split at the points that were measured, and each piece's
-count is settled against its own routers' expected drops (admissions.py). The sketches still tell
-of modified and injected packets that stand out from their noise.
+count is settled against its own routers' expected drops (reported_drops.py). The sketches still
+tell of modified and injected packets that stand out from their noise.
 
 What always holds: a router's word excuses only the piece that it lies in, and no more than that
 piece lost. So it cannot cover for another link, in the comparison of the ends either.
@@ -20,10 +20,10 @@ from itertools import pairwise
 from msgspec.structs import replace
 
 from pqm.findings.suspects import DeadGroup, Suspects
+from pqm.judging.measure import Excused, LinkMeasure, PointMeasure, slip_doubt
+from pqm.judging.reported_drops import Balance, ReportedDrops, with_causes
+from pqm.path.causes import reported_between
 from pqm.protocol.drops import DropAccount, LossCause
-from pqm.protocol.judging.admissions import Admissions, Balance, with_causes
-from pqm.protocol.judging.causes import admitted_between
-from pqm.protocol.judging.measure import Excused, LinkMeasure, PointMeasure, slip_doubt
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import LinkVerdict, PointState
@@ -55,7 +55,7 @@ class ExpectedLoss:
         found, so_far, first = list(points), Excused(), len(points)
         found[0] = replace(points[0], excused=so_far)
         for (near, a), (far, b) in pairwise(measured):
-            expected, _ = _admitted(self._spec, accounts, near, far)
+            expected, _ = _reported(self._spec, accounts, near, far)
             net = a.packets - b.packets
             presumed = a.packets * sum(s for hop, s in restarting.items() if near <= hop <= far)
             claimed = expected.packets + min(presumed, max(net, 0))
@@ -86,7 +86,7 @@ class ExpectedLoss:
         for hop in self._trusted:
             layer = report.layers[hop]
             if layer.drops:
-                own = Admissions([(self._spec.points[hop], drop) for drop in layer.drops.drops])
+                own = ReportedDrops([(self._spec.points[hop], drop) for drop in layer.drops.drops])
                 packets = own.split(self._spec.expected_drops)[0].packets
                 self._shares[hop] = packets / max(report.layers[0].packets, 1)
             self._unheard[hop] = 0 if layer.drops else self._unheard[hop] + 1
@@ -103,8 +103,8 @@ def explained(
     counted = [h for h in range(ends[0], ends[1] + 1) if h in ends or report.layers[h].sketches]
     for near, far in pairwise(counted) if spec.expected_drops else ():
         lost = report.layers[near].packets - report.layers[far].packets
-        causes += _admitted(spec, accounts, near, far)[0].up_to(lost, expected=True)
-    return with_causes(link, link.missing, _admitted(spec, accounts, *ends)[1], causes)
+        causes += _reported(spec, accounts, near, far)[0].up_to(lost, expected=True)
+    return with_causes(link, link.missing, _reported(spec, accounts, *ends)[1], causes)
 
 
 @dataclass(slots=True)
@@ -150,7 +150,7 @@ def _accounts(report: Report) -> list[DropAccount | None]:
     return [layer.drops for layer in report.layers]
 
 
-def _admitted(
+def _reported(
     spec: PathSpec, accounts: Sequence[DropAccount | None], near: int, far: int
-) -> tuple[Admissions, Admissions]:
-    return admitted_between(spec.points, accounts, near, far).split(spec.expected_drops)
+) -> tuple[ReportedDrops, ReportedDrops]:
+    return reported_between(spec.points, accounts, near, far).split(spec.expected_drops)

@@ -20,12 +20,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from pqm.errors import InputError
-from pqm.network.judging.sums import Sum
-from pqm.network.spec import NetworkSpec
-from pqm.protocol.drops import MOST_PACKETS
-from pqm.protocol.judging.admissions import Balance
-from pqm.protocol.judging.low_traffic import LowTrafficSum
-from pqm.protocol.judging.measure import (
+from pqm.judging.low_traffic import LowTrafficSum
+from pqm.judging.measure import (
     HALF_A_PACKET,
     SIGMAS,
     Excused,
@@ -33,7 +29,11 @@ from pqm.protocol.judging.measure import (
     beyond_expected,
     slip_doubt,
 )
-from pqm.protocol.judging.skew import SkewAverage
+from pqm.judging.reported_drops import Balance
+from pqm.judging.skew import SkewAverage
+from pqm.network.checks.sums import Sum
+from pqm.network.spec import NetworkSpec
+from pqm.protocol.drops import MOST_PACKETS
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
 LATE, SKEWED, UNSETTLED, TOO_FEW, MALFORMED, EXCUSED = (

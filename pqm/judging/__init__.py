@@ -1,0 +1,1 @@
+"""The rules that hold for any place, once it has its figures."""
