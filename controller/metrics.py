@@ -161,7 +161,7 @@ def _of_incidents(statuses: Sequence[PathStatus], others: Sequence[Incident]) ->
     each = _gauge("incident_open", meaning, [*_LINK, "incident", "kind"])
     for path in statuses:
         for incident in path.incidents:
-            link = incident.link or (incident.subject, "")
+            link = incident.link or (incident.place.label, "")
             heard = any(part.kinds for part in path.parts(incident))
             kind = incident.kind if incident.link else AGENT_SILENT if heard else SOURCE_SILENT
             each.add_metric([path.name, *link, str(incident.id), kind], 1)

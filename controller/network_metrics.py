@@ -16,7 +16,7 @@ def of_network(network: NetworkStatus) -> Iterator[Family]:
     meaning = "1 for each open incident of the network"
     incidents = _gauge("network_incident_open", meaning, "incident", "place", "kind")
     for each in network.incidents:
-        incidents.add_metric([str(each.id), each.place_key or each.subject, each.kind], 1)
+        incidents.add_metric([str(each.id), each.place_key or each.place.label, each.kind], 1)
     yield from (status, incidents, *_totals(network), *_of_wires(network), *_of_nodes(network))
 
 

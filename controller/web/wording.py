@@ -1,5 +1,6 @@
 """Numbers, times and codes as people read them. These are the templates' filters."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -102,6 +103,13 @@ def sentence(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
+def split_at_place(incident: Incident) -> tuple[str, str, str]:
+    """Its sentence in three parts, of which the second is its place's label, or empty."""
+    text = incident.sentence
+    found = re.search(rf"(?<!\S){re.escape(incident.place.label)}(?![\w-])", text)
+    return (text[: found.start()], found[0], text[found.end() :]) if found else (text, "", "")
+
+
 def victims(incident: Incident) -> str:
     """Who is hurt, in a few words."""
     if incident.about_an_agent:
@@ -134,6 +142,7 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "protocol": protocol,
     "sentence": sentence,
     "size": size,
+    "split_at_place": split_at_place,
     "status_term": STATUS_TERMS.__getitem__,
     "victims": victims,
     "victims_when": victims_when,

@@ -86,7 +86,7 @@ class NetworkPages:
 
 
 def _place_of(incident: Incident) -> str:
-    return incident.place_key or router_place(incident.subject)
+    return incident.place_key or router_place(incident.place.label)
 
 
 def _touches(other: Place, place: Place) -> bool:

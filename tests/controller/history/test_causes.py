@@ -272,4 +272,4 @@ def test_whatever_comes_no_fault_lacks_an_incident_and_all_close_in_the_end(netw
     for incident in net.reader.incidents():
         assert incident.start <= incident.end
         assert set(incident.span) <= set(incident.points)
-        assert incident.subject in incident_document(incident)["summary"]
+        assert incident.place.label in incident_document(incident)["summary"]
