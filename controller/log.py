@@ -54,10 +54,9 @@ class Log:
         if gap := entry.gap:
             text = f"{verdict.path}: {gap.sentence}"
             self.event("gap", text, WARNING, path=verdict.path, **gap_document(gap))
-        why = f"; {blamed.why}" if (blamed := verdict.blamed) and blamed.why else ""
         self.event(
             "verdict",
-            f"{verdict.path} #{verdict.interval} {verdict.status}: {verdict.reason}{why}",
+            f"{verdict.path} #{verdict.interval} {verdict.status}: {verdict.reason}",
             WARNING if verdict.status is Status.FAULTY else INFO,
             **(_verdict_fields(entry) if self.as_json else {}),
         )

@@ -9,7 +9,9 @@ from typing import Any
 from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incident
 from controller.history.model.path_status import STALE, WAITING
 from pqm.formatting import count, endpoint, packets_of, percent, protocol
-from pqm.protocol.verdict import Kind, PointState, Status
+from pqm.judging import sentences
+from pqm.judging.place import Place
+from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
 
 _TIME_FORMATS = {
     "moment": "%d %b %H:%M:%S UTC",
@@ -130,7 +132,14 @@ def victims_when(incident: Incident) -> str:
     return "(in the worst interval)" if incident.intervals > 1 and incident.flow_count > 1 else ""
 
 
+def causes(link: LinkVerdict) -> str:
+    """Of a slight loss. A fault's own sentence has them."""
+    place = Place.router(link.upstream) if len(set(link.ends)) == 1 else Place.along(link.ends)
+    return "" if link.status is Status.FAULTY else sentences.causes(place, link)
+
+
 FILTERS: dict[str, Callable[..., Any]] = {
+    "causes": causes,
     "clock": clock,
     "count": count,
     "duration": duration,

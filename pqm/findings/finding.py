@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from pqm.formatting import count
 
 BLACK_HOLE, SIZE, OUTAGE = "black-hole", "size", "outage"
+DOWN = "down"  # a cable is down, or a router dead
 
 # That chance makes a finding in one look at one link. A path is looked at 8,640 times a day, so
 # this is one false finding in years.
@@ -31,6 +32,17 @@ class Finding(msgspec.Struct, frozen=True, array_like=True, gc=False):
     end: float | None = None
     packets: int | None = None
     subject: str = ""  # whose packets. Findings of one kind and subject tell of the same thing
+    sizes: tuple[int, int] | None = None  # of a size limit: the largest that passed, and the next
+    exact: bool = True  # whether `packets` was counted, and not estimated
+
+    def with_more(self, packets: int) -> "Finding":
+        """The same, with the packets that another path lost to it."""
+        total = (self.packets or 0) + packets
+        if self.kind == BLACK_HOLE:
+            return black_hole(self.subject, total, self.start, self.end)
+        if self.kind == OUTAGE and self.start is not None and self.end is not None:
+            return outage(self.start, self.end, total, self.exact)
+        return size_limit(*self.sizes, total, self.start, self.end) if self.sizes else self
 
     def document(self) -> dict[str, Any]:
         names = ("kind", "text", "start", "end", "packets")
@@ -60,7 +72,7 @@ def size_limit(
         f"all {count(packets, 'packet')} of {lost:,} bytes or more were lost, and the largest "
         f"that passed had {passed:,} (a path-MTU black hole)"
     )
-    return Finding(SIZE, text, start, end, packets)
+    return Finding(SIZE, text, start, end, packets, sizes=(passed, lost))
 
 
 def outage(start: float, end: float, packets: int, exact: bool = True) -> Finding:
@@ -68,7 +80,7 @@ def outage(start: float, end: float, packets: int, exact: bool = True) -> Findin
     lasted = f"{length * 1000:.0f} ms" if length < 1 else f"{length:,.1f} s"
     lost = f"{'' if exact else 'about '}{count(packets, 'packet')}"
     text = f"nothing passed for {lasted}, which lost {lost} (an outage)"
-    return Finding(OUTAGE, text, start, end, packets)
+    return Finding(OUTAGE, text, start, end, packets, exact=exact)
 
 
 def merged(findings: Iterable[Finding], new: Finding) -> list[Finding]:

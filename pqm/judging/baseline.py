@@ -33,11 +33,15 @@ class RunningBaseline:
         self._latest: deque[Floor] = deque(maxlen=_CONFIRMING)
         self._lowest = floor
 
-    def jumped(self, floor: Floor) -> bool:
+    def restart(self) -> None:
+        self.drift, self._floors, self._lowest = 0.0, [], None
+        self._latest.clear()
+
+    def jumped(self, times: Floats, lags: Floats) -> bool:
         """Whether one of the two clocks has started again."""
         if not self._floors:
             return False
-        time, lag = self._floors[-1]
+        (time, lag), floor = self._floors[-1], _floor(times, lags)
         return floor[0] < time or abs(floor[1] - lag) > _REBOOT
 
     def add(self, floor: Floor) -> None:
@@ -54,8 +58,11 @@ class RunningBaseline:
         levels = [lag - drift * time for time, lag in floors]
         self._lowest = floors[levels.index(min(levels))]
 
-    def rises(self, floor: Floor, times: Floats, lags: Floats) -> Floats:
+    def rises(self, times: Floats, lags: Floats) -> Floats:
         """Adds an interval's floor, and gives how far its lags lie above the baseline."""
+        if self.jumped(times, lags):
+            self.restart()
+        floor = _floor(times, lags)
         self._latest.append(floor)
         self.add(max(self._latest, key=self._level))
         time, lag = self.lowest() or floor
@@ -82,3 +89,8 @@ class RunningBaseline:
         steady = [step for step, error in zip(steps, errors, strict=True) if error <= usual]
         times, lags = zip(*steady, strict=True)
         self.drift = sum(lags) / sum(times)
+
+
+def _floor(times: Floats, lags: Floats) -> Floor:
+    least = int(lags.argmin())
+    return float(times[least]), float(lags[least])

@@ -42,13 +42,7 @@ class LinkMeasure(msgspec.Struct, frozen=True, gc=False):
 
     @property
     def kind(self) -> Kind:
-        total = self.missing + self.unexpected
-        if self.unexpected <= _MINOR / 2 * total:
-            return Kind.DROP
-        if self.missing <= _MINOR / 2 * total:
-            return Kind.INJECT
-        balanced = abs(self.missing - self.unexpected) <= _MINOR * total + self.slipped
-        return Kind.MODIFY if balanced else Kind.MIXED
+        return kind_of(self.missing, self.unexpected, self.slipped)
 
     @property
     def expected(self) -> int:
@@ -72,6 +66,13 @@ class LinkMeasure(msgspec.Struct, frozen=True, gc=False):
     @property
     def own_slips(self) -> float:
         return self.far.distance.slipped - self.near.distance.slipped
+
+
+def kind_of(missing: int, unexpected: int, slipped: int = 0) -> Kind:
+    minor = _MINOR * (missing + unexpected)
+    if min(missing, unexpected) <= minor / 2:
+        return Kind.DROP if missing >= unexpected else Kind.INJECT
+    return Kind.MODIFY if abs(missing - unexpected) <= minor + slipped else Kind.MIXED
 
 
 def measure_between(

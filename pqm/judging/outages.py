@@ -5,7 +5,7 @@ end during which the near end went on seeing packets, and about as many are miss
 suddenly grows makes such a pause too, but loses nothing.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -17,6 +17,7 @@ Span: TypeAlias = tuple[float, float]  # in Unix time, by the source's clock
 
 _SHORTEST_OUTAGE = 0.05  # seconds: what protection switching is allowed to take
 _ALIGNMENT = 0.02  # seconds by which two points' times may differ, where a marker ties them
+_TOUCHING = 0.001  # seconds between the parts of a pause that a cut has split
 _FEWEST_WAITING = 2  # one may be the packet before or after the pause
 _ENOUGH_MISSING = 0.5  # of what the usual rate would have sent meanwhile
 _ALL_MISSING = 1.5  # times that: up to here, all the missing packets are put down to the outage
@@ -71,16 +72,30 @@ class Outage:
     packets: int
     exact: bool
     certain: bool  # random loss would not have made it
+    at_the_cut: bool = False  # it had not ended when the interval did
 
-    def finding(self) -> Finding:
-        return outage(self.start, self.end, self.packets, self.exact)
 
-    def after(self, earlier: "Outage | None") -> "Outage":
-        """With the packets of the intervals before, where it is the same outage."""
-        if earlier is None or self.start > earlier.end - _ALIGNMENT:
-            return self
-        packets, exact = self.packets + earlier.packets, self.exact and earlier.exact
-        return Outage(earlier.start, self.end, packets, exact, self.certain or earlier.certain)
+class OutageLog:
+    """Each place's latest outage, so that one that spans intervals is told as one."""
+
+    def __init__(self) -> None:
+        self._latest: dict[Hashable, Outage] = {}
+
+    def tell(self, key: Hashable, outages: Iterable[Outage], faulty: bool) -> list[Finding]:
+        """One that chance may have made is told only of a place that is faulty anyway."""
+        findings = []
+        for each in outages:
+            if (earlier := self._latest.get(key)) and _goes_on(earlier, each):
+                packets, exact = each.packets + earlier.packets, each.exact and earlier.exact
+                each = Outage(earlier.start, each.end, packets, exact, True, each.at_the_cut)
+            if each.certain or faulty:
+                self._latest[key] = each
+                findings.append(outage(each.start, each.end, each.packets, each.exact))
+        return findings
+
+
+def _goes_on(earlier: Outage, later: Outage) -> bool:
+    return later.start <= earlier.end + (_TOUCHING if earlier.at_the_cut else -_ALIGNMENT)
 
 
 def find_outages(
@@ -111,7 +126,7 @@ def find_outages(
             in_a_row, others_sent=sent - in_a_row, others_lost=missing - in_a_row, tried=tried
         )
         if packets >= FEWEST_PACKETS:
-            outages.append(Outage(start, end, packets, exact, certain))
+            outages.append(Outage(start, end, packets, exact, certain, end > window[1] - _TOUCHING))
     return outages
 
 

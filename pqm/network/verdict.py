@@ -12,8 +12,6 @@ from pqm.judging.place import Place
 from pqm.network.topology import Wire
 from pqm.protocol.verdict import LinkVerdict, PointState, Status
 
-DOWN = "down"  # the kind of the finding that a cable is down, or a router dead
-
 
 class WireVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     wire: Wire

@@ -17,20 +17,18 @@ from itertools import pairwise
 
 import msgspec
 import numpy as np
-from msgspec.structs import replace
 
 from pqm.delay import FEWEST_SAMPLES, Delay, Floats, reordered
 from pqm.judging.baseline import Floor, RunningBaseline
+from pqm.judging.delay import DelayAlarms, with_delay
 from pqm.judging.measure import SIGMAS
-from pqm.path import messages
 from pqm.path.sketches import Ends, Judged
 from pqm.protocol.onion import Layer
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.totals import SHORTEST_PAUSE, Totals
-from pqm.protocol.verdict import Kind, LinkVerdict, Status
+from pqm.protocol.verdict import LinkVerdict, Status
 
-ALARM_AFTER = 3  # intervals in a row over `max_delay`
 _MEDIAN_ERROR = 1.25  # of a median of n normal values, in standard deviations over √n
 _FULL_MARGIN = 0.75  # packets that trail their marker by this much of a margin may be beyond it
 _LAST_PART = 4  # the last quarter of an interval's samples tell how things stand at its cut
@@ -71,7 +69,7 @@ class DelayWatch:
         self._baselines = [RunningBaseline() for _ in spec.points]
         self._samples: dict[int, _Samples] = {}
         self._in_flight: dict[int, float] = {}
-        self._high_for = [0 for _ in spec.points]  # intervals, by the hop that a link leads to
+        self._alarms = DelayAlarms(spec.max_delay)  # by the hop that a link leads to
 
     def remember(self) -> list[tuple[Floor | None, float]]:
         return [(baseline.lowest(), baseline.drift) for baseline in self._baselines]
@@ -99,20 +97,16 @@ class DelayWatch:
 
     def add_to(self, judged: Judged, report: Report) -> None:
         timed = [hop for hop, each in self._samples.items() if len(each.times) >= FEWEST_SAMPLES]
-        high_before, self._high_for = self._high_for, [0 for _ in self._high_for]
         for near, far in pairwise([0, *timed]):
             delay, sure_ms = self._measure(report, near, far)
-            if self._spec.max_delay and sure_ms > 1000 * self._spec.max_delay:
-                self._high_for[far] = high_before[far] + 1
-            self._keep(judged, (near, far), delay, self._high_for[far] >= ALARM_AFTER)
+            self._keep(judged, (near, far), delay, self._alarms.observe(far, sure_ms))
 
     def _over_baseline(self, hop: int, times: Floats, lags: Floats) -> _Samples:
-        least = int(lags.argmin())
-        floor = float(times[least]), float(lags[least])
-        if self._baselines[hop].jumped(floor):
+        if self._baselines[hop].jumped(times, lags):
             # Downstream baselines go too, or a rise that this one forgets would seem to be theirs.
-            self._baselines[hop:] = [RunningBaseline() for _ in self._baselines[hop:]]
-        rises = self._baselines[hop].rises(floor, times, lags)
+            for baseline in self._baselines[hop:]:
+                baseline.restart()
+        rises = self._baselines[hop].rises(times, lags)
         return _Samples(times, lags, rises, reordered(times, times + lags))
 
     def _trailing(self, source: Layer, layer: Layer, hop: int) -> float:
@@ -159,11 +153,7 @@ class DelayWatch:
         if link is None:
             judged.delays[ends] = delay
             return
-        link = replace(link, delay=delay)
-        if alarm and link.status is not Status.FAULTY:
-            link = replace(link, status=Status.FAULTY, kind=Kind.DELAY)
-            link = replace(link, reason=messages.slow(link.name, delay))
-        judged.verdicts[ends] = link
+        judged.verdicts[ends] = with_delay(link, delay, alarm)
 
 
 def _paused_for(totals: Totals) -> float:

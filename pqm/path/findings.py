@@ -1,15 +1,13 @@
 """Adds to an interval's verdicts the black holes that findings/detector.py is sure of."""
 
-from msgspec.structs import replace
-
 from pqm.findings.detector import Detector, Found, LinkInterval
+from pqm.judging.findings import with_findings
 from pqm.judging.measure import LinkMeasure
-from pqm.path import messages
 from pqm.path.expected import SuspectScreen
 from pqm.path.sketches import Ends, Judged, SketchJudge
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
-from pqm.protocol.verdict import Kind, Status
+from pqm.protocol.verdict import Status
 
 # A stretch whose inner points gave their flows waits this many lossy intervals for one of its links
 # to show the same, which has less other loss and so is as a rule the first.
@@ -50,17 +48,14 @@ class FindingWatch:
     ) -> None:
         link = judged.verdicts.get(ends)
         if link is None:
-            link = self._sketches.stretch(*ends).verdict(report, measure, Status.INCONCLUSIVE)
+            threshold = self._sketches.stretch(*ends).threshold
+            link = threshold.figures(Status.INCONCLUSIVE, report.layers[0].packets, measure)
             if not self._spec.findings and ends[1] == ends[0] + 1:
                 return  # the link is unmeasured, and says why
             judged.measures[ends] = measure
-        # Slips blur a sketch's count of a few lost packets, and the flow tables' count is exact.
-        missing = max(link.missing, min(found.missing, link.sent))
-        link = replace(link, findings=found.findings, missing=missing)
-        if self._spec.findings and link.status is not Status.FAULTY:
-            reason = messages.with_finding(link, found.findings[0])
-            link = replace(link, status=Status.FAULTY, kind=Kind.DROP, reason=reason)
-        judged.verdicts[ends] = link
+        judged.verdicts[ends] = with_findings(
+            link, found.findings, self._spec.findings, found.missing
+        )
 
 
 def _any_inside(ends: Ends, others: list[Ends]) -> bool:

@@ -23,6 +23,7 @@ from msgspec.structs import replace
 
 from pqm.errors import Refused
 from pqm.judging.baseline import Floor
+from pqm.judging.place import Place
 from pqm.path import messages
 from pqm.path.delay import DelayWatch, RoundTrips
 from pqm.path.evasion import EvasionWatch
@@ -82,6 +83,9 @@ class Judge:
         self._delays.add_to(judged, report)
         points = self._points(onion, report, judged)
         told = self._source.observe(report, judged, points)
+        for (near, far), link in judged.verdicts.items():
+            place = Place.along(self.spec.points[near : far + 1])
+            judged.verdicts[near, far] = messages.worded(place, link)
         alarms = {} if told.excuses_silence else self._evasion.alarms(report, judged, points, heard)
         links = [self._link(judged, points, hop, alarms) for hop in range(len(points) - 1)]
         stretches = [

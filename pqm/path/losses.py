@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from pqm.judging.outages import Outage, Pauses, find_outages
+from pqm.judging.findings import with_findings
+from pqm.judging.outages import Outage, OutageLog, Pauses, find_outages
 from pqm.judging.reported_drops import with_causes
-from pqm.path import messages
 from pqm.path.causes import accounts_since, reported_between
 from pqm.path.gaps import GapCounter, GapLoss
 from pqm.path.sketches import Ends, Judged
@@ -22,7 +22,7 @@ class LossWatch:
         self._spec = spec
         self._gaps = GapCounter(spec)
         self._gaps.recall(memory)
-        self._latest: dict[int, Outage] = {}  # by the hop at which nothing arrived
+        self._outages = OutageLog()  # by the hop at which nothing arrived
         self.remember = self._gaps.remember
 
     def add_to(self, judged: Judged, report: Report, statuses: Sequence[AgentStatus]) -> list[Ends]:
@@ -79,23 +79,15 @@ class LossWatch:
             threshold=link.threshold + loss.threshold,
             flows_complete=False,
             counts_only=True,
+            reason="",
         )
         accounts = accounts_since(loss.readings[0].totals, loss.readings[-1].totals)
         reported = reported_between(self._spec.points, accounts, *loss.ends)
-        link = with_causes(link, loss.missing, reported.split(self._spec.expected_drops)[1])
-        return replace(link, reason=messages.counted(link))
+        return with_causes(link, loss.missing, reported.split(self._spec.expected_drops)[1])
 
     def _with_outages(self, link: LinkVerdict, ends: Ends, outages: list[Outage]) -> LinkVerdict:
-        for outage in outages:
-            outage = outage.after(self._latest.get(ends[1]))
-            if outage.certain or link.status is Status.FAULTY:
-                self._latest[ends[1]] = outage
-                link = replace(link, findings=(*link.findings, outage.finding()))
-                if self._spec.findings and link.status is not Status.FAULTY:
-                    link = replace(link, status=Status.FAULTY, kind=Kind.DROP)
-                if link.kind is Kind.DROP and (outage.exact or not link.reason):
-                    link = replace(link, reason=messages.with_finding(link, outage.finding()))
-        return link
+        findings = self._outages.tell(ends[1], outages, link.status is Status.FAULTY)
+        return with_findings(link, findings, self._spec.findings)
 
 
 def _in_gap(loss: GapLoss) -> list[Outage]:

@@ -1,10 +1,14 @@
-"""Verdicts in plain words."""
+"""What is wrong with a path's points, in plain words."""
 
-from pqm.delay import Delay
-from pqm.findings.finding import Finding
-from pqm.formatting import count, packets_of, percent
+from msgspec.structs import replace
+
+from pqm.formatting import count, packets_of
+from pqm.judging import sentences
+from pqm.judging.place import Place
 from pqm.protocol.recording import Surroundings
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, PointVerdict
+
+HELD = "held markers or packets back for longer than the margin, or lost some"
 
 _UNMEASURED = {
     PointState.RESTARTED: "{0} started, stalled or lost its interface, and counts as restarted",
@@ -31,53 +35,15 @@ def alarm(link: LinkVerdict, point: PointVerdict) -> str:
     return f"{link.name} is evasive, with too many intervals unmeasured: {unmeasured(point)}"
 
 
-def fault(link: LinkVerdict) -> str:
-    if link.kind is Kind.DROP:
-        return f"{link.name} dropped {packets_of(link.missing, link.sent)}"
-    if link.kind is Kind.MODIFY:
-        return f"{link.name} modified {packets_of(min(link.missing, link.unexpected), link.sent)}"
-    injected = f"injected {count(link.unexpected, 'packet')}"
-    if link.kind is Kind.INJECT:
-        share = f" ({percent(link.unexpected / link.sent)})" if link.sent else ""
-        return f"{link.name} {injected} among {link.sent:,}{share}"
-    return f"{link.name} dropped {packets_of(link.missing, link.sent)} and {injected}"
+def worded(place: Place, link: LinkVerdict) -> LinkVerdict:
+    if link.reason != HELD:
+        return sentences.worded(place, link)
+    figures = f"{packets_of(link.missing, link.sent)} missing, {link.unexpected:,} unexpected"
+    return replace(link, reason=f"{place.name} {HELD}: {figures}")
 
 
-def pooled_fault(link: LinkVerdict, differing: float, packets: int) -> str:
-    return f"{fault(link)}; in its last intervals, {packets_of(round(differing), packets)} differed"
-
-
-def averaged_fault(link: LinkVerdict) -> str:
-    return f"{fault(link)}, on average over its last intervals, which had boundary skew"
-
-
-def delayed(link: LinkVerdict) -> str:
-    return (
-        f"{link.name} held markers or packets back for longer than the margin, or lost some: "
-        f"{packets_of(link.missing, link.sent)} missing, {link.unexpected:,} unexpected"
-    )
-
-
-def too_few(link: LinkVerdict) -> str:
-    differing = max(link.differing, 1)
-    return f"too few packets to judge {link.name}: {differing:,} of {link.sent:,} differed"
-
-
-def part_of(part: LinkVerdict, whole: LinkVerdict) -> str:
-    return f"{part.name} accounts for most of what the path's ends differ by: {whole.reason}"
-
-
-def counted(link: LinkVerdict) -> str:
-    return f"{fault(link)} while no sketches could be compared, by their counts"
-
-
-def with_finding(link: LinkVerdict, finding: Finding) -> str:
-    only = "; only counts were compared" if link.counts_only else ""
-    return f"{link.name}: {finding.text}{only}"
-
-
-def link_down(link: LinkVerdict, finding: Finding) -> str:
-    return f"{link.name} was down at {link.upstream}'s interface: {finding.text}"
+def link_down(source: str) -> str:
+    return f" while {source}'s interface was down"
 
 
 def vouched(reason: str, stretch: LinkVerdict) -> str:
@@ -122,10 +88,3 @@ def nothing_selected(source: str, surroundings: Surroundings) -> str:
             f"cause: set src to {address}"
         )
     return f"{seen}. If it is not idle, check its src, dst and ignore"
-
-
-def slow(subject: str, delay: Delay) -> str:
-    return (
-        f"{subject} delays packets by {delay.rise_ms:,.0f} ms more than usual, "
-        f"and one in twenty by {delay.p95_rise_ms:,.0f} ms"
-    )

@@ -19,8 +19,8 @@ from typing import TypeAlias
 from msgspec.structs import replace
 
 from pqm.delay import Delay
+from pqm.judging import sentences
 from pqm.judging.measure import LinkMeasure, PointMeasure
-from pqm.path import messages
 from pqm.path.distances import Measurer
 from pqm.path.expected import ExpectedLoss
 from pqm.path.stretch import StretchJudge
@@ -91,11 +91,11 @@ class SketchJudge:
 
     def clear(self, blamed: Ends) -> None:
         """What has been blamed must not count again."""
-        self._ends.clear()
+        self._ends.threshold.clear()
         self._recent.clear()
         for (near, far), stretch in self._stretches.items():
             if near < blamed[1] and blamed[0] < far:
-                stretch.clear()
+                stretch.threshold.clear()
 
     def _is_sound(self, report: Report, judged: Judged, hop: int) -> bool:
         measure = self.stretch(0, hop).measure(report, judged.points)
@@ -109,8 +109,9 @@ class SketchJudge:
         if (end := link.end_without_margin(report, measure)) is not None:
             judged.states[end] = PointState.RESTARTED
             return
-        averaged = link.average.add(report.layers[0].packets, measure)
-        if link.is_clear(report, measure):
+        packets = report.layers[0].packets
+        averaged = link.threshold.add_to_average(packets, measure)
+        if link.threshold.is_clear(packets, measure):
             judged.verdicts[ends] = link.judge(report, measure)
             return
         end = _skewed_end([judged.measures.get((h, h + 1)) for h in range(hop + 1)], measure)
@@ -120,7 +121,7 @@ class SketchJudge:
             elif not averaged:
                 judged.averaged.discard(end)
             judged.states[end] = PointState.LATE
-        if averaged and (fault := link.judge_average(report, measure)):
+        if averaged and (fault := link.threshold.judge_average(packets, measure)):
             judged.verdicts[ends] = fault
             del judged.measures[ends]  # the figures are not this interval's
 
@@ -142,17 +143,17 @@ class SketchJudge:
             or ends.end_without_margin(report, measure) is not None
         ):
             return
-        averaged = ends.average.add(packets, measure)
-        if ends.is_clear(report, measure):
+        averaged = ends.threshold.add_to_average(packets, measure)
+        if ends.threshold.is_clear(packets, measure):
             whole: LinkVerdict | None = ends.judge(report, measure)
         else:
-            whole = ends.judge_average(report, measure) if averaged else None
+            whole = ends.threshold.judge_average(packets, measure) if averaged else None
         pieces = self._note_pieces(report, judged)
         if whole and whole.status is Status.FAULTY:
             worst = max(pieces, key=self._recent.__getitem__)
             if worst != (0, self._last):
-                part = self.stretch(*worst).verdict(report, pieces[worst], Status.FAULTY)
-                whole = replace(part, kind=whole.kind, reason=messages.part_of(part, whole))
+                part = self.stretch(*worst).threshold.figures(Status.FAULTY, packets, pieces[worst])
+                whole = replace(part, kind=whole.kind, reason=sentences.part_of(whole))
             judged.verdicts[worst] = whole
 
     def _note_pieces(self, report: Report, judged: Judged) -> dict[Ends, LinkMeasure]:
@@ -189,7 +190,7 @@ class SketchJudge:
                         "downstream": self._spec.points[far],
                     }
                     link = replace(link, **names, sent=sent, missing=min(lost, link.missing))
-                    judged.verdicts[near, far] = replace(link, reason=messages.fault(link))
+                    judged.verdicts[near, far] = replace(link, reason="")
                     return
         judged.verdicts[ends], judged.measures[ends] = link, measure
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from pqm.judging.outages import Outage, Pauses, find_link_down
+from pqm.judging.outages import OutageLog, Pauses, find_link_down
 from pqm.path import messages
 from pqm.path.evasion import ALARM_AT
 from pqm.path.sketches import Judged
@@ -25,7 +25,7 @@ class SourceWatch:
     def __init__(self, spec: PathSpec) -> None:
         self._spec = spec
         self._rate = 0.0  # packets a second, before the link went down
-        self._outage: Outage | None = None
+        self._outages = OutageLog()
         self._detour = ""
         self._astray_for = 0  # intervals in which only the markers took a detour
 
@@ -58,8 +58,8 @@ class SourceWatch:
         outage = find_link_down(Pauses.of([totals], totals, report.ended), window, self._rate)
         if outage is None:
             return
-        self._outage = outage = outage.after(self._outage)
+        findings = tuple(self._outages.tell(0, [outage], faulty=True))
         near, far = self._spec.points[:2]
         link = judged.verdicts.get((0, 1)) or LinkVerdict(near, far, Status.FAULTY)
-        link = replace(link, status=Status.FAULTY, kind=Kind.DROP, findings=(outage.finding(),))
-        judged.verdicts[0, 1] = replace(link, reason=messages.link_down(link, outage.finding()))
+        link = replace(link, status=Status.FAULTY, kind=Kind.DROP, findings=findings)
+        judged.verdicts[0, 1] = replace(link, reason=messages.link_down(near))

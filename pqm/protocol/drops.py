@@ -6,17 +6,13 @@ is told to run, is decided by the reader from `REASONS`, so a router cannot dict
 
 import shlex
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from enum import StrEnum
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import msgspec
 from msgspec.structs import replace
 
-from pqm.formatting import count
-
-_CAUSES_TOLD = 3  # in a sentence
-_WORTH_TELLING = 0.1  # of a loss; a smaller rest is as likely to be packets near a cut
 MOST_DROPS = 8  # entries in one account; an operator reads the first two or three
 MOST_CAUSES = 8  # likewise, of a link or an incident
 MOST_PACKETS = 2**53  # a liar may claim more, and must not overflow what is stored
@@ -42,20 +38,37 @@ class DropReason(NamedTuple):
     cause: Cause
     words: str  # `{on}` stands for " on eth1", where the interface is known
     command: str  # and `{dev}` for " dev eth1"
+    culprit: str = ""  # as a sentence's subject; `{at}` stands for "west" or "west:eth1"
 
 
 REASONS = {
-    "firewall": DropReason(Cause.FILTER, "its firewall", "nft list ruleset"),
-    "tc-ingress": DropReason(Cause.FILTER, "a tc filter{on}", "tc -s filter show{dev} ingress"),
+    "firewall": DropReason(
+        Cause.FILTER, "its firewall", "nft list ruleset", "the firewall on {at}"
+    ),
+    "tc-ingress": DropReason(
+        Cause.FILTER, "a tc filter{on}", "tc -s filter show{dev} ingress", "a tc filter on {at}"
+    ),
     "tc-egress": DropReason(
-        Cause.FILTER, "an outgoing tc filter{on}", "tc -s filter show{dev} egress"
+        Cause.FILTER,
+        "an outgoing tc filter{on}",
+        "tc -s filter show{dev} egress",
+        "an outgoing tc filter on {at}",
     ),
-    "xdp": DropReason(Cause.FILTER, "an XDP program{on}", "ip -d link show{dev}"),
-    "ipsec-policy": DropReason(Cause.FILTER, "its IPsec policy", "ip -s xfrm policy"),
+    "xdp": DropReason(
+        Cause.FILTER, "an XDP program{on}", "ip -d link show{dev}", "an XDP program on {at}"
+    ),
+    "ipsec-policy": DropReason(
+        Cause.FILTER, "its IPsec policy", "ip -s xfrm policy", "the IPsec policy on {at}"
+    ),
     "reverse-path": DropReason(
-        Cause.FILTER, "its reverse-path filter{on}", "sysctl -ar '\\.rp_filter'"
+        Cause.FILTER,
+        "its reverse-path filter{on}",
+        "sysctl -ar '\\.rp_filter'",
+        "the reverse-path filter on {at}",
     ),
-    "queue": DropReason(Cause.QUEUE, "a full queue{on}", "tc -s qdisc show{dev}"),
+    "queue": DropReason(
+        Cause.QUEUE, "a full queue{on}", "tc -s qdisc show{dev}", "a full queue on {at}"
+    ),
     "no-route": DropReason(Cause.NO_ROUTE, "no route", "ip route show table all"),
     "no-forwarding": DropReason(
         Cause.NO_ROUTE, "forwarding turned off{on}", "sysctl -ar '\\.forwarding'"
@@ -141,6 +154,12 @@ class LossCause(msgspec.Struct, array_like=True, frozen=True, gc=False):
         return REASONS[self.reason].words.format(on=self.interface and f" on {self.interface}")
 
     @property
+    def culprit(self) -> str:
+        """Such as "the firewall on west". Not every reason has one."""
+        at = f"{self.node}:{self.interface}" if self.interface else self.node
+        return REASONS.get(self.reason, REASONS["other"]).culprit.format(at=at)
+
+    @property
     def command(self) -> str:
         """What to run on the node next."""
         device = self.interface and f" dev {shlex.quote(self.interface)}"
@@ -166,28 +185,3 @@ def add_causes(causes: Iterable[LossCause]) -> tuple[LossCause, ...]:
         sums[replace(each, packets=0)] += each.packets
     summed = [replace(each, packets=min(n, MOST_PACKETS)) for each, n in sums.most_common() if n]
     return tuple(sorted(summed[:MOST_CAUSES], key=lambda each: each.expected))
-
-
-def points_to_the_wire(unadmitted: int, missing: int) -> bool:
-    return unadmitted > _WORTH_TELLING * missing
-
-
-def describe_causes(causes: Sequence[LossCause], unadmitted: int, missing: int) -> str:
-    """Such as "core dropped 397 packets: its firewall (390), a full queue on eth1 (7)"."""
-    by_node: dict[str, list[LossCause]] = {}
-    for cause in causes:
-        if not cause.expected:
-            by_node.setdefault(cause.node, []).append(cause)
-    clauses = [_admission(node, own) for node, own in by_node.items()]
-    if points_to_the_wire(unadmitted, missing):
-        what = f"another {unadmitted:,}" if clauses else "the loss"
-        clauses.append(f"no router admits to {what}, which points to the wire")
-    return "; ".join(clauses)
-
-
-def _admission(node: str, causes: Sequence[LossCause]) -> str:
-    told = [f"{cause.detail} ({cause.packets:,})" for cause in causes[:_CAUSES_TOLD]]
-    if rest := sum(cause.packets for cause in causes[_CAUSES_TOLD:]):
-        told.append(f"and more ({rest:,})")
-    why = ", ".join(told) if len(causes) > 1 else causes[0].detail
-    return f"{node} dropped {count(sum(cause.packets for cause in causes), 'packet')}: {why}"

@@ -14,7 +14,7 @@ from msgspec.structs import asdict, replace
 from pqm.delay import Delay
 from pqm.findings.finding import Finding
 from pqm.flows.evidence import FlowEvidence, FlowLoss
-from pqm.protocol.drops import LossCause, describe_causes
+from pqm.protocol.drops import LossCause
 
 
 class Status(StrEnum):
@@ -91,9 +91,8 @@ class LinkVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return self.missing + self.unexpected
 
     @property
-    def why(self) -> str:
-        """A clause on the causes of its loss, or nothing."""
-        return describe_causes(self.causes, self.unadmitted, self.missing)
+    def rise_ms(self) -> float:
+        return self.delay.rise_ms if self.delay else 0.0
 
     def with_flows(self, evidence: FlowEvidence) -> Self:
         return replace(

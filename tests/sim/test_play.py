@@ -33,7 +33,8 @@ def test_the_demo_serves_its_first_incident_and_ends_by_itself():
     assert [(each["link"], each["kind"]) for each in incidents] == [(["london", "paris"], "drop")]
     before, _, after = "".join(told).partition("SIMULATOR did")
     assert "north is ok" in before and "faulty" not in before
-    assert "london → paris dropped" in after and "its firewall. On london, run: nft" in after
+    assert "The firewall on london dropped" in after
+    assert "on london → paris. On london, run: nft" in after
 
 
 def test_each_part_of_the_demo_is_named_and_cleared():

@@ -5,18 +5,17 @@ from msgspec.structs import replace
 from controller.history.model.codec import Codec, Record
 from pqm.findings.finding import Finding, merged
 from pqm.flows.evidence import FlowLoss
-from pqm.formatting import count, packets_of
+from pqm.formatting import count
+from pqm.judging import sentences
 from pqm.judging.place import WHOLE_NETWORK, Place
 from pqm.network.spec import NAME as NETWORK
-from pqm.network.verdict import DOWN
-from pqm.protocol.drops import LossCause, describe_causes, points_to_the_wire
+from pqm.protocol.drops import LossCause
 from pqm.protocol.verdict import Kind
 
 SOURCE_SILENT = "source-silent"
 AGENT_SILENT = "agent-silent"
 
 MOST_FINDINGS = 20  # that an incident keeps of each path, and lists
-_FINDINGS_TOLD = 2  # in its sentence
 _SILENCES = (Kind.SILENT, AGENT_SILENT)
 
 Link = tuple[str, str]
@@ -128,90 +127,37 @@ class Incident(Record, frozen=True, kw_only=True):
         for finding in largest_first([each for part in self.parts for each in part.findings]):
             same = (n for n, known in enumerate(found) if len(merged([known], finding)) == 1)
             if (place := next(same, None)) is not None:
-                found[place] = _with_more(found[place], finding.packets or 0)
+                found[place] = found[place].with_more(finding.packets or 0)
             elif len(found) < MOST_FINDINGS:
                 found.append(finding)
         return largest_first(found)
 
     @property
-    def why(self) -> str:
-        """A clause on the causes of its loss, or nothing."""
-        return describe_causes(self.causes, self.unadmitted, self.missing)
-
-    @property
     def wire_loss(self) -> int:
-        """Packets that no router admits to, where they are enough to point to the wire."""
-        return self.unadmitted if points_to_the_wire(self.unadmitted, self.missing) else 0
+        return sentences.wire_loss(self)
 
     @property
     def wire_command(self) -> str:
-        return "ip -s -s link show"
+        return sentences.WIRE_COMMAND
 
     @property
     def next_steps(self) -> list[str]:
-        """A sentence with the command to run for each cause, the largest first."""
-        steps = [(c.packets, c.node, c.command) for c in self.causes if not c.expected]
-        if self.wire_loss:
-            steps.append((self.wire_loss, " and ".join(self.link or self.span), self.wire_command))
-        steps.sort(key=lambda step: -step[0])
-        return list(dict.fromkeys(f"On {where}, run: {command}" for _, where, command in steps))
-
-    @property
-    def subject(self) -> str:
-        if self.place_key:
-            return self.place_key if self.link else self.node or "The whole network"
-        return " → ".join(self.link) if self.link else self.node or ""
-
-    @property
-    def article(self) -> str:
-        """The words before the subject."""
-        if self.place_key:
-            return "The wire " if self.link else "The router " if self.node else ""
-        return {SOURCE_SILENT: "The source ", AGENT_SILENT: "The agent on "}.get(self.kind, "")
+        return sentences.next_steps(self.place, self)
 
     @property
     def sentence(self) -> str:
-        return f"{self.article}{self.subject} {self.deed}"
-
-    @property
-    def deed(self) -> str:
-        """What the link or node did: the sentence without its subject."""
-        if self.about_an_agent:  # which may also be overrun, or out of its neighbours' reach
-            return "gives no usable reports" if self.kind == AGENT_SILENT else "stopped reporting"
-        words, findings = self._harm(self.span[-1]), self.findings
-        if any(finding.kind == DOWN for finding in findings):
-            return f"was down, and {words}" if self.missing else "was down"
-        if self.via:
-            words += f" around {', '.join(self.via)}"
-        if findings:
-            words += ": " + "; ".join(finding.text for finding in findings[:_FINDINGS_TOLD])
-        if len(findings) > _FINDINGS_TOLD:
-            words += f"; and {count(len(findings) - _FINDINGS_TOLD, 'more finding')}"
-        if self.why:
-            words += f"; {self.why}"
+        place = self.place
+        if self.kind == SOURCE_SILENT:
+            return (
+                f"The {f'source {self.node}' if self.node else 'whole network'} stopped reporting"
+            )
+        if self.kind == AGENT_SILENT:  # which may also be overrun, or out of its neighbours' reach
+            return f"The agent on {place.label} gives no usable reports"
+        words = sentences.fault(place, self)
         if self.sent_counts_only:
             words += f"; {'' if self.counts_only else 'for a time, '}only counts were compared"
-        return words
-
-    def _harm(self, far_end: str) -> str:
-        match self.kind:
-            case Kind.SILENT:
-                return f"was silent: it carried no report from {far_end}"
-            case Kind.FORGED:
-                return "delivered a forged report, which failed authentication"
-            case Kind.EVASIVE:
-                return "was evasive: too many of its intervals went unmeasured"
-            case Kind.DELAY:
-                return f"delayed packets by up to {self.rise_ms:,.0f} ms more than usual"
-            case Kind.DROP if not self.missing:
-                return "dropped packets"
-            case Kind.DROP:
-                return f"dropped {packets_of(self.missing, self.sent)}"
-            case Kind.MODIFY:
-                return f"modified {packets_of(min(self.missing, self.unexpected), self.sent)}"
-            case Kind.INJECT:
-                return f"injected {self.unexpected:,} packets among the {self.sent:,} sent"
-        return f"dropped {packets_of(self.missing, self.sent)} and injected {self.unexpected:,}"
+        # A node's name keeps its case.
+        return words if words.startswith(place.label) else words[0].upper() + words[1:]
 
 
 _INCIDENTS = Codec(Incident)
@@ -237,11 +183,3 @@ def unpacked(number: int, body: bytes) -> Incident:
 
 def largest_first(findings: list[Finding]) -> list[Finding]:
     return sorted(findings, key=lambda finding: -(finding.packets or 0))
-
-
-def _with_more(finding: Finding, packets: int) -> Finding:
-    if finding.packets is None:
-        return finding
-    total = finding.packets + packets
-    text = finding.text.replace(count(finding.packets, "packet"), count(total, "packet"), 1)
-    return replace(finding, text=text, packets=total)

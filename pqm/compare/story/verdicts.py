@@ -8,11 +8,11 @@ from pqm.findings.finding import Finding
 from pqm.flows.evidence import FlowEvidence, FlowLoss
 from pqm.flows.key import address_text, keys_of
 from pqm.flows.loss.describe import Profile, Victim, describe
+from pqm.judging import sentences
 from pqm.judging.low_traffic import FEWEST_TO_BLAME
-from pqm.path import messages
-from pqm.protocol.verdict import Kind, LinkVerdict, Status
+from pqm.judging.measure import kind_of
+from pqm.protocol.verdict import LinkVerdict, Status
 
-_MINOR = 0.1  # a share of the differences that does not change their kind, as for the agents
 _MOST_FLOWS = 5000
 
 
@@ -33,18 +33,11 @@ def judge_tally(
         findings=tuple(findings),
     )
     if link.differing >= link.threshold or (findings and decisive):
-        link = replace(link, status=Status.FAULTY, kind=_kind(link.missing, link.unexpected))
-        return replace(link, reason=messages.fault(link)).with_flows(_flows(tally))
+        link = replace(link, status=Status.FAULTY, kind=kind_of(link.missing, link.unexpected))
+        return replace(link, reason=f"{link.name} {sentences.harm(link)}").with_flows(_flows(tally))
     if link.differing and link.differing >= link.sent * share:
-        return replace(link, status=Status.INCONCLUSIVE, reason=messages.too_few(link))
+        return replace(link, status=Status.INCONCLUSIVE, reason=sentences.too_few(link.name, link))
     return link
-
-
-def _kind(missing: int, unexpected: int) -> Kind:
-    minor = _MINOR * (missing + unexpected)
-    if min(missing, unexpected) <= minor / 2:
-        return Kind.DROP if missing > unexpected else Kind.INJECT
-    return Kind.MODIFY if abs(missing - unexpected) <= minor else Kind.MIXED
 
 
 def _flows(tally: LinkTally) -> FlowEvidence:

@@ -108,7 +108,7 @@ def _recovered(
     notes = [describe(victims, names.profile)] if victims else []
     if unnamed:
         notes.append(
-            f"{formatting.count(len(unnamed), 'flow')} that the source cannot name "
+            f"{formatting.count(len(unnamed), 'flow')} of unknown addresses "
             f"lost {formatting.count(sum(unnamed), 'packet')}"
         )
     if hidden or (total and not notes and not altered):

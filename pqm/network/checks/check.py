@@ -20,9 +20,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from pqm.errors import InputError
-from pqm.judging.low_traffic import LowTrafficSum
 from pqm.judging.measure import (
-    HALF_A_PACKET,
     SIGMAS,
     Excused,
     LinkMeasure,
@@ -30,7 +28,7 @@ from pqm.judging.measure import (
     slip_doubt,
 )
 from pqm.judging.reported_drops import Balance
-from pqm.judging.skew import SkewAverage
+from pqm.judging.threshold import Threshold
 from pqm.network.checks.sums import Sum
 from pqm.network.spec import NetworkSpec
 from pqm.protocol.drops import MOST_PACKETS
@@ -65,7 +63,7 @@ class Mark(msgspec.Struct, frozen=True, array_like=True, gc=False):
 
 @dataclass(slots=True)
 class Outcome:
-    figures: LinkVerdict  # without its sentence
+    figures: LinkVerdict
     why: str = ""  # where it is inconclusive
     sum: Sum | None = None
     measure: LinkMeasure | None = None  # of this interval, even if it could not be judged by it
@@ -87,8 +85,7 @@ class Check:
     def __init__(self, spec: NetworkSpec, ends: tuple[str, str], mark: Mark | None = None) -> None:
         self.mark = mark
         self._spec, self._ends = spec, ends
-        self._sums = LowTrafficSum(spec.guarantee, live=True)
-        self._average = SkewAverage(self._sums)
+        self.threshold = Threshold(spec.guarantee, ends)
         self._balance, self._excused_in = Balance(), -2
         self._unsettled = -1  # the last interval that was
 
@@ -121,7 +118,7 @@ class Check:
         outcome = self.unmeasured(UNSETTLED, total)
         early = min(max(-lost, 0), total.trailing[1])  # they will be missing from the next interval
         lost -= min(self.mark.slack, max(lost, 0))
-        threshold = self._sums.threshold(max(packets, 0))
+        threshold = self.threshold.at(max(packets, 0))
         if lost < threshold or lost - total.trailing[1] >= threshold:
             status = Status.OK if lost < threshold else Status.FAULTY
             outcome = Outcome(self._counted(status, packets, lost), sum=total)
@@ -130,22 +127,9 @@ class Check:
 
     def settle(self, outcome: Outcome) -> None:
         """What has been blamed must not count again."""
-        self._sums.clear()
-        self._average.clear()
+        self.threshold.clear()
         if outcome.sum and self.mark and self.mark.interval < outcome.sum.interval:
             self._set_mark(outcome, outcome.sum)
-
-    def figures(self, status: Status, measure: LinkMeasure) -> LinkVerdict:
-        return LinkVerdict(
-            *self._ends,
-            status,
-            measure.kind if status is Status.FAULTY else None,
-            measured=True,
-            sent=measure.sent,
-            missing=measure.missing,
-            unexpected=measure.unexpected,
-            threshold=self._sums.threshold(measure.sent),
-        )
 
     def _beyond_expected(self, total: Sum) -> LinkMeasure:
         """Beside expected drops, and in the interval after them, loss is taken from the counts."""
@@ -161,24 +145,21 @@ class Check:
 
     def _by_sketches(self, total: Sum, excused: int, expected: int) -> Outcome:
         measure, packets = self._beyond_expected(total), total.packets
-        differing, doubt = max(measure.differing - expected, 0.0), SIGMAS * measure.cut_noise
-        threshold, guarantee = self._sums.threshold(packets), self._spec.guarantee
         outcome = Outcome(LinkVerdict(*self._ends, Status.INCONCLUSIVE), "", total, measure)
-        clear = differing - doubt >= threshold or (
-            differing + doubt < threshold * guarantee.beta / guarantee.threshold
-        )
-        if not clear or differing - doubt >= max(packets * self._sums.share, HALF_A_PACKET):
-            outcome.why = self._other_cause(outcome, total, differing - threshold, excused)
+        measure = replace(measure, differing=max(measure.differing - expected, 0.0))
+        threshold, sure = self.threshold, measure.differing - SIGMAS * measure.cut_noise
+        clear = threshold.is_clear(packets, measure)
+        if not clear or threshold.matters(packets, sure):
+            excess = measure.differing - threshold.at(packets)
+            outcome.why = self._other_cause(outcome, total, excess, excused)
             if outcome.why:
                 return outcome
-        averaged = not (excused or expected) and self._average.add(packets, measure)
+        averaged = not (excused or expected) and threshold.add_to_average(packets, measure)
         if clear:
-            sure = differing if differing - doubt >= threshold else max(differing - doubt, 0.0)
-            status = self._sums.judge(packets, sure)
-            outcome.figures = self.figures(status, measure)
-            outcome.why = TOO_FEW if status is Status.INCONCLUSIVE else ""
-        elif averaged and (average := self._average.fault(measure)):
-            outcome.figures = self.figures(Status.FAULTY, average)
+            outcome.figures = threshold.judge(packets, measure)
+            outcome.why = TOO_FEW if outcome.figures.status is Status.INCONCLUSIVE else ""
+        elif averaged and (average := threshold.judge_average(packets, measure)):
+            outcome.figures = average
         else:
             outcome.why = SKEWED
         return outcome
@@ -221,7 +202,7 @@ class Check:
         if measured:
             packets, lost = packets - total.packets, lost - total.beyond_expected
         sure = lost - mark.slack - self._under_way(outcome, total)
-        faulty = packets > 0 and sure >= self._sums.threshold(packets)
+        faulty = packets > 0 and sure >= self.threshold.at(packets)
         if measured or faulty:
             self._set_mark(outcome, total)
         if faulty:
@@ -255,6 +236,6 @@ class Check:
             measured=True,
             sent=packets,
             missing=min(max(lost, 0), packets),
-            threshold=self._sums.threshold(packets),
+            threshold=self.threshold.at(packets),
             counts_only=True,
         )

@@ -15,10 +15,11 @@ or among a named router's suspects.
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from msgspec.structs import replace
 
+from pqm.judging.sentences import part_of
 from pqm.network.checks.check import Check, Outcome
 from pqm.network.checks.checks import Checks, Outcomes
 from pqm.network.judging import sentences
@@ -33,15 +34,9 @@ _Piece = tuple[Check, Outcome]
 
 @dataclass(slots=True)
 class RouterFault:
-    figures: LinkVerdict  # with its sentence
+    figures: LinkVerdict
     suspects: tuple[str, ...] = ()
     by: str = ""  # the node whose neighbours' sum gave the figures, if any
-
-
-@dataclass(slots=True)
-class Blamed:
-    routers: dict[str, RouterFault] = field(default_factory=dict)
-    parts: dict[int, LinkVerdict] = field(default_factory=dict)  # the sum, by its part's `id`
 
 
 class Blame:
@@ -51,13 +46,13 @@ class Blame:
         # What was blamed inside a sum in the intervals that its totals have yet to cover.
         self._credit: dict[str | None, int] = defaultdict(int)
 
-    def place(self, outcomes: Outcomes, beside_a_break: Iterable[str]) -> Blamed:
-        """May make a wire's or a router's outcome faulty."""
-        blamed, skipped = Blamed(), set(beside_a_break)
+    def place(self, outcomes: Outcomes, beside_a_break: Iterable[str]) -> dict[str, RouterFault]:
+        """By node. It may also make a wire's or a router's outcome faulty."""
+        blamed, skipped = dict[str, RouterFault](), set(beside_a_break)
         failed = {
             node: outcome
             for node, outcome in outcomes.neighbours.items()
-            if self._unexplained(node, outcome, self._pieces(outcomes, [node]), blamed)
+            if self._unexplained(node, outcome, self._pieces(outcomes, [node]))
             and node not in skipped
         }
         edges, seen = outcomes.edges, sum(outcome.differing for outcome in failed.values())
@@ -66,18 +61,18 @@ class Blame:
         if len(failed) > 1 and common and not confirmed:
             worst = max(failed, key=lambda node: failed[node].differing)
             named, *others = sorted(common, key=lambda node: (node not in failed, node))
-            blamed.routers[named] = self._router_fault(named, worst, failed[worst], others)
+            blamed[named] = self._router_fault(named, worst, failed[worst], others)
         else:
             for node, outcome in failed.items():
                 others = [] if confirmed else sorted(self._could_fail(node) - {node})
-                blamed.routers[node] = self._router_fault(node, node, outcome, others)
+                blamed[node] = self._router_fault(node, node, outcome, others)
         if edges:
             pieces = self._pieces(outcomes, self._inner)
             pieces += [(self._checks.neighbours[node], each) for node, each in failed.items()]
-            if self._unexplained(None, edges, pieces, blamed) and not (skipped or failed):
+            if self._unexplained(None, edges, pieces) and not (skipped or failed):
                 nodes = self._unvouched(outcomes)
-                figures = replace(edges.figures, reason=sentences.by_edges(edges.figures, nodes))
-                blamed.routers[nodes[0]] = RouterFault(figures, tuple(nodes[1:]))
+                figures = replace(edges.figures, reason=sentences.by_edges(nodes[1:]))
+                blamed[nodes[0]] = RouterFault(figures, tuple(nodes[1:]))
         return blamed
 
     def _pieces(self, outcomes: Outcomes, nodes: Sequence[str]) -> list[_Piece]:
@@ -85,9 +80,7 @@ class Blame:
         wires = [(self._checks.wires[w], outcomes.wires[w]) for link in links for w in link.wires]
         return wires + [(self._checks.routers[node], outcomes.routers[node]) for node in nodes]
 
-    def _unexplained(
-        self, name: str | None, whole: Outcome, pieces: list[_Piece], blamed: Blamed
-    ) -> bool:
+    def _unexplained(self, name: str | None, whole: Outcome, pieces: list[_Piece]) -> bool:
         self._credit[name] += sum(outcome.differing for _, outcome in pieces if outcome.faulty)
         if not whole.figures.measured:
             return False
@@ -101,9 +94,9 @@ class Blame:
             return True
         check, largest = max(others, key=lambda piece: piece[1].differing)
         assert largest.measure
-        largest.figures, largest.why = check.figures(Status.FAULTY, largest.measure), ""
+        figures = check.threshold.figures(Status.FAULTY, largest.measure.sent, largest.measure)
+        largest.figures, largest.why = replace(figures, reason=part_of(whole.figures)), ""
         check.settle(largest)
-        blamed.parts[id(largest)] = whole.figures
         return False
 
     def _could_fail(self, node: str) -> set[str]:
@@ -114,12 +107,8 @@ class Blame:
     def _router_fault(
         self, named: str, by: str, outcome: Outcome, others: list[str]
     ) -> RouterFault:
-        sentence = sentences.by_neighbours(
-            sentences.harm(f"the router {by}", outcome.figures), others
-        )
-        if named != by:
-            sentence = f"{named}'s reports contradict those of the routers around it, as at {by}"
-        return RouterFault(replace(outcome.figures, reason=sentence), tuple(others), by)
+        how = sentences.by_neighbours(others) if named == by else sentences.contradicts(by)
+        return RouterFault(replace(outcome.figures, reason=how), tuple(others), by)
 
     def _unvouched(self, outcomes: Outcomes) -> list[str]:
         """The routers that could hide a loss from their neighbours, the likeliest first."""

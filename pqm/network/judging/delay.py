@@ -8,45 +8,34 @@ leave, since that is where they queue, and the worst interface stands for the ro
 
 import contextlib
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import TypeAlias
-
-from msgspec.structs import replace
+from typing import NamedTuple, TypeAlias
 
 from pqm.delay import FEWEST_SAMPLES, MILLISECOND, Delay, Times, is_clock_step, reordered, summarise
 from pqm.errors import InputError
 from pqm.judging.baseline import Floor, RunningBaseline
+from pqm.judging.delay import DelayAlarms
 from pqm.network.checks.check import Outcome
 from pqm.network.checks.checks import Reports
 from pqm.network.checks.sums import timed_packets
 from pqm.network.report import NodeReport
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import End, Wire
-from pqm.path import messages
-from pqm.path.delay import ALARM_AFTER
-from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
+from pqm.protocol.verdict import PointState
 
 Baselines: TypeAlias = dict[str, tuple[Floor | None, float]]  # each one's lowest floor and drift
 _Samples: TypeAlias = tuple[Times, Times]  # when packets were sent, and when they came out
 
 
-@dataclass(frozen=True, slots=True)
-class Timing:
+class Timing(NamedTuple):
     delay: Delay
-    alarm: str = ""  # a sentence, where the rise has been too high for long enough
-
-    def add_to(self, figures: LinkVerdict) -> LinkVerdict:
-        figures = replace(figures, delay=self.delay)
-        if self.alarm and figures.status is not Status.FAULTY:
-            return replace(figures, status=Status.FAULTY, kind=Kind.DELAY, reason=self.alarm)
-        return figures
+    alarm: bool  # the rise has been too high for long enough
 
 
 class NetworkDelayWatch:
     def __init__(self, spec: NetworkSpec, memory: Baselines) -> None:
         self._spec = spec
         self._baselines = {name: RunningBaseline(*each) for name, each in memory.items()}
-        self._high_for: dict[str, int] = {}  # intervals in a row
+        self._alarms = DelayAlarms(spec.max_delay)
         self._least: dict[Wire, int] = {}  # the least lag of its latest samples
         self._restarted: set[Wire] = set()  # since those
 
@@ -61,32 +50,23 @@ class NetworkDelayWatch:
         for wire, (sent, got) in samples.items():
             back = samples.get(_back(wire))
             trip = None if back is None else _round_trip_ms((sent, got), back)
-            if timing := self._time(wire.name, f"the wire {wire.name}", sent, got, trip):
+            if timing := self._time(wire.name, sent, got, trip):
                 found[wire.name] = timing
         for node, report in reports.nodes.items():
             timings = [
-                self._time(str(End(node, port)), f"the router {node}, towards {port},", *times)
+                self._time(str(End(node, port)), *times)
                 for port, times in self._router_samples(reports.interval, report)
             ]
             if measured := [each for each in timings if each]:
-                found[node] = max(measured, key=lambda t: (bool(t.alarm), t.delay.rise_ms))
+                found[node] = max(measured, key=lambda t: (t.alarm, t.delay.rise_ms))
         return found
 
-    def _time(
-        self, name: str, subject: str, sent: Times, got: Times, trip: float | None = None
-    ) -> Timing | None:
+    def _time(self, name: str, sent: Times, got: Times, trip: float | None = None) -> Timing | None:
         times, lags = sent / 1e9, (got - sent) / 1e9
-        least = int(lags.argmin())
-        floor = float(times[least]), float(lags[least])
-        if name not in self._baselines or self._baselines[name].jumped(floor):
-            self._baselines[name] = RunningBaseline()
-        rises = self._baselines[name].rises(floor, times, lags)
+        rises = self._baselines.setdefault(name, RunningBaseline()).rises(times, lags)
         if (delay := summarise(rises * 1e9, trip, reordered(sent, got))) is None:
             return None
-        high = 0 < 1000 * self._spec.max_delay < delay.rise_ms
-        self._high_for[name] = self._high_for.get(name, 0) + 1 if high else 0
-        alarm = self._high_for[name] >= ALARM_AFTER
-        return Timing(delay, messages.slow(subject, delay) if alarm else "")
+        return Timing(delay, self._alarms.observe(name, delay.rise_ms))
 
     def _router_samples(self, interval: int, report: NodeReport) -> Iterator[tuple[str, _Samples]]:
         origin = self._spec.start_ns(interval)

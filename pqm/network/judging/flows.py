@@ -69,9 +69,8 @@ def with_flows(
         nat=False,
     )
     named = figures.with_flows(evidence)
-    summary = named.flows_summary.replace("the source cannot", "no node can")
     whole = named.flows_complete and figures.sent == measure.sent  # else totals added to its loss
-    return replace(named, flows_summary=summary, flows_complete=whole)
+    return replace(named, flows_complete=whole)
 
 
 def _joined(written: Iterable[bytes]) -> FlowNames:

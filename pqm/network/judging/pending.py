@@ -8,13 +8,16 @@ from functools import cached_property
 from msgspec.structs import replace
 
 from pqm.errors import InputError
-from pqm.findings.finding import Finding
+from pqm.findings.finding import DOWN, Finding
 from pqm.formatting import count
+from pqm.judging.delay import with_delay
+from pqm.judging.place import Place
+from pqm.judging.sentences import worded
 from pqm.network.checks.check import EXCUSED, Outcome
 from pqm.network.checks.checks import Outcomes, Reports
 from pqm.network.checks.sums import Sum
 from pqm.network.judging import flows, sentences
-from pqm.network.judging.blame import Blamed
+from pqm.network.judging.blame import RouterFault
 from pqm.network.judging.cables import Breaks
 from pqm.network.judging.delay import Timing
 from pqm.network.judging.findings import FindingWatch
@@ -22,7 +25,7 @@ from pqm.network.judging.flows import FlowLookup
 from pqm.network.messages import Answer, Question
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import End, Link, Topology, Wire
-from pqm.network.verdict import DOWN, NetworkVerdict, NodeVerdict, Reroute, WireVerdict
+from pqm.network.verdict import NetworkVerdict, NodeVerdict, Reroute, WireVerdict
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
 
 _MOST_LOOKUPS = 100  # in one interval; the checks that lost most come first
@@ -35,7 +38,7 @@ class PendingVerdict:
     reports: Reports
     outcomes: Outcomes
     breaks: Breaks
-    blamed: Blamed
+    blamed: Mapping[str, RouterFault]
     states: Mapping[str, PointState]
     offsets: Mapping[str, float]
     lasting: set[str]  # nodes whose agents have failed for long
@@ -54,25 +57,26 @@ class PendingVerdict:
         return flows.questions(self.reports.interval, self._lookups)
 
     def verdict(self, answers: Mapping[str, Answer] | None = None) -> NetworkVerdict:
-        def named(check: str, figures: LinkVerdict) -> LinkVerdict:
+        def named(place: Place, figures: LinkVerdict) -> LinkVerdict:
+            check = place.label
             if check in self._plain:
-                subject, sender, outcome = self._plain[check]
+                sender, outcome = self._plain[check]
                 reply = (
                     answers[sender].replies.get(check) if answers and sender in answers else None
                 )
                 figures = self.findings.add_to(
-                    figures, check, subject, outcome, reply.suspects if reply else None
+                    figures, check, outcome, reply.suspects if reply else None
                 )
             if timing := self.timings.get(check):
-                figures = timing.add_to(figures)
+                figures = with_delay(figures, *timing)
             if figures.differing and (lookup := self._lookups.get(check)):
-                return flows.with_flows(figures, check, lookup, self.reports, answers or {})
-            return figures
+                figures = flows.with_flows(figures, check, lookup, self.reports, answers or {})
+            return worded(place, figures)
 
         links = tuple(
             WireVerdict(
                 wire,
-                named(wire.name, self._wire(link, wire)),
+                named(wire.place, self._wire(link, wire)),
                 self._bytes(wire),
                 link in self.breaks.down,
             )
@@ -80,7 +84,8 @@ class PendingVerdict:
             for wire in link.wires
         )
         nodes = tuple(
-            self._node(n, named(n, self._explained_router(n))) for n in self.topology.by_name
+            self._node(n, named(Place.router(n), self._explained_router(n)))
+            for n in self.topology.by_name
         )
         edges, interval = self.outcomes.edges, self.reports.interval
         return NetworkVerdict(
@@ -116,7 +121,7 @@ class PendingVerdict:
             return self._broken(blank, f"the router {node} is down", self.topology.links_of[node])
         if node in self.losing_beside_a_break:
             return replace(blank, reason=f"the link {self.breaks.causes[node].name} is down")
-        if fault := self.blamed.routers.get(node):
+        if fault := self.blamed.get(node):
             return replace(fault.figures, upstream=node, downstream=node)
         if not own.faulty and EXCUSED in (own.why, around and around.why):
             if interfaces := self.outcomes.unlisted.get(node):
@@ -140,7 +145,7 @@ class PendingVerdict:
             self.states[node],
             self.offsets.get(node),
         )
-        around, fault = self.outcomes.neighbours.get(node), self.blamed.routers.get(node)
+        around, fault = self.outcomes.neighbours.get(node), self.blamed.get(node)
         told = node in self.lasting and node not in self.breaks.cut_off
         ports = report.ports.values() if report else ()
         return NodeVerdict(
@@ -160,11 +165,8 @@ class PendingVerdict:
 
     def _worded(self, subject: str, outcome: Outcome, nodes: tuple[str, ...]) -> LinkVerdict:
         figures = outcome.figures
-        if figures.status is Status.OK:
+        if figures.status is not Status.INCONCLUSIVE:
             return figures
-        if outcome.faulty:
-            reason, whole = sentences.harm(subject, figures), self.blamed.parts.get(id(outcome))
-            return replace(figures, reason=sentences.part_of(reason, whole) if whole else reason)
         if node := next((n for n in nodes if self.states[n] is not PointState.OK), None):
             reason = sentences.agent(node, self.states[node], self.offsets.get(node))
         else:
@@ -183,7 +185,6 @@ class PendingVerdict:
             measured=bool(losses),
             sent=sum(loss.sent for loss in losses),
             missing=sum(loss.missing for loss in losses),
-            reason=sentence,
             findings=(Finding(DOWN, sentence),),
         )
 
@@ -208,21 +209,21 @@ class PendingVerdict:
                         yield Reroute(node, old, new, move.flows, move.packets)
 
     @cached_property
-    def _plain(self) -> dict[str, tuple[str, str, Outcome]]:
+    def _plain(self) -> dict[str, tuple[str, Outcome]]:
         """The checks that may have findings, since none of their loss is otherwise accounted for.
 
-        Each has its subject, and the node that sent its packets.
+        Each has the node that sent its packets.
         """
         excused = {node.name for node in self.topology.nodes if node.expected_drops}
         wires = {
-            wire.name: (f"the wire {wire.name}", wire.nodes[0], self.outcomes.wires[wire])
+            wire.name: (wire.nodes[0], self.outcomes.wires[wire])
             for link in self.topology.links
             for wire in link.wires
             if not (link in self.breaks.down or wire.shared or excused.intersection(wire.nodes))
         }
-        excused |= {*self.losing_beside_a_break, *self.blamed.routers, *self.outcomes.unlisted}
+        excused |= {*self.losing_beside_a_break, *self.blamed, *self.outcomes.unlisted}
         routers = self.outcomes.routers.items()
-        return wires | {n: (f"the router {n}", n, each) for n, each in routers if n not in excused}
+        return wires | {n: (n, each) for n, each in routers if n not in excused}
 
     @cached_property
     def _lookups(self) -> dict[str, FlowLookup]:
@@ -231,7 +232,7 @@ class PendingVerdict:
         wires = self.outcomes.wires.items()
         lossy = [(w.name, w.senders, o, o.sum) for w, o in wires if o.faulty or w.name in followed]
         for node, outcome in self.outcomes.routers.items():
-            if fault := self.blamed.routers.get(node):
+            if fault := self.blamed.get(node):
                 if fault.by == node:
                     ends = tuple(port.peers[0] for port in self.topology.ports[node])
                     lossy.append((node, ends, self.outcomes.neighbours[node], self._wires_at(ends)))

@@ -1,12 +1,13 @@
-"""A network's verdicts in plain words."""
+"""What only a network's verdicts say, in plain words."""
 
 from collections.abc import Sequence
 
-from pqm.formatting import count, packets_of
+from pqm.formatting import count
+from pqm.judging.sentences import too_few
 from pqm.network.checks import check
 from pqm.network.checks.check import Outcome
 from pqm.network.verdict import Reroute
-from pqm.protocol.verdict import Kind, LinkVerdict, PointState
+from pqm.protocol.verdict import PointState
 
 _AGENT = {
     PointState.RESTARTED: "{0}'s agent or one of its interfaces has just started",
@@ -17,7 +18,6 @@ _AGENT = {
 _OPEN = {
     check.SKEWED: "{0} is not measured: the clocks are too far apart for so short an interval",
     check.UNSETTLED: "{0} lacks packets that may only be late; the next interval will tell",
-    check.TOO_FEW: "{0} had too few packets to tell a fault from chance",
     check.MALFORMED: "{0} is not measured: a report on it is malformed",
 }
 
@@ -29,27 +29,14 @@ def agent(name: str, state: PointState, offset: float | None) -> str:
     return _AGENT[state].format(name)
 
 
-def harm(subject: str, figures: LinkVerdict) -> str:
-    lost = packets_of(figures.missing, figures.sent)
-    injected = f"injected {count(figures.unexpected, 'packet')}"
-    match figures.kind:
-        case Kind.DROP:
-            words = f"dropped {lost}"
-        case Kind.MODIFY:
-            words = f"modified {packets_of(min(figures.missing, figures.unexpected), figures.sent)}"
-        case Kind.INJECT:
-            words = f"{injected} among {figures.sent:,}"
-        case _:
-            words = f"dropped {lost} and {injected}"
-    return f"{subject} {words}" + ("; only counts were compared" if figures.counts_only else "")
-
-
 def undecided(subject: str, outcome: Outcome) -> str:
     if outcome.why == check.LATE:
         return (
             f"{subject} is not measured: packets cross it up to {_seconds(outcome.lag)} late, "
             "which is more than the margin"
         )
+    if outcome.why == check.TOO_FEW:
+        return too_few(subject, outcome.figures)
     changing = "{0} is not measured while its keys, links or addresses change"
     return _OPEN.get(outcome.why, changing).format(subject)
 
@@ -61,17 +48,17 @@ def unlisted(name: str, interfaces: Sequence[str]) -> str:
     )
 
 
-def by_neighbours(sentence: str, suspects: Sequence[str]) -> str:
+def by_neighbours(suspects: Sequence[str]) -> str:
     others = f", unless {_either(suspects)} lies" if suspects else ""
-    return f"{sentence}, by its neighbours' reports{others}"
+    return f", by its neighbours' reports{others}"
 
 
-def by_edges(figures: LinkVerdict, nodes: Sequence[str]) -> str:
-    return f"{harm('the network', figures)} between its edges, in {_either(nodes)}; none admits it"
+def contradicts(neighbour: str) -> str:
+    return f", or lies about {neighbour}: its reports contradict those of the routers around it"
 
 
-def part_of(sentence: str, whole: LinkVerdict) -> str:
-    return f"{sentence}, the largest part of the {whole.differing:,} that differ around it"
+def by_edges(others: Sequence[str]) -> str:
+    return ", by the edges' reports" + (f", unless it was {_either(others)}" if others else "")
 
 
 def reroute(move: Reroute) -> str:

@@ -170,7 +170,7 @@ def test_an_outage_by_a_wrong_clock_stands_where_its_verdict_does(network):
     entry = amended(net["ab"].entry("s"), 0, kind=Kind.DROP, findings=(outage(92.0, 95.0, 7),))
     net.store(replace(entry, verdict=replace(entry.verdict, ended=100.0)))
     assert (net.only().start, net.only().last_fault) == (START + 2, START + 5)
-    assert net.only().sentence.startswith("a → b dropped packets: nothing passed for 3.0 s")
+    assert net.only().sentence.startswith("a → b: nothing passed for 3.0 s")
 
 
 def test_a_black_hole_is_named_with_its_latest_count(network):

@@ -101,7 +101,7 @@ def test_an_incident_keeps_its_worst_flows_and_says_that_there_are_more(history)
     ("letters", "sentence"),
     [
         ("m..", "a → b modified 300 of 10,000 packets (3%)"),
-        ("..i", "c → d injected 300 packets among the 10,000 sent"),
+        ("..i", "c → d injected 300 packets among 10,000 (3%)"),
         (".s?", "b → c was silent: it carried no report from c"),
         (".f?", "b → c delivered a forged report, which failed authentication"),
     ],

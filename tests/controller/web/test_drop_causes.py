@@ -35,7 +35,7 @@ def test_an_incident_sums_its_causes_and_says_what_to_run(tmp_path, monkeypatch,
         monkeypatch.setattr(incidents, "opened", lambda _: nullcontext(site.history.database))
         incidents.show_incident(None, 1, as_json=False)
     assert incident["summary"] == (
-        "b → c dropped 600 of 20,000 packets (3%); b dropped 400 packets: its firewall (390), "
+        "b → c dropped 600 of 20,000 packets (3%): at b, its firewall (390), "
         "a full queue on <i>eth1 (10); no router admits to another 200, which points to the wire"
     )
     listed = [(each["cause"], each["packets"], each["expected"]) for each in incident["causes"]]
@@ -62,6 +62,6 @@ def test_a_routers_causes_reach_the_map_its_incident_and_the_metrics(tmp_path):
         store_network(site.history, (topology, [last]), time.time())
         (incident,) = (each for each in site.get("/api/v1/incidents").json() if each["node"] == "d")
         page, metrics = site.get("/").text, site.get("/metrics").text
-    assert incident["summary"].endswith("d dropped 7 packets: its firewall")
+    assert incident["summary"].endswith("%): its firewall (7)")
     assert "As expected, <bdi>d</bdi> dropped 7 packets" in page
     assert re.search(r'node_dropped_packets_total\{.*cause="filter".*\} 7\b', metrics)

@@ -70,9 +70,9 @@ def test_a_router_explains_its_own_check_and_its_interfaces_their_wires():
     lab.wires = {("b", "c"): lab.dropping("c", errors, 0.05), ("c", "d"): lab.drop(0.05)}
     verdict = lab.run(4)[-1]
     assert blamed(verdict) == {"b", ("b", "c"), ("c", "d")}
-    assert router(verdict, "b").why.endswith("packets: its firewall")
-    assert wire(verdict, "b", "c").why.endswith("packets: receive errors on to-b")
-    assert "points to the wire" in wire(verdict, "c", "d").why
+    assert router(verdict, "b").reason.startswith("the firewall on b dropped")
+    assert wire(verdict, "b", "c").reason.endswith(": at c, receive errors on to-b")
+    assert wire(verdict, "c", "d").reason.endswith(": no router admits to the loss")
 
 
 @pytest.mark.parametrize(("node", "nat", "skew"), [("b", "", 0), ("b", "", 0.05), ("a", "a", 0)])

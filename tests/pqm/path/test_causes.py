@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from msgspec import structs
 
+from pqm.judging import sentences
+from pqm.judging.place import Place
 from pqm.judging.reported_drops import ReportedDrops
-from pqm.protocol.drops import Cause, Drop, DropAccount, DropTotals, LossCause, describe_causes
-from pqm.protocol.verdict import Kind, PointState, Status
+from pqm.protocol.drops import Cause, Drop, DropAccount, DropTotals, LossCause
+from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
 from tests.support.lab import MILLI, SECOND, Lab, blackout, blamed, delay_markers
 
 FIREWALL = frozenset({("hop1", Cause.FILTER)})
@@ -76,9 +78,8 @@ def test_two_causes_are_told_apart_on_the_link_after_their_router():
         assert told(link) == [("hop1", "filter", False), ("hop1", "queue", False)]
         firewall, queue = (each.packets for each in link.causes)
         assert firewall + queue == link.missing and not link.unadmitted
-        assert link.why == (
-            f"hop1 dropped {link.missing} packets: its firewall ({firewall}), "
-            f"a full queue on eth1 ({queue})"
+        assert link.reason.endswith(
+            f"%): at hop1, its firewall ({firewall}), a full queue on eth1 ({queue})"
         )
         assert link.document()["causes"][1]["command"] == "tc -s qdisc show dev eth1"
 
@@ -96,7 +97,7 @@ def test_the_wire_is_named_only_where_every_router_has_counted_and_nothing_was_m
     lab.losing(2, lab.drop(0.2))
     lab.mute = lambda hop, recording: replace(recording, drops=None) if hop == 3 else recording
     for verdict in lab.verdicts():
-        whys = [link.why for link in verdict.links]
+        whys = [sentences.causes(*each) for each in verdict.places()]
         assert whys == ["no router admits to the loss, which points to the wire", "", ""]
 
 
@@ -116,7 +117,9 @@ def test_a_router_cannot_put_words_into_a_command():
     assert LossCause("r", "queue", 1, "a;reboot").command == "tc -s qdisc show dev 'a;reboot'"
     odd = LossCause("r", "{on}$(x)", 1)
     assert (odd.cause, odd.command) == ("other", "nstat -az")
-    assert describe_causes([odd], 9, 10).endswith(
+    link = LinkVerdict("r", "s", Status.FAULTY, Kind.DROP, missing=10, causes=(odd,), unadmitted=9)
+    assert sentences.causes(Place.along("rs"), link) == (
+        "at r, the kernel's reason {on}$(x) (1); "
         "no router admits to another 9, which points to the wire"
     )
 

@@ -120,14 +120,14 @@ def test_hours_of_drift_are_no_rise_and_a_rise_stands_out_for_an_hour(drift):
     random, baseline, rises = np.random.default_rng(1), RunningBaseline(), []
     for time in range(0, 4 * 3600, 10):
         lag = 12_345 + drift * time + random.exponential(0.0002) + 0.005 * (time >= 7200)
-        assert not baseline.jumped((time, lag))
+        assert not baseline.jumped(np.array([time]), np.array([lag]))
         baseline.add((time, lag))
         then, least = baseline.lowest()
         rises.append(lag - least - baseline.drift * (time - then))
     assert np.quantile(rises[6:720], 0.95) < 0.001
     assert np.median(rises[720:780]) == pytest.approx(0.005, abs=0.001)
     assert np.median(rises[-100:]) < 0.001
-    assert baseline.jumped((4 * 3600, 3.0))
+    assert baseline.jumped(np.array([4 * 3600]), np.array([3.0]))
 
 
 def test_the_round_trip_is_the_sum_of_both_directions_whatever_the_clocks_say():

@@ -38,7 +38,7 @@ def test_loss_is_placed_and_counted_exactly(hop):
         assert others(verdict) == {(Status.OK, 0, 0)}
         assert {flow.sport for flow in link.flows} == {1031, 1081}
         assert (
-            verdict.reason
+            verdict.reason.partition(": ")[0]
             == f"hop{hop} → hop{hop + 1} dropped {lost} of {len(sent):,} packets (2%)"
         )
 

@@ -159,7 +159,7 @@ def test_flows_that_the_source_never_saw_are_counted_not_named(flows):
     source, middle, end = (metered(part, 5) for part in (flows[2:90], flows[:90], flows[3:90]))
     found = across(source, middle, end, missing=15)
     assert named_losses(found) == true_losses(flows, np.arange(3) // 2 * 5)
-    assert found.summary.endswith("2 flows that the source cannot name lost 10 packets")
+    assert found.summary.endswith("2 flows of unknown addresses lost 10 packets")
     assert not found.complete
 
 
