@@ -61,8 +61,8 @@ class Log:
             **(_verdict_fields(entry) if self.as_json else {}),
         )
 
-    def network(self, verdict: NetworkVerdict, notices: Iterable[tuple[str, str]]) -> None:
-        for node, text in notices:
+    def network(self, verdict: NetworkVerdict, addresses: Iterable[tuple[str, str]]) -> None:
+        for node, text in addresses:
             self.event("addresses", f"{NETWORK}: {text}", node=node)
         self.event(
             "network",

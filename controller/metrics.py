@@ -21,15 +21,15 @@ from controller.history.model.drop_counts import DropCounts
 from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incident
 from controller.history.model.path_status import STALE, STATUSES, PathStatus
 from controller.history.model.values import Event, Stored
-from controller.history.network_reader import NetworkReader
+from controller.history.network_reader import NetworkReader, NetworkStatus
 from controller.history.notice_queue import NoticeQueue
 from controller.history.reader import HistoryReader
-from controller.network_metrics import of_network
+from controller.place_metrics import LABELS, of_places
 from pqm import __version__
 from pqm.config.controller import WEBHOOK
+from pqm.judging.place import Place, PlaceKind
 from pqm.protocol.verdict import PointState, Status
 
-_LINK = ("path", "from", "to")
 _POINT = ("path", "point")
 
 
@@ -128,14 +128,12 @@ class _HistoryCollector:
         yield silenced
         yield from _of_paths(statuses)
         yield from _of_incidents(statuses, network.incidents if network else ())
-        yield from of_network(network) if network else ()
+        yield from _of_network(network) if network else ()
         yield from _of_gaps(statuses)
-        yield from _link_totals(statuses)
         yield _drop_totals(statuses, network.state.dropped if network else ())
         # An old measurement must not pass for a present one.
         current = [path for path in statuses if path.status != STALE]
-        yield from _of_links(current)
-        yield from _of_delays(current)
+        yield from _of_links(statuses, current)
         yield from _of_points(current)
 
 
@@ -158,13 +156,15 @@ def _of_paths(statuses: Sequence[PathStatus]) -> Iterator[Family]:
 
 def _of_incidents(statuses: Sequence[PathStatus], others: Sequence[Incident]) -> Iterator[Family]:
     meaning = "1 for each open incident, on each path that is not yet clear of it"
-    each = _gauge("incident_open", meaning, [*_LINK, "incident", "kind"])
+    each = _gauge("incident_open", meaning, [*LABELS["link"], "incident", "kind"])
     for path in statuses:
         for incident in path.incidents:
-            link = incident.link or (incident.place.label, "")
-            heard = any(part.kinds for part in path.parts(incident))
-            kind = incident.kind if incident.link else AGENT_SILENT if heard else SOURCE_SILENT
-            each.add_metric([path.name, *link, str(incident.id), kind], 1)
+            place = incident.place
+            far, kind = place.nodes[-1], incident.kind
+            if place.kind is PlaceKind.AGENT:
+                heard = any(part.kinds for part in path.parts(incident))
+                far, kind = "", AGENT_SILENT if heard else SOURCE_SILENT
+            each.add_metric([path.name, place.nodes[0], far, str(incident.id), kind], 1)
     yield each
     distinct = {i.id for i in (*others, *(i for path in statuses for i in path.incidents))}
     yield Family("gauge", "pqm_incidents_open", "Open incidents", value=len(distinct))
@@ -183,16 +183,6 @@ def _of_gaps(statuses: Sequence[PathStatus]) -> Iterator[Family]:
     yield from (missing, newest, skipped)
 
 
-def _link_totals(statuses: Sequence[PathStatus]) -> Iterator[Family]:
-    for column, what in enumerate(("sent", "missing", "unexpected")):
-        meaning = f"Packets {what} on the link, in measured intervals"
-        family = Family("counter", f"pqm_link_{what}_packets", meaning, labels=_LINK)
-        for path in statuses:
-            for link, totals in zip(path.state.links, path.state.totals, strict=True):
-                family.add_metric([path.name, *link], totals[column])
-        yield family
-
-
 def _drop_totals(statuses: Sequence[PathStatus], of_the_network: DropCounts) -> Family:
     meaning = "Lost packets that a router says it dropped, in measured intervals"
     labels = ["path", "node", "cause", "expected"]
@@ -203,37 +193,19 @@ def _drop_totals(statuses: Sequence[PathStatus], of_the_network: DropCounts) -> 
     return family
 
 
-def _of_links(statuses: Sequence[PathStatus]) -> Iterator[Family]:
-    faulty = _gauge("link_faulty", "1 if the latest interval was faulty, 0 if it was ok", _LINK)
-    flows = _gauge("link_same_flows_ratio", "Similarity of the flows at its ends", _LINK)
-    volumes = _gauge("link_same_bytes_ratio", "Similarity of the bytes at its ends", _LINK)
-    for path in statuses:
-        latest = path.state.latest
-        for link in latest.links + latest.stretches if latest else ():
-            labels = [path.name, *link.ends]
-            if link.status is not Status.INCONCLUSIVE:
-                faulty.add_metric(labels, link.status is Status.FAULTY)
-            for family, value in (flows, link.same_flows), (volumes, link.same_bytes):
-                if value is not None:
-                    family.add_metric(labels, value)
-    yield from (faulty, flows, volumes)
-
-
-def _of_delays(statuses: Sequence[PathStatus]) -> Iterator[Family]:
-    families = [
-        _gauge("link_delay_rise_seconds", "Median delay over the link's baseline", _LINK),
-        _gauge("link_delay_p95_rise_seconds", "Its 95th percentile", _LINK),
-        _gauge("link_jitter_seconds", "Mean change in delay from one packet to the next", _LINK),
-        _gauge("link_round_trip_seconds", "Delay of both directions together", _LINK),
+def _of_links(statuses: Sequence[PathStatus], current: Sequence[PathStatus]) -> Iterator[Family]:
+    latest = [
+        ((path.name, *link.ends), link)
+        for path in current
+        if (verdict := path.state.latest)
+        for link in verdict.links + verdict.stretches
     ]
-    for path in statuses:
-        for link in path.state.latest.links if path.state.latest else ():
-            if delay := link.delay:
-                figures = delay.rise_ms, delay.p95_rise_ms, delay.jitter_ms, delay.round_trip_ms
-                for family, value in zip(families, figures, strict=True):
-                    if value is not None:
-                        family.add_metric([path.name, *link.ends], value / 1000)
-    yield from families
+    totals = [
+        ((path.name, *link), counts)
+        for path in statuses
+        for link, counts in zip(path.state.links, path.state.totals, strict=True)
+    ]
+    return of_places("link", latest, totals)
 
 
 def _of_points(statuses: Sequence[PathStatus]) -> Iterator[Family]:
@@ -246,3 +218,43 @@ def _of_points(statuses: Sequence[PathStatus]) -> Iterator[Family]:
             if point.like_past is not None:
                 likeness.add_metric([path.name, point.name], point.like_past)
     yield from (trouble, likeness)
+
+
+def _of_network(network: NetworkStatus) -> Iterator[Family]:
+    status = _gauge("network_status", "1, for the status that the network has", ["status"])
+    status.add_metric([network.status], 1)
+    meaning = "1 for each open incident of the network"
+    incidents = _gauge("network_incident_open", meaning, ["incident", "place", "kind"])
+    for each in network.incidents:
+        place = each.place.label if each.about_an_agent else each.place.key
+        incidents.add_metric([str(each.id), place, each.kind], 1)
+    down = _gauge("wire_down", "1 for each wire whose cable is down", LABELS["wire"])
+    for name, link in network.wires.items():
+        if link.down:
+            down.add_metric([name, *link.figures.ends], 1)
+    yield from (status, incidents, down, *_of_wires_and_routers(network), *_of_nodes(network))
+
+
+def _of_wires_and_routers(network: NetworkStatus) -> Iterator[Family]:
+    state, judged = network.state, dict(network.current.places() if network.current else ())
+    wires = {w.place: (w.name, w.nodes[0], w.nodes[-1]) for w in state.topology.wires}
+    routers = {Place.router(node.name): (node.name,) for node in state.nodes}
+    for sort, places in ("wire", wires.items()), ("router", routers.items()):
+        latest = [(labels, judged[place]) for place, labels in places if place in judged]
+        totals = [(labels, state.totals.get(place.key, (0, 0, 0))) for place, labels in places]
+        yield from of_places(sort, latest, totals)
+
+
+def _of_nodes(network: NetworkStatus) -> Iterator[Family]:
+    trouble = _gauge("node_trouble", "1 for each agent that is not ok", ["node", "state"])
+    offset = _gauge("node_clock_offset_seconds", "How far its clock is ahead", ["node"])
+    meaning = "1 for each interface that forwards traffic and is not described"
+    unlisted = _gauge("node_unlisted_interface", meaning, ["node", "interface"])
+    for name, node in network.nodes.items():
+        if node.state is not PointState.OK:
+            trouble.add_metric([name, node.state.value], 1)
+        if node.clock_offset_ms is not None:
+            offset.add_metric([name], node.clock_offset_ms / 1000)
+        for interface in node.unlisted:
+            unlisted.add_metric([name, interface], 1)
+    yield from (trouble, offset, unlisted)

@@ -90,13 +90,10 @@ def _details(verdict: Event) -> Iterator[tuple[tuple[str, ...], str]]:
 
 
 def _event_text(event: Event) -> str:
-    """An incident on a node has no figures, so its reason is told."""
-    on_a_node = (
-        event.get("change") == "opened"
-        and event["incident"]["node"]
-        and not event["incident"]["sent"]
-    )
-    return f"{event['text']}: {event['incident']['reason']}" if on_a_node else str(event["text"])
+    """An incident on a node has no figures, so its reason is told, where it has one."""
+    incident = event["incident"] if event.get("change") == "opened" else None
+    reason = incident and incident["node"] and not incident["sent"] and incident["reason"]
+    return f"{event['text']}: {reason}" if reason else str(event["text"])
 
 
 def _step_text(step: Step) -> str:

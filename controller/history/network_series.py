@@ -18,6 +18,7 @@ from controller.history.model.codec import Codec, Record
 from controller.history.model.network_state import places
 from controller.history.model.rollups import PERIODS, LinkSummary, Summary
 from pqm.delay import Delay
+from pqm.judging.place import Place
 from pqm.network.verdict import NetworkVerdict
 from pqm.protocol.verdict import LinkVerdict, Status
 
@@ -35,6 +36,7 @@ class _Row(Record, frozen=True):
     end: float
     ids: bytes  # of the places, rising
     figures: bytes  # by column, which deflates better
+    packets: bytes = b""  # only in the row of one interval: sent, missing and unexpected, by column
 
     def arrays(self) -> tuple[NDArray[np.uint64], NDArray[np.float32]]:
         ids = np.frombuffer(self.ids, "<u8")
@@ -47,9 +49,10 @@ _ROWS = Codec(_Row)
 def add(
     connection: sa.Connection, row_id: int, verdict: NetworkVerdict, time: float, interval: float
 ) -> None:
-    listed = sorted((_id(place), _figures(figures)) for place, figures in places(verdict))
+    listed = sorted(((_id(key), link) for key, link in places(verdict)), key=lambda each: each[0])
     ids = np.array([number for number, _ in listed], "<u8")
-    figures = np.array([each for _, each in listed], "<f4").T
+    figures = np.array([_figures(link) for _, link in listed], "<f4").T
+    packets = np.array([(f.sent, f.missing, f.unexpected) for _, f in listed], "<f4").T.tobytes()
     ours = summaries.c.path_id == row_id
     old = summaries.c.start < (time - KEPT_INTERVALS * interval) * 10
     connection.execute(sa.delete(summaries).where(ours, summaries.c.period == INTERVALS, old))
@@ -61,7 +64,8 @@ def add(
         every, both = (
             _merged(*_ROWS.unpack(body).arrays(), ids, figures) if body else (ids, figures)
         )
-        row = _Row(start, start + (period or interval), every.tobytes(), both.tobytes())
+        end, own = start + (period or interval), b"" if period or body else packets
+        row = _Row(start, end, every.tobytes(), both.tobytes(), own)
         connection.execute(sa.insert(summaries), key | {"body": _ROWS.pack(row)})
 
 
@@ -83,6 +87,23 @@ def read(
                 link = _summary(figures[:, at].tolist())
                 found.append(Summary(row.start, row.end, ends, (link,), (None, None)))
     return found
+
+
+def latest_ok(database: Database, place: Place, intervals: int) -> list[LinkVerdict]:
+    """Its packets in those of the latest intervals that were measured and ok, oldest first."""
+    ours = summaries.c.path_id == id_of(NETWORK_ROW), summaries.c.period == INTERVALS
+    query = sa.select(summaries.c.body).where(*ours).order_by(summaries.c.start.desc())
+    found, ends = [], (place.nodes[0], place.nodes[-1])
+    with database.reading() as connection:
+        for row in map(_ROWS.unpack, connection.scalars(query.limit(intervals))):
+            ids, figures = row.arrays()
+            for at in np.flatnonzero(ids == _id(place.key)) if row.packets else ():
+                if (link := _summary(figures[:, at].tolist())).ok and link.differing is not None:
+                    packets = np.frombuffer(row.packets, "<f4").reshape(3, -1)[:, at]
+                    sent, missing, unexpected = map(int, packets)
+                    ok = LinkVerdict(*ends, Status.OK, None, True, sent, missing, unexpected)
+                    found.append(ok)
+    return found[::-1]
 
 
 @lru_cache(maxsize=1 << 16)

@@ -5,9 +5,10 @@ from rich.text import Text
 
 from controller.history.network_reader import NetworkStatus
 from controller.terminal.access import new_table
-from controller.web.network.places import Place, places_of
+from controller.web.network.place_status import PlaceStatus, statuses_of
 from controller.web.wording import duration
 from pqm.formatting import count, packets_of
+from pqm.judging.place import PlaceKind
 from pqm.protocol.verdict import Status
 
 
@@ -24,19 +25,19 @@ def network_view(
     ]
     if network.current is None:
         return Group(*lines)
-    listed = [place for place in places_of(network) if not place.wire or place.shade != Status.OK]
-    listed.sort(key=lambda place: place.rank)
-    rows = ((p.name, Text(_word(p), styles[p.shade]), _latest(p)) for p in listed[:most])
+    listed = sorted(statuses_of(network), key=lambda status: status.rank)
+    listed = [s for s in listed if s.place.kind is PlaceKind.ROUTER or s.shade != Status.OK]
+    rows = ((s.place.label, Text(_word(s), styles[s.shade]), _latest(s)) for s in listed[:most])
     more = [Text(f"and {len(listed) - most:,} more")] if len(listed) > most else []
     return Group(*lines, new_table(("ROUTER OR WIRE", "STATUS", "LATEST INTERVAL"), rows), *more)
 
 
-def _word(place: Place) -> str:
-    return place.node.state.value if place.node and place.shade == "stale" else place.shade
+def _word(status: PlaceStatus) -> str:
+    return status.node.state.value if status.node and status.shade == "stale" else status.shade
 
 
-def _latest(place: Place) -> str:
-    if (figures := place.figures) is None:
+def _latest(status: PlaceStatus) -> str:
+    if (figures := status.figures) is None:
         return "not measured"
     if figures.missing and not figures.reason:
         return f"lost {packets_of(figures.missing, figures.sent)}"

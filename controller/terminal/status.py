@@ -89,7 +89,7 @@ def _row(status: PathStatus, now: float) -> tuple[str, Text, Text]:
     lines = [_chain(status)]
     if status.status != Status.OK:
         lines.append(Text(status.reason))
-    lines += [Text(notice, "yellow") for notice in status.notices]
+    lines += [Text(remark, "yellow") for remark in status.remarks]
     for each in status.incidents:
         lines.append(Text(f"incident {each.id}{' (silenced)' * each.silenced}: {each.sentence}"))
     return status.name, summary, Text("\n").join(lines)

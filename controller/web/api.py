@@ -11,16 +11,17 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from controller.history import documents
-from controller.history.model.network_state import router_place
 from controller.history.model.path_status import STATUSES
 from controller.history.network_reader import NetworkReader, NetworkStatus
 from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
 from controller.history.traffic.sightings import PATH, WIRE, SightingIndex
 from controller.web.lookup import incident_in, path_named, searched
-from controller.web.network.places import place_named, timeline
+from controller.web.network.place_status import status_of
+from controller.web.network.places import timeline
 from controller.web.parameters import MAX_OFFSET, Parameters
 from controller.web.replies import json
+from pqm.judging.place import Place
 
 DEFAULT_LIMIT = 100
 MAX_LIMIT = 1000
@@ -85,12 +86,10 @@ class Api:
         wire, node = parameters.text("wire"), parameters.text("node")
         if bool(wire) == bool(node):
             raise HTTPException(400, "give either wire or node")
-        place = place_named(network, wire or router_place(node or ""))
+        place = status_of(network, wire or Place.router(node or "").key).place
         until = parameters.time("until") or time.time()
         since = parameters.time("since") or until - DEFAULT_LIMIT * network.state.interval
-        shown = timeline(
-            self._network.database, network.state, place.key, place.nodes, since, until
-        )
+        shown = timeline(self._network.database, network.state, place, since, until)
         return json([documents.column_document(column) for column in shown.columns])
 
     def _network_status(self) -> NetworkStatus:
@@ -150,7 +149,9 @@ class Api:
         if path and not wire:
             found = self._sightings.like(PATH, path_named(self._reader, path, now).name, now)
         elif wire and not path:
-            found = self._sightings.like(WIRE, place_named(self._network_status(), wire).key, now)
+            found = self._sightings.like(
+                WIRE, status_of(self._network_status(), wire).place.key, now
+            )
         else:
             raise HTTPException(400, "give either path or wire")
         shown = found[listing.offset :][: listing.limit + 1]

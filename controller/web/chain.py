@@ -47,17 +47,18 @@ def present(status: PathStatus) -> Chain:
 
 def of_incident(incident: Incident) -> Chain:
     """Only what the incident holds against a link or a node. The others are left blank."""
-    term = KINDS[incident.kind]
+    term, nodes = KINDS[incident.kind], incident.place.nodes
     points = [
-        _point(name, term) if name == incident.node else Piece("plain", name)
-        for name in incident.points
+        _point(name, term) if (name,) == nodes else Piece("plain", name) for name in incident.points
     ]
     marked = dict.fromkeys(incident.suspects, _marked(_SUSPECT))
-    if link := incident.link:
-        harm = _harm(incident.kind, incident.sent, incident.missing, incident.unexpected)
-        piece = _marked(term, harm)
-        for ends in pairwise(incident.span):
-            marked[ends] = _in_stretch(piece, link, ends[0]) if incident.via else piece
+    piece = _marked(
+        term, _harm(incident.kind, incident.sent, incident.missing, incident.unexpected)
+    )
+    for ends in pairwise(nodes):
+        marked[ends] = (
+            piece if ends == nodes else _in_stretch(piece, (nodes[0], nodes[-1]), ends[0])
+        )
     return Chain(points, [marked.get(ends, Piece("plain")) for ends in pairwise(incident.points)])
 
 

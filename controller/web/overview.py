@@ -35,7 +35,7 @@ def headline(statuses: list[PathStatus]) -> tuple[str, str]:
     if stale := counts[STALE]:
         return STALE, f"{count(stale, 'path')} stopped reporting"
     if unresolved := {i.id: i for status in statuses for i in status.incidents}:
-        if silent := sum(incident.link is None for incident in unresolved.values()):
+        if silent := sum(incident.about_an_agent for incident in unresolved.values()):
             return STALE, f"{_are(silent, 'agent')} silent"
         return "recovering", f"{_are(len(unresolved), 'incident')} still open"
     if not statuses:
@@ -49,9 +49,9 @@ def headline(statuses: list[PathStatus]) -> tuple[str, str]:
     if gaps := sum(status.lacks_recent_reports for status in statuses):
         where = count(gaps, "path")
         return Status.INCONCLUSIVE, f"No fault found, but reports are missing on {where}"
-    if noticed := sum(bool(s.state.latest and s.state.latest.remark) for s in statuses):
-        where = count(noticed, "path")
-        return Status.INCONCLUSIVE, f"No fault found, but see the notice on {where}"
+    if remarked := sum(bool(s.state.latest and s.state.latest.remark) for s in statuses):
+        where = count(remarked, "path")
+        return Status.INCONCLUSIVE, f"No fault found, but see the remark on {where}"
     if len(statuses) == 1:
         return Status.OK, "The path is OK"
     return Status.OK, f"All {len(statuses):,} paths are OK"

@@ -22,6 +22,7 @@ from controller.web.lookup import incident_in, path_named, searched
 from controller.web.network.pages import NetworkPages
 from controller.web.parameters import MAX_OFFSET, Parameters
 from controller.web.replies import page
+from pqm.path.verdict import places
 
 ROWS = 50
 FLOW_ROWS = 15
@@ -55,8 +56,8 @@ class Pager:
 
 def _first_link(incident: Incident) -> int:
     """The one to chart: its own, or the one that leads to its node."""
-    hop = incident.points.index(incident.span[0])
-    return hop if incident.link else max(hop - 1, 0)
+    hop = incident.points.index(incident.place.nodes[0])
+    return max(hop - 1, 0) if incident.about_an_agent else hop
 
 
 class Pages:
@@ -128,7 +129,8 @@ class Pages:
         else:
             shown = timeline.live(self._reader, state, now)
         focus = parameters.number("link", shown.worst_link(), 0, len(state.links) - 1)
-        recent = self._reader.verdicts(state.name, limit=slight_loss.INTERVALS)
+        verdicts = reversed(self._reader.verdicts(state.name, limit=slight_loss.INTERVALS))
+        recent = (each for v in verdicts for each in places(v.points, v.links + v.stretches))
         return self._page(
             request,
             "path.html",

@@ -39,8 +39,8 @@ def _terms(*rows: tuple[str, str, str]) -> dict[str, Term]:
 
 
 KINDS = _terms(
-    (Kind.DROP, Status.FAULTY, "Packets entered the link and did not arrive."),
-    (Kind.INJECT, Status.FAULTY, "Packets arrived that had not entered the link."),
+    (Kind.DROP, Status.FAULTY, "Packets went in and did not come out."),
+    (Kind.INJECT, Status.FAULTY, "Packets came out that had not gone in."),
     (Kind.MODIFY, Status.FAULTY, "As many packets were missing as unexpected: they were changed."),
     (Kind.MIXED, Status.FAULTY, "Packets were both missing and unexpected, in unequal numbers."),
     (Kind.DELAY, Status.FAULTY, "Packets take longer than usual by more than max_delay."),
@@ -51,18 +51,22 @@ KINDS = _terms(
         Status.FAULTY,
         "The link loses or delays markers so often that it cannot be measured.",
     ),
-    (SOURCE_SILENT, STALE, "The path's source has stopped sending reports to the controller."),
-    (AGENT_SILENT, STALE, "The node's agent has long failed to report, and no link is to blame."),
+    (SOURCE_SILENT, STALE, "No reports come from a path's source, or from any node of a network."),
+    (
+        AGENT_SILENT,
+        STALE,
+        "The node's agent has long failed to report, and nothing else is to blame.",
+    ),
 )
 POINT_STATES = _terms(
     (PointState.OK, Status.OK, "It measured the whole interval."),
     (PointState.RESTARTED, Status.INCONCLUSIVE, "Its agent started, stalled or lost an interface."),
     (PointState.OVERRUN, Status.INCONCLUSIVE, "Its capture ring was full, and lost frames."),
-    (PointState.LATE, Status.INCONCLUSIVE, "It missed a marker, or cut too far from the source."),
+    (PointState.LATE, Status.INCONCLUSIVE, "It missed a marker, or its queue or clock is far off."),
     # Not drawn as faulty: the point upstream may have dropped or modified an honest report.
     (PointState.SILENT, STALE, "No report came from it."),
     (PointState.FORGED, STALE, "Its report failed authentication."),
-    (PointState.UNKNOWN, WAITING, "It is downstream of a silent or forged point."),
+    (PointState.UNKNOWN, WAITING, "It lies past a silent or forged point, or its settings differ."),
 )
 # Of paths and links. The last two are not JSON values: pages work them out.
 STATUS_TERMS = _terms(
@@ -71,7 +75,7 @@ STATUS_TERMS = _terms(
     (Status.INCONCLUSIVE, Status.INCONCLUSIVE, "The latest interval could not be judged."),
     (STALE, STALE, "The path's reports have stopped."),
     (WAITING, WAITING, "The path has never reported."),
-    ("recovering", "recovering", "The link is OK again, but not yet for long enough to be sure."),
+    ("recovering", "recovering", "It is OK again, but not yet for long enough to be sure."),
     ("also suspect", "suspect", "It was faulty too, further down, and has its own incident."),
 )
 
@@ -114,16 +118,17 @@ def split_at_place(incident: Incident) -> tuple[str, str, str]:
 
 def victims(incident: Incident) -> str:
     """Who is hurt, in a few words."""
+    place = incident.place
     if incident.about_an_agent:
-        return f"Unknown: nothing is being measured at {incident.node or 'any node'}"
+        return f"Unknown: nothing is being measured at {''.join(place.nodes) or 'any node'}"
     if incident.flows_summary:
         return sentence(incident.flows_summary)
     if incident.flow_count:
         return f"{count(incident.flow_count, 'flow')} lost packets"
     if incident.findings:
-        return sentence(incident.findings[0].subject or "the traffic that crosses the link")
+        return sentence(incident.findings[0].subject or "the traffic that crosses it")
     if not incident.sent:
-        return f"Unknown: nothing downstream of {incident.span[0]} can be measured"
+        return f"Unknown: nothing could be measured on {place.name}"
     return "No flow could be named" if incident.missing else "No flow lost packets"
 
 

@@ -18,7 +18,7 @@ from pqm.delay import Delay
 from pqm.protocol.drops import LossCause
 from tests.support import needs
 from tests.support.histories import Feed, amended, spec
-from tests.support.network_history import store_network, troubled_network
+from tests.support.network_history import store_network, troubled_network, with_figures
 
 ROOT = Path(__file__).resolve().parents[2]
 RULES = ROOT / "deploy/prometheus-alerts.yml"
@@ -92,6 +92,30 @@ def test_metrics_tell_which_router_or_wire_lost_what(exposition):
     assert values(exposition, "pqm_network_incident_open", place="router d", kind="drop") == [1]
 
 
+@pytest.mark.parametrize(("sort", "label"), [("wire", "from"), ("router", "node")])
+def test_wires_and_routers_have_delay_series(tmp_path, sort, label):
+    history, (topology, verdicts) = History(str(tmp_path / "history.db")), troubled_network()
+    slow = with_figures(verdicts[0], delay=Delay(150.0, 180.0, 3.0))
+    store_network(history, (topology, [slow]), time.time())
+    text = ControllerMetrics(history.database).exposition().decode()
+    history.close()
+    assert set(values(text, f"pqm_{sort}_delay_rise_seconds", **{label: "m"})) == {0.15}
+    assert set(values(text, f"pqm_{sort}_jitter_seconds")) == {0.003}
+    assert values(text, f"pqm_{sort}_round_trip_seconds") == []
+
+
+def test_grafanas_panels_have_their_own_ids_and_room():
+    panels = json.loads(GRAFANA.read_text())["panels"]
+    assert len({panel["id"] for panel in panels}) == len(panels)
+    cells = [
+        (box["x"] + x, box["y"] + y)
+        for box in (panel["gridPos"] for panel in panels)
+        for x in range(box["w"])
+        for y in range(box["h"])
+    ]
+    assert len(set(cells)) == len(cells)
+
+
 def test_a_stale_path_does_not_pass_for_healthy(exposition):
     assert values(exposition, "pqm_link_faulty", path="old") == []
     assert values(exposition, "pqm_path_status", path="old", status="stale") == [1]
@@ -117,8 +141,8 @@ def test_metrics_follow_the_conventions(exposition):
 
 def test_the_manual_lists_exactly_the_metrics(exposition):
     given = set(re.findall(r"^# TYPE (?!pqm_process_)(\w+)", exposition, re.M))
-    pages = "".join((ROOT / "docs" / page).read_text() for page in ("dashboard.md", "network.md"))
-    listed = set(re.findall(r"`(pqm_\w+)`", pages))
+    named = re.findall(r"`(pqm_\w+)`", (ROOT / "docs/dashboard.md").read_text())
+    listed = {name.replace("PLACE", sort) for name in named for sort in ("link", "wire", "router")}
     assert listed == given
 
 

@@ -68,7 +68,7 @@ class Site:
 
 
 def eventful(site):
-    """An outage on two paths, a stretch around a silent agent, slight loss, a gap and a notice."""
+    """An outage on two paths, a stretch around a silent agent, slight loss, a gap and a remark."""
     site.add({"one": "... " * 9}, ("lon", "par", "mad", "lis"), age=INTERVAL)
     site.add({"two": ".. " * 9}, ("bru", "par", "mad"), age=INTERVAL)
     site.add({"around": "... " * 9}, ("ams", "dus", "fra", "muc"), age=INTERVAL)

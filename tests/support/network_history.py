@@ -23,6 +23,15 @@ def troubled_network():
     return lab.topology, verdicts + lab.run(3)[1:]
 
 
+def with_figures(verdict, **figures):
+    """The same figures on every wire and router."""
+    links, nodes = (
+        tuple(replace(each, figures=replace(each.figures, **figures)) for each in places)
+        for places in (verdict.links, verdict.nodes)
+    )
+    return replace(verdict, links=links, nodes=nodes)
+
+
 def store_network(history, story, now, interval=INTERVAL):
     """The last verdict ends at `now`. Gives the changes to incidents."""
     (topology, verdicts), network, changes = story, NetworkHistory(history), []

@@ -84,14 +84,14 @@ class PathStatus:
         return any(gap.end > (state.received or 0) - RECENT_GAP for gap in state.gaps)
 
     @property
-    def notices(self) -> list[str]:
+    def remarks(self) -> list[str]:
         """What an operator should know of it besides its status."""
         state = self.state
         found = [state.latest.remark] if state.latest and self.status != STALE else []
         if state.gaps:
             missing = count(state.missing_reports, "report")
             found.append(f"{missing} missing, in {count(len(state.gaps), 'gap')}")
-        return [notice for notice in found if notice]
+        return [remark for remark in found if remark]
 
     @property
     def rank(self) -> tuple[int, bool, float, str]:

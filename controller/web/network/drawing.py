@@ -5,11 +5,11 @@ from collections import defaultdict
 from dataclasses import dataclass
 from statistics import fmean
 
-from controller.history.model.network_state import router_place
 from controller.history.model.path_status import STALE, WAITING
 from controller.history.network_reader import NetworkStatus
 from controller.web.network.layout import lay_out
 from pqm.formatting import count
+from pqm.judging.place import Place
 from pqm.network.topology import Link
 from pqm.network.verdict import NodeVerdict, WireVerdict
 from pqm.protocol.verdict import PointState, Status
@@ -76,7 +76,7 @@ def draw(network: NetworkStatus) -> Map:
                 )
     dots = [
         Dot(
-            router_place(node.name),
+            Place.router(node.name).key,
             _short(node.name),
             _rounded(layout.places[node.name]),
             node_shade(nodes.get(node.name)),

@@ -5,19 +5,22 @@ from typing import Any
 
 from starlette.exceptions import HTTPException
 
+from controller.history import network_series
 from controller.history.db.schema import NETWORK_ROW
 from controller.history.model.incident import Incident
-from controller.history.model.network_state import router_place
 from controller.history.model.path_status import STALE, WAITING
 from controller.history.network_reader import NetworkReader, NetworkStatus
 from controller.history.reader import HistoryReader
 from controller.history.traffic.sightings import WIRE, SightingIndex
+from controller.web import slight_loss
 from controller.web.charts import Plots
 from controller.web.network import drawing
-from controller.web.network.places import Place, place_named, places_of, timeline
+from controller.web.network.place_status import PlaceStatus, status_of, statuses_of
+from controller.web.network.places import timeline
 from controller.web.parameters import Parameters
 from controller.web.timeline import LIVE_INTERVALS
 from pqm.formatting import count
+from pqm.judging.place import Place, PlaceKind
 from pqm.protocol.verdict import Status
 
 Context = dict[str, Any]
@@ -40,15 +43,15 @@ class NetworkPages:
 
     def map(self, parameters: Parameters, now: float) -> Context:
         network = self.status(now)
-        every = places_of(network)
+        every = statuses_of(network)
         words = (parameters.text("q") or "").replace("->", " ").casefold().split()
-        found = [place for place in every if all(word in place.name.casefold() for word in words)]
+        found = [s for s in every if all(word in s.place.label.casefold() for word in words)]
         events = self._reader.events(path=NETWORK_ROW, since=now - 3600, limit=_SEARCHED)
         return {
             "network": network,
             "headline": _headline(network, every),
             "map": drawing.draw(network),
-            "places": sorted(found, key=lambda place: place.rank),
+            "places": sorted(found, key=lambda status: status.rank),
             "events": [each for each in events if each[1].kind == "reroute"][:_LATEST_ROWS],
             "past": self._reader.incidents(path=NETWORK_ROW, open=False, limit=_LATEST_ROWS),
             "troubled_paths": sum(path.status != Status.OK for path in self._reader.paths(now)),
@@ -56,19 +59,24 @@ class NetworkPages:
 
     def place(self, key: str, seconds: float, now: float) -> Context:
         network = self.status(now)
-        state, place = network.state, place_named(network, key)
+        state, status = network.state, status_of(network, key)
+        place, database = status.place, self._network.database
         until = now if seconds else state.time or now
         since = until - (seconds or LIVE_INTERVALS * state.interval)
-        shown = timeline(self._network.database, state, key, place.nodes, since, until)
+        shown = timeline(database, state, place, since, until)
+        recent = network_series.latest_ok(database, place, slight_loss.INTERVALS)
         incidents = self._reader.incidents(path=NETWORK_ROW, limit=_SEARCHED)
-        its = [each for each in incidents if _place_of(each) == key]
+        its = [each for each in incidents if _charted(each).key == key]
         events = self._reader.events(path=NETWORK_ROW, limit=_SEARCHED)
         return {
             "network": network,
-            "place": place,
+            "status": status,
+            "slight_losses": slight_loss.slight_losses((place, each) for each in recent),
             "plots": Plots(shown, 0),
-            "beside": [p for p in places_of(network) if p != place and _touches(p, place)],
-            "same_traffic": self._sightings.like(WIRE, key, now) if place.wire else [],
+            "beside": [each for each in statuses_of(network) if _touches(each.place, place)],
+            "same_traffic": self._sightings.like(WIRE, key, now)
+            if place.kind is PlaceKind.WIRE
+            else [],
             "alarms": [each for each in its if each.end is None],
             "past": its[:_LATEST_ROWS],
             "events": [e for e in events if e[1].point == place.nodes[0]][:_LATEST_ROWS],
@@ -81,27 +89,31 @@ class NetworkPages:
         end = present if incident.end is None else incident.end
         margin = max((end - incident.start) / 4, _AROUND * state.interval)
         times = incident.start - margin, max(min(end + margin, present), incident.last_fault)
-        shown = timeline(self._network.database, state, _place_of(incident), incident.span, *times)
+        shown = timeline(self._network.database, state, _charted(incident), *times)
         return {"status": network, "plots": Plots(shown, 0)}
 
 
-def _place_of(incident: Incident) -> str:
-    return incident.place_key or router_place(incident.place.label)
+def _charted(incident: Incident) -> Place:
+    """An agent's incident shows with its router. No router has the whole network's empty name."""
+    return Place.router(incident.span[0]) if incident.about_an_agent else incident.place
 
 
 def _touches(other: Place, place: Place) -> bool:
-    if place.wire and other.wire:
-        return set(place.wire.ends) == set(other.wire.ends)
-    return bool(place.wire or other.wire) and bool(set(place.nodes) & set(other.nodes))
+    """A router and its wires do, and so do the two wires of a cable."""
+    if other.kind is place.kind:
+        return other != place and sorted(other.label.split(" → ")) == sorted(
+            place.label.split(" → ")
+        )
+    return bool(set(place.nodes) & set(other.nodes))
 
 
-def _headline(network: NetworkStatus, places: list[Place]) -> tuple[str, str]:
+def _headline(network: NetworkStatus, places: list[PlaceStatus]) -> tuple[str, str]:
     """It says that all is well only where all of it is known to be."""
     if network.status == WAITING:
         return WAITING, "Waiting for the first report"
     if network.status == STALE:
         return STALE, "The network stopped reporting"
-    faulty = Counter("wire" if p.wire else "router" for p in places if p.shade == Status.FAULTY)
+    faulty = Counter(each.place.kind.value for each in places if each.shade == Status.FAULTY)
     if faulty:
         what = " and ".join(count(number, noun) for noun, number in faulty.items())
         return Status.FAULTY, f"{what} {'is' if faulty.total() == 1 else 'are'} faulty"

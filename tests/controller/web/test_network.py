@@ -11,7 +11,7 @@ from controller.history.network_store import NetworkHistory
 from controller.web.network.layout import lay_out
 from pqm.network.topology import End, Link, Node, Topology
 from tests.support.dashboard import Site
-from tests.support.network_history import INTERVAL, store_network, troubled_network
+from tests.support.network_history import INTERVAL, store_network, troubled_network, with_figures
 
 WIRE = "a:to-m → m:to-a"
 
@@ -50,7 +50,9 @@ def test_incidents_have_pages_and_name_their_place(troubled):
         (None, WIRE, None, "drop"),
     }
     for incident in found:
-        assert "The fault lies" in troubled.get(f"/incidents/{incident['id']}").text
+        page = troubled.get(f"/incidents/{incident['id']}").text
+        assert ("lies inside" if incident["node"] else "lies between the interfaces") in page
+        assert "the link" not in page
     assert "The router" in troubled.get("/incidents").text
 
 
@@ -65,6 +67,18 @@ def test_the_api_gives_the_network_its_verdicts_and_one_places_series(troubled):
     assert series[-1]["differing"] == pytest.approx(0.05, abs=0.02)
     assert troubled.get("/api/v1/network/series", node="nobody").status_code == 404
     assert troubled.get("/api/v1/network/series").status_code == 400
+
+
+@pytest.mark.parametrize("name", ["router d", WIRE])
+@pytest.mark.parametrize("late", [False, True])
+def test_slight_loss_is_shown_unless_the_packets_were_only_late(site, name, late):
+    topology, (ok, *_) = troubled_network()
+    lossy = with_figures(ok, sent=1000, missing=2, unexpected=0)
+    after = with_figures(ok, sent=1000, missing=0, unexpected=2 * late)
+    store_network(site.history, (topology, [lossy, after] * 3), time.time())
+    page = site.get("/place", name=name).text
+    assert ("Slight loss on the" in page) is not late
+    assert ("6 of 6,000 packets" in page) is not late
 
 
 def test_without_a_network_its_routes_say_so(site):

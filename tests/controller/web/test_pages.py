@@ -129,13 +129,13 @@ def test_a_finding_on_an_ok_link_stays_on_the_page(site):
     assert "TCP to port 22 lost all 9 packets" in words(site.get("/path", name="x"))
 
 
-def test_a_gap_or_a_notice_keeps_the_overview_from_saying_that_all_is_well(site):
+def test_a_gap_or_a_remark_keeps_the_overview_from_saying_that_all_is_well(site):
     site.add({"x": ""}, age=1800)
     first, second, third = site.feeds["x"].entries("... ... ...")
     site.history.store([first, replace(third, verdict=replace(third.verdict, remark="idle"))])
     assert "but reports are missing on 1 path" in words(site.get("/"))
     site.history.store([second])
-    assert "but see the notice on 1 path" in words(site.get("/"))
+    assert "but see the remark on 1 path" in words(site.get("/"))
 
 
 def test_packets_that_were_only_late_are_no_slight_loss(site):
