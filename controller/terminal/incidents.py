@@ -17,6 +17,7 @@ from pqm import formatting
 from pqm.config.parse.table import suggestion
 from pqm.errors import InputError
 from pqm.flows.evidence import FlowLoss
+from pqm.judging.place import PlaceKind
 
 _FLOWS_SHOWN = 20
 
@@ -98,7 +99,8 @@ def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
         words = f"{cause.node} dropped {formatting.count(cause.packets, 'packet')}: {cause.detail}"
         yield "Expected" if cause.expected else "Cause", words
     if lost := incident.wire_loss:
-        yield "Cause", f"no router admits to {formatting.count(lost, 'packet')}: suspect the wire"
+        advice = "" if incident.place.kind is PlaceKind.ROUTER else ": suspect the wire"
+        yield "Cause", f"no router admits to {formatting.count(lost, 'packet')}{advice}"
     for step in incident.next_steps:
         yield "Next", step
     if incident.suspects:

@@ -149,9 +149,8 @@ class Api:
         if path and not wire:
             found = self._sightings.like(PATH, path_named(self._reader, path, now).name, now)
         elif wire and not path:
-            found = self._sightings.like(
-                WIRE, status_of(self._network_status(), wire).place.key, now
-            )
+            place = status_of(self._network_status(), wire).place
+            found = self._sightings.like(WIRE, place.key, now)
         else:
             raise HTTPException(400, "give either path or wire")
         shown = found[listing.offset :][: listing.limit + 1]

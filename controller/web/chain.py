@@ -52,13 +52,10 @@ def of_incident(incident: Incident) -> Chain:
         _point(name, term) if (name,) == nodes else Piece("plain", name) for name in incident.points
     ]
     marked = dict.fromkeys(incident.suspects, _marked(_SUSPECT))
-    piece = _marked(
-        term, _harm(incident.kind, incident.sent, incident.missing, incident.unexpected)
-    )
+    harm = _harm(incident.kind, incident.sent, incident.missing, incident.unexpected)
+    piece, outer = _marked(term, harm), (nodes[0], nodes[-1])
     for ends in pairwise(nodes):
-        marked[ends] = (
-            piece if ends == nodes else _in_stretch(piece, (nodes[0], nodes[-1]), ends[0])
-        )
+        marked[ends] = piece if ends == outer else _in_stretch(piece, outer, ends[0])
     return Chain(points, [marked.get(ends, Piece("plain")) for ends in pairwise(incident.points)])
 
 

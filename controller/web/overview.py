@@ -31,13 +31,13 @@ def headline(statuses: list[PathStatus]) -> tuple[str, str]:
     """A status and a sentence. It says that all is well only where all of it is known to be."""
     counts = Counter(status.status for status in statuses)
     if bad := {link for status in statuses for link in _faulty_links(status)}:
-        return Status.FAULTY, f"{_are(len(bad), 'link')} faulty"
+        return Status.FAULTY, f"{are(len(bad), 'link')} faulty"
     if stale := counts[STALE]:
         return STALE, f"{count(stale, 'path')} stopped reporting"
     if unresolved := {i.id: i for status in statuses for i in status.incidents}:
         if silent := sum(incident.about_an_agent for incident in unresolved.values()):
-            return STALE, f"{_are(silent, 'agent')} silent"
-        return "recovering", f"{_are(len(unresolved), 'incident')} still open"
+            return STALE, f"{are(silent, 'agent')} silent"
+        return "recovering", f"{are(len(unresolved), 'incident')} still open"
     if not statuses:
         return WAITING, "No paths are configured"
     if counts[WAITING] == len(statuses):
@@ -63,5 +63,5 @@ def _faulty_links(status: PathStatus) -> list[Link]:
     return [link.ends for link in latest.covering if link.status is Status.FAULTY]
 
 
-def _are(number: int, noun: str) -> str:
+def are(number: int, noun: str) -> str:
     return f"{count(number, noun)} {'is' if number == 1 else 'are'}"

@@ -42,15 +42,18 @@ def live(reader: HistoryReader, state: PathState, now: float) -> Timeline:
     """The latest verdicts, even where they stopped long ago."""
     span = LIVE_INTERVALS * state.interval
     until = min(_present(state, now), state.latest.time + span / 3) if state.latest else now
-    return _trimmed(between(reader, state, state.points, until - span, until))
+    return trimmed(between(reader, state, state.points, until - span, until))
 
 
 def around(reader: HistoryReader, state: PathState, incident: Incident, now: float) -> Timeline:
-    now = _present(state, now)
+    times = times_around(incident, state.interval, _present(state, now))
+    return trimmed(between(reader, state, incident.points, *times))
+
+
+def times_around(incident: Incident, interval: float, now: float) -> tuple[float, float]:
     end = now if incident.end is None else incident.end
-    margin = max((end - incident.start) / 4, _SHORTEST * state.interval)
-    until = max(min(end + margin, now), incident.last_fault)
-    return _trimmed(between(reader, state, incident.points, incident.start - margin, until))
+    margin = max((end - incident.start) / 4, _SHORTEST * interval)
+    return incident.start - margin, max(min(end + margin, now), incident.last_fault)
 
 
 def between(
@@ -65,7 +68,14 @@ def between(
         unit = MINUTE if span <= 1500 * MINUTE else HOUR
         parts = reader.summaries(state.name, unit, since - unit, until)
     parts = [part for part in parts if part.points == points and part.end > since]
-    step = math.ceil(span / COLUMNS / unit) * unit
+    return in_columns(parts, points, unit, since, until)
+
+
+def in_columns(
+    parts: list[Summary], points: tuple[str, ...], unit: float, since: float, until: float
+) -> Timeline:
+    """Each of the parts covers `unit` seconds."""
+    step = max(math.ceil((until - since) / COLUMNS / unit), 1) * unit
     if step > unit:
         groups = groupby(parts, lambda part: part.start // step * step)
         parts = [merged(list(group), start, start + step) for start, group in groups]
@@ -87,7 +97,7 @@ def _spans(verdicts: Iterable[StoredVerdict], interval: float) -> Iterator[Summa
         previous = verdict.time
 
 
-def _trimmed(whole: Timeline) -> Timeline:
+def trimmed(whole: Timeline) -> Timeline:
     """Without the time before the first verdict."""
     first = whole.columns[0].start if whole.columns else whole.since
     return replace(whole, since=max(whole.since, min(first, whole.until - _SHORTEST * whole.step)))

@@ -52,11 +52,7 @@ KINDS = _terms(
         "The link loses or delays markers so often that it cannot be measured.",
     ),
     (SOURCE_SILENT, STALE, "No reports come from a path's source, or from any node of a network."),
-    (
-        AGENT_SILENT,
-        STALE,
-        "The node's agent has long failed to report, and nothing else is to blame.",
-    ),
+    (AGENT_SILENT, STALE, "The node's agent has long failed to report, and no place is to blame."),
 )
 POINT_STATES = _terms(
     (PointState.OK, Status.OK, "It measured the whole interval."),

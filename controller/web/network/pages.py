@@ -17,8 +17,9 @@ from controller.web.charts import Plots
 from controller.web.network import drawing
 from controller.web.network.place_status import PlaceStatus, status_of, statuses_of
 from controller.web.network.places import timeline
+from controller.web.overview import are
 from controller.web.parameters import Parameters
-from controller.web.timeline import LIVE_INTERVALS
+from controller.web.timeline import LIVE_INTERVALS, times_around
 from pqm.formatting import count
 from pqm.judging.place import Place, PlaceKind
 from pqm.protocol.verdict import Status
@@ -27,7 +28,6 @@ Context = dict[str, Any]
 
 _LATEST_ROWS = 5
 _SEARCHED = 500  # of the newest incidents and events, for those of one place
-_AROUND = 10  # intervals on each side of a short incident
 
 
 class NetworkPages:
@@ -61,6 +61,7 @@ class NetworkPages:
         network = self.status(now)
         state, status = network.state, status_of(network, key)
         place, database = status.place, self._network.database
+        is_wire = place.kind is PlaceKind.WIRE
         until = now if seconds else state.time or now
         since = until - (seconds or LIVE_INTERVALS * state.interval)
         shown = timeline(database, state, place, since, until)
@@ -74,9 +75,7 @@ class NetworkPages:
             "slight_losses": slight_loss.slight_losses((place, each) for each in recent),
             "plots": Plots(shown, 0),
             "beside": [each for each in statuses_of(network) if _touches(each.place, place)],
-            "same_traffic": self._sightings.like(WIRE, key, now)
-            if place.kind is PlaceKind.WIRE
-            else [],
+            "same_traffic": self._sightings.like(WIRE, key, now) if is_wire else [],
             "alarms": [each for each in its if each.end is None],
             "past": its[:_LATEST_ROWS],
             "events": [e for e in events if e[1].point == place.nodes[0]][:_LATEST_ROWS],
@@ -85,10 +84,7 @@ class NetworkPages:
     def incident(self, incident: Incident, now: float) -> Context:
         network = self.status(now)
         state = network.state
-        present = state.time if network.current else now
-        end = present if incident.end is None else incident.end
-        margin = max((end - incident.start) / 4, _AROUND * state.interval)
-        times = incident.start - margin, max(min(end + margin, present), incident.last_fault)
+        times = times_around(incident, state.interval, state.time if network.current else now)
         shown = timeline(self._network.database, state, _charted(incident), *times)
         return {"status": network, "plots": Plots(shown, 0)}
 
@@ -101,9 +97,7 @@ def _charted(incident: Incident) -> Place:
 def _touches(other: Place, place: Place) -> bool:
     """A router and its wires do, and so do the two wires of a cable."""
     if other.kind is place.kind:
-        return other != place and sorted(other.label.split(" → ")) == sorted(
-            place.label.split(" → ")
-        )
+        return other != place and other.label.split(" → ") == place.label.split(" → ")[::-1]
     return bool(set(place.nodes) & set(other.nodes))
 
 
@@ -118,15 +112,10 @@ def _headline(network: NetworkStatus, places: list[PlaceStatus]) -> tuple[str, s
         what = " and ".join(count(number, noun) for noun, number in faulty.items())
         return Status.FAULTY, f"{what} {'is' if faulty.total() == 1 else 'are'} faulty"
     if silent := sum(incident.about_an_agent for incident in network.incidents):
-        return (
-            STALE,
-            f"{count(silent, 'agent')} {'gives' if silent == 1 else 'give'} no usable reports",
-        )
+        verb = "gives" if silent == 1 else "give"
+        return STALE, f"{count(silent, 'agent')} {verb} no usable reports"
     if still := len(network.incidents):
-        return (
-            "recovering",
-            f"{count(still, 'incident')} {'is' if still == 1 else 'are'} still open",
-        )
+        return "recovering", f"{are(still, 'incident')} still open"
     if network.status != Status.OK:
         return Status.INCONCLUSIVE, "No fault found, but part of the network cannot be judged"
     return Status.OK, "The network is OK"

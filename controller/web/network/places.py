@@ -1,14 +1,11 @@
 """The history of one wire or router, as the charts take it."""
 
-import math
-from itertools import groupby
-
 from controller.history import network_series
 from controller.history.db.database import Database
 from controller.history.model.network_state import NetworkState
-from controller.history.model.rollups import HOUR, MINUTE, merged
+from controller.history.model.rollups import HOUR, MINUTE
 from controller.history.network_series import INTERVALS, KEPT_INTERVALS
-from controller.web.timeline import COLUMNS, Timeline
+from controller.web.timeline import Timeline, in_columns, trimmed
 from pqm.judging.place import Place
 
 _MOST_MINUTES = 360  # rows that one page reads. Each holds the whole network
@@ -23,9 +20,4 @@ def timeline(
         period = INTERVALS
     ends, unit = (place.nodes[0], place.nodes[-1]), period or state.interval
     parts = network_series.read(database, place.key, ends, period, since, until)
-    step = max(math.ceil((until - since) / COLUMNS / unit), 1) * unit
-    if step > unit:
-        groups = groupby(parts, lambda part: part.start // step * step)
-        parts = [merged(list(group), start, start + step) for start, group in groups]
-    first = min(parts[0].start, until - 10 * step) if parts else since
-    return Timeline(max(since, first), until, step, ends, parts)
+    return trimmed(in_columns(parts, ends, unit, since, until))

@@ -85,7 +85,7 @@ def test_a_closing_resolves_its_own_alert_though_the_incident_moved(kind, start)
     assert len(service.open) == 2
     assert send(service.url, "closed", 13) is None
     (alert,) = map(str, service.open.values())
-    assert "core → dc dropped 96 of 1,000 packets" in alert
+    assert "The firewall on core dropped 96 of 1,000 packets (9.6%) on core → dc" in alert
     assert "filter on core (96 packets" in alert
     assert "On core, run: nft" in alert
 
@@ -103,7 +103,7 @@ def test_slack_is_told_the_link_and_cause_and_names_stay_text(start):
     slack = start(Slack)
     assert send(slack.url, link=("<!channel>", "dc")) is None
     (message,) = slack.accepted[0]["attachments"]
-    assert "→ dc dropped 96" in message["title"]
+    assert "dropped 96 of 1,000 packets (9.6%) on &lt;!channel&gt; → dc" in message["title"]
     assert "Cause: filter on &lt;!channel&gt;" in message["text"]
     assert "<!channel>" not in json.dumps(slack.accepted)
 
@@ -112,9 +112,11 @@ def test_an_email_tells_of_the_opening_and_the_closing(start):
     server = start(MailServer)
     assert (send(server.url), send(server.url, "closed")) == (None, None)
     opening, closing = server.accepted
-    assert opening["Subject"].startswith("pqm incident 12: core → dc dropped 96 of 1,000 packets")
+    assert opening["Subject"].startswith(
+        "pqm incident 12: The firewall on core dropped 96 of 1,000 packets (9.6%) on core → dc"
+    )
     assert "Cause: filter on core" in opening.get_body(("plain",)).get_content()
-    assert closing["Subject"].startswith("pqm incident 12 closed: core → dc")
+    assert closing["Subject"].startswith("pqm incident 12 closed: The firewall on core")
 
 
 @pytest.mark.parametrize("kind", [Receiver, PagerDuty, Opsgenie, Alertmanager, Slack, MailServer])
