@@ -111,8 +111,8 @@ class LinkTimeline:
 
 
 @dataclass(frozen=True, slots=True)
-class Story:
-    """What one direction of a link has to tell besides its verdict."""
+class LinkDetails:
+    """What one direction of a link shows besides its verdict."""
 
     observations: tuple[Finding, ...] = ()  # worth knowing, and no fault by themselves
     caveats: tuple[str, ...] = ()  # why an OK is not the whole truth
@@ -126,7 +126,7 @@ class Comparison:
     reason: str  # one plain sentence
     points: tuple[PointCounts, ...]  # in path order
     links: tuple[LinkVerdict, ...]  # along the path, then back
-    stories: tuple[Story, ...]  # one for each of those
+    details: tuple[LinkDetails, ...]  # one for each of those
     left_out: tuple[LeftOut, ...]
     one_sided: tuple[OneSided, ...]  # the largest of each link
     notes: tuple[str, ...]  # how the files were read
@@ -149,7 +149,7 @@ def describe(links: Sequence[LinkVerdict], options: Options) -> tuple[LinkVerdic
 
 
 def conclude_comparison(
-    links: Sequence[LinkVerdict], stories: Sequence[Story], left_out: Sequence[LeftOut]
+    links: Sequence[LinkVerdict], details: Sequence[LinkDetails], left_out: Sequence[LeftOut]
 ) -> tuple[Status, str]:
     """No point of a comparison can lie, so the faulty link to name first is the worst one."""
     faulty = [link for link in links if link.status is Status.FAULTY]
@@ -164,13 +164,13 @@ def conclude_comparison(
     if status is Status.OK and packets > _WORTH_SAYING * judged:
         reason += "; others were left out"
     if status is not Status.FAULTY:
-        caveats = [caveat for story in stories for caveat in story.caveats]
+        caveats = [caveat for each in details for caveat in each.caveats]
         if status is Status.OK:
             caveats += [f"on {link.name}, {f.text}" for link in links for f in link.findings]
             caveats += [
                 f"on {link.name}, {each.text}"
-                for link, story in zip(links, stories, strict=True)
-                for each in story.observations
+                for link, detail in zip(links, details, strict=True)
+                for each in detail.observations
                 if each.kind == "delay"
             ]
         reason += f"; but {caveats[0]}" if caveats else ""

@@ -10,7 +10,7 @@ be larger than memory, so it is worked out from a first pass and applied in a se
 3. Read the files again, and put the packets that the plan admits through the same sketches and
    judge as the agents' (sketching.py).
 4. Where that leaves something to explain, pair the very packets and ask the traffic what became of
-   them (examine/). Its exact counts replace the sketches', and story/ puts its patterns in words.
+   them (examine/). Its exact counts replace the sketches', and explain/ puts its patterns in words.
 5. Make a verdict inconclusive if the captures themselves can account for it (checks/).
 
 Every file is parsed with the same options, so a packet has the same token everywhere. Each link is
@@ -39,20 +39,20 @@ from pqm.compare.result import (
     PointCounts,
     Reason,
     SavedFile,
-    Story,
+    LinkDetails,
     conclude_comparison,
     describe,
 )
 from pqm.compare.sketching import LinkSketcher, threshold_share
-from pqm.compare.story.clock import Clock
-from pqm.compare.story.timing import tell_from_samples
+from pqm.compare.explain.clock import Clock
+from pqm.compare.explain.timing import explain_from_samples
 from pqm.errors import InputError
 from pqm.protocol.recording import Recording
 from pqm.protocol.spec import MAX_POINTS
 from pqm.protocol.verdict import LinkVerdict
 
 _LinkEnd = tuple[int, int]  # a link's number, and a side of it
-_Told = tuple[LinkVerdict, Story]
+_Explained = tuple[LinkVerdict, LinkDetails]
 
 _TOO_MANY_HOSTS = "The files hold too many pairs of hosts to look for findings or to measure delay."
 
@@ -87,13 +87,13 @@ def _result(captures: Captures, scratch: Path) -> Comparison:
     while (last := captures.scans[0].last_rank) < LAST_RANK:
         captures.scan(first_rank=last + 1)
         _sketch(captures, sketchers, left_out_counts, saver)
-    told = [
-        _tell(captures, link, sketchers[link], problems[link], left_out_counts[link], whole)
+    explained = [
+        _explain(captures, link, sketchers[link], problems[link], left_out_counts[link], whole)
         for link in range(len(ends))
     ]
     captures.scans, captures.plans = [], []
-    in_order = [both[0] for both in told] + [both[1] for both in reversed(told)]
-    links, stories = tuple(link for link, _ in in_order), tuple(story for _, story in in_order)
+    in_order = [both[0] for both in explained] + [both[1] for both in reversed(explained)]
+    links, details = tuple(link for link, _ in in_order), tuple(each for _, each in in_order)
     saved: list[SavedFile] = []
     if saver:
         comparable = [link for link, found in enumerate(problems) if not found.mismatch]
@@ -101,10 +101,10 @@ def _result(captures: Captures, scratch: Path) -> Comparison:
     links = describe(links, options)
     entries = tuple(entry for left_out in left_out_counts for entry in left_out.entries())
     return Comparison(
-        *conclude_comparison(links, stories, entries),
+        *conclude_comparison(links, details, entries),
         points=tuple(counts),
         links=links,
-        stories=stories,
+        details=details,
         left_out=entries,
         one_sided=tuple(entry for left_out in left_out_counts for entry in left_out.one_sided),
         notes=tuple(dict.fromkeys(captures.notes)),
@@ -113,17 +113,17 @@ def _result(captures: Captures, scratch: Path) -> Comparison:
     )
 
 
-def _tell(
+def _explain(
     captures: Captures,
     link: int,
     sketcher: LinkSketcher,
     problems: CaptureProblems,
     left_out: LeftOutCounts,
     whole: bool,
-) -> list[_Told]:
+) -> list[_Explained]:
     """Forward, then in reverse. `whole`: the plans cover every conversation."""
     plan, links = captures.plans[link], [sketcher.judge(reverse) for reverse in range(2)]
-    told = [(each, Story()) for each in links]
+    explained = [(each, LinkDetails()) for each in links]
     if problems.mismatch and not problems.mismatch.may_be_dead:
         left_out.one_sided = []  # the advice to select them would mislead
     elif not whole:
@@ -132,24 +132,24 @@ def _tell(
         captures.parse_options.rewritten
         or needs_examining(plan, links, left_out, captures.options.thorough)
     ):
-        told = _examine(captures, link, links, left_out)
+        explained = _examine(captures, link, links, left_out)
     else:
         clock = Clock.of(plan.matching.scans, not captures.parse_options.numbered)
-        told = tell_from_samples(plan, links, clock)
-    return [downgrade(*told[reverse], reverse, problems, left_out) for reverse in range(2)]
+        explained = explain_from_samples(plan, links, clock)
+    return [downgrade(*explained[reverse], reverse, problems, left_out) for reverse in range(2)]
 
 
 def _examine(
     captures: Captures, link: int, links: list[LinkVerdict], left_out: LeftOutCounts
-) -> list[_Told]:
+) -> list[_Explained]:
     # Imported late: start-up is much of a run that needs no examination.
     from pqm.compare.examine.link import Examination
-    from pqm.compare.story.tell import Teller
+    from pqm.compare.explain.link import LinkExplainer
 
     setting = captures.plans[link], captures.options, captures.parse_options
     found = Examination(*setting, beyond=(captures.scans[link + 2 :], captures.scans[:link]))
     found.run(lambda done: captures.progress("Examining", done))
-    return Teller(*setting, captures.share).tell(links, found, left_out)
+    return LinkExplainer(*setting, captures.share).explain(links, found, left_out)
 
 
 def _sketch(

@@ -219,11 +219,11 @@ def host_pair(matching: Matching, src: str, dst: str) -> int:
 
 def said(comparison):
     """Every finding and observation, as one text."""
-    told = zip(comparison.links, comparison.stories, strict=True)
+    told = zip(comparison.links, comparison.details, strict=True)
     return "\n".join(
         f"{link.name}: {each.text}"
-        for link, story in told
-        for each in (*link.findings, *story.observations)
+        for link, details in told
+        for each in (*link.findings, *details.observations)
     )
 
 

@@ -14,7 +14,7 @@ from pqm.compare.checks.left_out import LeftOutCounts
 from pqm.compare.checks.mismatch import Mismatch
 from pqm.compare.read.file_pass import ParseOptions
 from pqm.compare.read.scan import FileScan
-from pqm.compare.result import RECUT, Story
+from pqm.compare.result import RECUT, LinkDetails
 from pqm.findings.finding import OUTAGE
 from pqm.judging.low_traffic import FEWEST_TO_BLAME
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
@@ -78,33 +78,33 @@ def find_problems(
 
 def downgrade(
     link: LinkVerdict,
-    story: Story,
+    details: LinkDetails,
     reverse: int,
     problems: CaptureProblems,
     left_out: LeftOutCounts,
-) -> tuple[LinkVerdict, Story]:
+) -> tuple[LinkVerdict, LinkDetails]:
     if mismatch := problems.mismatch:
         if mismatch.may_be_dead and link.status is Status.FAULTY and link.findings:
-            return link, story
+            return link, details
         unjudged = LinkVerdict(*link.ends, Status.INCONCLUSIVE, reason=mismatch.reason)
-        return unjudged, Story(caveats=story.caveats)
+        return unjudged, LinkDetails(caveats=details.caveats)
     reason = None
     if link.status is Status.FAULTY:
         reason = (
             problems.unreliable
             or _capture_loss(link, reverse, problems)
             or _uncertain_ends(link, reverse, problems, left_out)
-            or _uncut_offload(link, story, reverse, problems, left_out)
+            or _uncut_offload(link, details, reverse, problems, left_out)
         )
     elif link.status is Status.OK:
         reason = problems.stalls[reverse] or _blackhole(link, reverse, left_out)
         if not reason and (packets := int(left_out.suspect[:, reverse].sum())) >= FEWEST_TO_BLAME:
             caveat = f"{link.downstream} saw nothing of {packets:,} packets sent its way"
-            story = amend(story, caveats=(*story.caveats, caveat))
+            details = amend(details, caveats=(*details.caveats, caveat))
     if reason:
         link = replace(link.without_flows(), status=Status.INCONCLUSIVE, kind=None, reason=reason)
         link = replace(link, findings=())
-    return link, story
+    return link, details
 
 
 def _stall(plan: Plan, side: int, share: float) -> str | None:
@@ -191,7 +191,7 @@ def _uncertain_ends(
 
 def _uncut_offload(
     link: LinkVerdict,
-    story: Story,
+    details: LinkDetails,
     reverse: int,
     problems: CaptureProblems,
     left_out: LeftOutCounts,
@@ -210,7 +210,7 @@ def _uncut_offload(
     uneven = longest.max() > _ETHERNET_MTU and longest[0] != longest[1]
     same_bytes = np.ptp(payload) < _REPACKED_BYTES * abs(link.missing - link.unexpected)
     regrouped = link.missing and link.unexpected and link.kind is not Kind.MODIFY
-    recut = any(each.kind == RECUT for each in story.observations)
+    recut = any(each.kind == RECUT for each in details.observations)
     recut &= bool(np.ptp(payload) < _REPACKED_BYTES * link.differing)
     if recut or (regrouped and (uneven or (problems.offloaded and same_bytes))):
         return (

@@ -12,7 +12,7 @@ are examined only where the first two passes leave something to explain (triage.
     tally        what the windows add up to, for each direction
     ladder       the packets around a conversation's first loss
 
-story/ turns the tallies into findings and sentences. Beside the words of align/:
+explain/ turns the tallies into findings and sentences. Beside the words of align/:
 
     lone         a judged packet that has no partner at the other end
     outgoing     seen before it crosses; if lone, it is missing

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from pqm.compare.result import Comparison, Story
+from pqm.compare.result import Comparison, LinkDetails
 from pqm.protocol.verdict import LinkVerdict
 
 MAX_FLOWS = 1000  # listed for one link
@@ -14,7 +14,7 @@ def document(comparison: Comparison) -> dict[str, Any]:
         "verdict": comparison.status,
         "reason": comparison.reason,
         "points": [asdict(point) for point in comparison.points],
-        "links": list(map(_link, comparison.links, comparison.stories)),
+        "links": list(map(_link, comparison.links, comparison.details)),
         "left_out": [asdict(entry) for entry in comparison.left_out],
         "one_sided": [asdict(entry) for entry in comparison.one_sided],
         "notes": comparison.notes,
@@ -23,10 +23,10 @@ def document(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def _link(link: LinkVerdict, story: Story) -> dict[str, Any]:
+def _link(link: LinkVerdict, details: LinkDetails) -> dict[str, Any]:
     not_looked_at = {} if link.flows_summary else {"flows_summary": None, "flows_complete": None}
-    told = {
-        "observations": [each.document() for each in story.observations],
-        "timeline": asdict(story.timeline) if story.timeline else None,
+    explained = {
+        "observations": [each.document() for each in details.observations],
+        "timeline": asdict(details.timeline) if details.timeline else None,
     }
-    return link.shortened(MAX_FLOWS).document() | not_looked_at | told
+    return link.shortened(MAX_FLOWS).document() | not_looked_at | explained

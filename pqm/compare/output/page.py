@@ -11,7 +11,7 @@ from importlib.resources import files
 from pqm import __version__
 from pqm.compare.output import charts
 from pqm.compare.output.text import DELAY_HEADINGS, REASONS, delay_figures, milliseconds
-from pqm.compare.result import Comparison, LinkTimeline, Story
+from pqm.compare.result import Comparison, LinkTimeline, LinkDetails
 from pqm.formatting import count, percent, protocol
 from pqm.protocol.verdict import LinkVerdict, Status
 
@@ -21,8 +21,8 @@ _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 
 def page(comparison: Comparison) -> str:
     names = [point.name for point in comparison.points]
-    told = sorted(
-        zip(comparison.links, comparison.stories, strict=True),
+    explained = sorted(
+        zip(comparison.links, comparison.details, strict=True),
         key=lambda each: (each[0].status is not Status.FAULTY, -each[0].differing),
     )
     status, style = comparison.status, files(__package__).joinpath("page.css").read_text()
@@ -38,7 +38,7 @@ def page(comparison: Comparison) -> str:
             charts.path_drawing(names, comparison.links),
             _links(comparison.links),
             "</section>",
-            *(part for link, story in told for part in _link(link, story)),
+            *(part for link, details in explained for part in _link(link, details)),
             *_captures(comparison),
             _tag("footer", f"Written by pqm compare {__version__}."),
             "</main></html>\n",
@@ -62,16 +62,16 @@ def _links(links: Sequence[LinkVerdict]) -> str:
     return _table(("Link", "Status", "Sent", "Missing", "Unexpected", *DELAY_HEADINGS), rows, 2)
 
 
-def _link(link: LinkVerdict, story: Story) -> Iterator[str]:
-    remarks = [each.text for each in story.observations] + list(story.caveats)
+def _link(link: LinkVerdict, details: LinkDetails) -> Iterator[str]:
+    remarks = [each.text for each in details.observations] + list(details.caveats)
     if link.status is Status.OK and not (link.differing or remarks):
         return
     yield f"<section>{_tag('h2', link.name)}{_tag('p', link.reason)}"
     for title, texts in (("Findings", [f.text for f in link.findings]), ("Also seen", remarks)):
         if texts:
             yield _tag("h3", title) + _list(texts)
-    if story.timeline:
-        yield from _over_time(story.timeline)
+    if details.timeline:
+        yield from _over_time(details.timeline)
     if link.flows:
         yield _tag("h3", "Flows") + _tag("p", link.flows_summary)
         rows = [
@@ -87,12 +87,12 @@ def _link(link: LinkVerdict, story: Story) -> Iterator[str]:
         yield _table(("Flow", "Protocol", "Missing", "Sent", "Share"), rows, 2)
         if more := link.flows[_FLOWS:]:
             yield _tag("p", f"And {count(len(more), 'more flow')}.", "faint")
-    if story.ladder:
+    if details.ladder:
         yield _tag("h3", "The worst conversation, around its first fault")
         yield _tag(
-            "p", f"{story.ladder.flow}. Frame numbers are Wireshark's, in each point's file."
+            "p", f"{details.ladder.flow}. Frame numbers are Wireshark's, in each point's file."
         )
-        yield charts.ladder_drawing(story.ladder, link)
+        yield charts.ladder_drawing(details.ladder, link)
     yield "</section>"
 
 

@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from pqm.compare.result import Comparison, LeftOut, LinkTimeline, OneSided, Reason, Story
+from pqm.compare.result import Comparison, LeftOut, LinkTimeline, OneSided, Reason, LinkDetails
 from pqm.delay import Delay
 from pqm.formatting import count, percent, protocol
 from pqm.protocol.verdict import LinkVerdict, Status
@@ -42,7 +42,7 @@ def render(comparison: Comparison, colour: bool) -> str:
     half = len(rows) // 2
     sections = [
         [header, *rows[:half], *([""] if half > 1 else []), *rows[half:]],
-        *map(_story, comparison.links, comparison.stories),
+        *map(_details, comparison.links, comparison.details),
         *(list(_trouble(link)) for link in comparison.links if link.status is Status.FAULTY),
         _delays(comparison.links),
         _other_inconclusive(comparison),
@@ -70,11 +70,11 @@ def _link_table(links: Sequence[LinkVerdict]) -> list[str]:
     return _table(rows, "<<>>>>>")
 
 
-def _story(link: LinkVerdict, story: Story) -> list[str]:
-    texts = [each.text for each in (*link.findings, *story.observations)] + list(story.caveats)
+def _details(link: LinkVerdict, details: LinkDetails) -> list[str]:
+    texts = [each.text for each in (*link.findings, *details.observations)] + list(details.caveats)
     lines = [line for text in texts for line in _wrapped(f"- {text}", "  ")]
-    if link.missing and story.timeline and any(story.timeline.missing):
-        lines.append(f"  {_loss_line(story.timeline)}")
+    if link.missing and details.timeline and any(details.timeline.missing):
+        lines.append(f"  {_loss_line(details.timeline)}")
     return [f"On {link.name}", *lines] if lines else []
 
 

@@ -136,7 +136,7 @@ def test_outages_in_reverse_have_their_times(bench, monkeypatch, large):
     assert result.links[1].missing == len(lost) + 40
     times = [t - START for f in result.links[1].findings for t in (f.start, f.end)]
     assert times == pytest.approx([2.0, 2.2, 6.1, 6.15], abs=0.003)
-    assert sum(result.stories[1].timeline.missing) == len(lost) + 40
+    assert sum(result.details[1].timeline.missing) == len(lost) + 40
 
 
 def test_a_queue_that_overflows_makes_a_burst_and_no_finding(bench):
@@ -223,4 +223,4 @@ def test_large_files_are_examined_only_where_something_needs_explaining(bench, m
     for lost, examined in cases:
         result = compare(bench.files(path(stream, lost=lost)), Options())
         assert result.links[0].missing == len(lost)
-        assert result.stories[0].timeline.estimated is not examined
+        assert result.details[0].timeline.estimated is not examined

@@ -11,13 +11,13 @@ from pqm.compare.align.clock import SLICES, common_clock, slice_edges
 from pqm.compare.align.matching import SECOND, SIDES
 from pqm.compare.align.plan import Plan
 from pqm.compare.arrays import Numbers
-from pqm.compare.result import LinkTimeline, Story
-from pqm.compare.story.clock import Clock
+from pqm.compare.result import LinkTimeline, LinkDetails
+from pqm.compare.explain.clock import Clock
 from pqm.findings.finding import Finding
 from pqm.formatting import percent
 from pqm.protocol.verdict import LinkVerdict
 
-_MOST_TOLD = 5  # rises; the highest are kept
+_MOST_SHOWN = 5  # rises; the highest are kept
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +40,7 @@ def measure_delay(plan: Plan, clock: Clock, edges: Numbers) -> list[LinkTiming]:
     for reverse in SIDES:
         at, rises = delay.over_baseline(lags[reverse], lags[1 - reverse])
         figures = delay.summarise(rises, round_trip, delay.reordered(*times[reverse]))
-        highest = sorted(delay.find_rises(at, rises), key=lambda rise: -rise.rise_ms)[:_MOST_TOLD]
+        highest = sorted(delay.find_rises(at, rises), key=lambda rise: -rise.rise_ms)[:_MOST_SHOWN]
         alone = not len(lags[1 - reverse])
         remarks = [
             _rise_remark(rise, clock, alone and (rise.start == at[0] or rise.end == at[-1]))
@@ -66,16 +66,16 @@ def _rise_remark(rise: delay.Rise, clock: Clock, may_be_step: bool) -> Finding:
     return Finding("delay", text, clock.unix(rise.start), clock.unix(rise.end))
 
 
-def tell_from_samples(
+def explain_from_samples(
     plan: Plan, links: Sequence[LinkVerdict], clock: Clock
-) -> list[tuple[LinkVerdict, Story]]:
+) -> list[tuple[LinkVerdict, LinkDetails]]:
     """For a link that was not examined. `links` are forward, then in reverse."""
-    edges, told = slice_edges(plan), []
+    edges, explained = slice_edges(plan), []
     for side, timing in enumerate(measure_delay(plan, clock, edges)):
         slices = _sampled_slices(plan, side, links[side], edges)
-        story = Story(tuple(timing.remarks), timeline=timeline(clock, edges, slices, timing, True))
-        told.append((replace(links[side], delay=timing.delay), story))
-    return told
+        details = LinkDetails(tuple(timing.remarks), timeline=timeline(clock, edges, slices, timing, True))
+        explained.append((replace(links[side], delay=timing.delay), details))
+    return explained
 
 
 def _sampled_slices(plan: Plan, side: int, link: LinkVerdict, edges: Numbers) -> Numbers:

@@ -14,17 +14,17 @@ from pqm.compare.examine.link import Examination
 from pqm.compare.examine.tally import LinkTally
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import ParseOptions
-from pqm.compare.result import Reason, Story
-from pqm.compare.story import remarks
-from pqm.compare.story.changes import OPTION, describe_changes
-from pqm.compare.story.clock import Clock
-from pqm.compare.story.patterns import Patterns
-from pqm.compare.story.timing import measure_delay, timeline
-from pqm.compare.story.verdicts import judge_tally
+from pqm.compare.result import Reason, LinkDetails
+from pqm.compare.explain import remarks
+from pqm.compare.explain.changes import OPTION, describe_changes
+from pqm.compare.explain.clock import Clock
+from pqm.compare.explain.patterns import Patterns
+from pqm.compare.explain.timing import measure_delay, timeline
+from pqm.compare.explain.verdicts import judge_tally
 from pqm.flows.key import address_text, keys_of
 from pqm.protocol.verdict import LinkVerdict, Status
 
-Told = tuple[LinkVerdict, Story]
+Explained = tuple[LinkVerdict, LinkDetails]
 
 _REASONS = {
     Excuse.PAUSED: Reason.MISSED,
@@ -35,7 +35,7 @@ _REASONS = {
 _ALL_COPIED = 0.98  # of the packets; a mirror port drops few of its copies
 
 
-class Teller:
+class LinkExplainer:
     """Lists are forward, then in reverse: by the side that is upstream."""
 
     def __init__(
@@ -47,14 +47,14 @@ class Teller:
         self._clock = Clock.of(plan.matching.scans, not parse_options.numbered)
         self._timings = measure_delay(plan, self._clock, self._edges)
 
-    def tell(
+    def explain(
         self, links: Sequence[LinkVerdict], found: Examination, left_out: LeftOutCounts
-    ) -> list[Told]:
+    ) -> list[Explained]:
         for side in SIDES:
             _recount(found, side, left_out)
-        return [self._tell(links[side], found, side) for side in SIDES]
+        return [self._explain(links[side], found, side) for side in SIDES]
 
-    def _tell(self, link: LinkVerdict, found: Examination, side: int) -> Told:
+    def _explain(self, link: LinkVerdict, found: Examination, side: int) -> Explained:
         tally, timing, clock = found.tallies[side], self._timings[side], self._clock
         errors, refused = remarks.icmp_remarks(found.errors[side].rows, tally.lost.rows, clock)
         patterns = Patterns(tally, clock, refused)
@@ -87,16 +87,16 @@ class Teller:
             link = replace(link, reason=f"{link.reason}: {causes[0].text}")
         if sketched != (link.sent, link.missing, link.unexpected) or self._options.nat:
             link = replace(link, same_flows=None, same_bytes=None)  # they are of other packets
-        story = Story(
+        details = LinkDetails(
             observations, timeline=timeline(clock, self._edges, tally.slices, timing, False)
         )
         if found.unplaced[side].count:
-            story = amend(
-                story, caveats=(remarks.unanswered_text(found.unplaced[side], *link.ends),)
+            details = amend(
+                details, caveats=(remarks.unanswered_text(found.unplaced[side], *link.ends),)
             )
         if tally.ladders and link.status is Status.FAULTY:
-            story = amend(story, ladder=max(tally.ladders.values(), key=lambda each: each[0])[1])
-        return link, story
+            details = amend(details, ladder=max(tally.ladders.values(), key=lambda each: each[0])[1])
+        return link, details
 
 
 def _recount(found: Examination, side: int, left_out: LeftOutCounts) -> None:

@@ -13,13 +13,13 @@ from pqm.compare.examine.ladder import flow_name
 from pqm.compare.examine.rows import address_ends
 from pqm.compare.examine.tally import Examples, LinkTally
 from pqm.compare.examine.window import SYN, address_keys
-from pqm.compare.story.clock import Clock
-from pqm.compare.story.patterns import attempts_text
+from pqm.compare.explain.clock import Clock
+from pqm.compare.explain.patterns import attempts_text
 from pqm.findings.finding import Finding
 from pqm.flows.key import PORTED
 from pqm.formatting import count, endpoint, protocol
 
-_MOST_TOLD = 3
+_MOST_SHOWN = 3
 _ERROR_TIME = SECOND  # a router answers at once, but limits its errors to about one a second
 _TOO_BIG = {(4, 3, 4): "fragmentation needed", (6, 2, 0): "packet too big"}
 _UNREACHABLE = {4: ("network", "host", "protocol", "port"), 6: ("network", "", "", "host", "port")}
@@ -49,7 +49,7 @@ def icmp_remarks(errors: Rows, lost: Rows, clock: Clock) -> tuple[list[Finding],
             clock.unix(int(times[-1])),
             len(times),
         )
-        for text, times in sorted(said.items(), key=lambda item: -len(item[1]))[:_MOST_TOLD]
+        for text, times in sorted(said.items(), key=lambda item: -len(item[1]))[:_MOST_SHOWN]
     ]
     return remarks, refused
 
@@ -138,8 +138,8 @@ def _services(rows: Rows) -> str:
     ports = np.minimum(rows["sport"], rows["dport"])
     services = Counter(zip(rows["proto"].tolist(), ports.tolist(), strict=True))
     names = [f"{protocol(proto)} port {port}" for (proto, port), _ in services.most_common()]
-    more = ", ..." if names[_MOST_TOLD:] else ""
-    return f" ({', '.join(names[:_MOST_TOLD])}{more})" if names else ""
+    more = ", ..." if names[_MOST_SHOWN:] else ""
+    return f" ({', '.join(names[:_MOST_SHOWN])}{more})" if names else ""
 
 
 def _address(row: np.void, end: str) -> str:

@@ -18,7 +18,7 @@ from pqm.packets.records import Note
 
 MODIFIED, OPTION = "modified", "tcp-option"
 
-_MOST_TOLD = 4
+_MOST_SHOWN = 4
 _MSS = 2  # routers clamp it, which is no modification
 _OPTIONS = {
     _MSS: "MSS",
@@ -68,7 +68,7 @@ def describe_changes(
             found.append((MODIFIED, text, "packet"))
         changes.update(found or [(MODIFIED, "some bytes changed in", "packet")])
     told = []
-    for (kind, text, noun), examples in changes.most_common(_MOST_TOLD):
+    for (kind, text, noun), examples in changes.most_common(_MOST_SHOWN):
         packets = round(examples * tally.modified.count / len(old))
         about = "about " if len(old) not in (tally.modified.count, examples) else ""
         text = f"{text or _payload_text(offsets)} {about}{count(packets, noun)}"

@@ -13,7 +13,7 @@ from pqm.compare.arrays import Mask, Numbers, Rows, find, total
 from pqm.compare.examine.rows import TCP, UDP
 from pqm.compare.examine.tally import LinkTally
 from pqm.compare.examine.triage import SHORTEST_OUTAGE, TRYING_TIME
-from pqm.compare.story.clock import Clock, duration
+from pqm.compare.explain.clock import Clock, duration
 from pqm.findings.finding import (
     FEWEST_PACKETS,
     Finding,
@@ -26,7 +26,7 @@ from pqm.findings.groups import dead_groups, groups_of
 from pqm.flows.key import keys_of
 from pqm.formatting import count
 
-MOST_TOLD = 20  # patterns of one kind; the largest are kept
+MOST_SHOWN = 20  # patterns of one kind; the largest are kept
 _MOST_BURSTS = 5  # a congested link has hundreds
 _SMALLEST_MTU = 576  # every path carries packets of this size
 _IPV6_MTU = 1280  # only flows with larger packets than this are taken to need a larger MTU
@@ -74,7 +74,7 @@ class Patterns:
         smallest = int(lost["length"][large].min())
         selective = smallest > _IPV6_MTU or flows["largest"][self._flow[large]].any()
         if selective and not self._amid_outage(large) and self._unlikely(large, 1):
-            self._tell(size_limit(passed, smallest, int(large.sum())), large)
+            self._add(size_limit(passed, smallest, int(large.sum())), large)
 
     def _black_holes(self) -> None:
         flows, told = self._tally.flows, np.zeros(len(self._lost), bool)
@@ -85,10 +85,10 @@ class Patterns:
                 and self._goes_on(members)
                 and not self._amid_outage(members)
                 and self._unlikely(members, len(flows))
-                and len(self.findings) < MOST_TOLD
+                and len(self.findings) < MOST_SHOWN
             ):
                 told |= members
-                self._tell(black_hole(str(group), packets), members)
+                self._add(black_hole(str(group), packets), members)
 
     def _runs(self) -> None:
         if not len(rows := np.flatnonzero(self._left & (self._lost["run"] >= 0))):
@@ -103,19 +103,19 @@ class Patterns:
             self._tally.lost.count - len(self._lost),
         )
         long = (ends - starts)[order] >= SHORTEST_OUTAGE
-        for at in [*order[long][:MOST_TOLD], *order[~long][:_MOST_BURSTS]]:
+        for at in [*order[long][:MOST_SHOWN], *order[~long][:_MOST_BURSTS]]:
             run = self._mask(rows[firsts[at] :][: sizes[at]])
             # Runs about as long as this one are no measure of chance: a link may fail many times.
             others = int(sizes[2 * sizes <= sizes[at]].sum()) + unlisted
             if self._unlikely(run, self._tally.sent, others):
-                self._tell_run(run, int(starts[at]), int(ends[at]), bool(resumed[at] >= 0))
+                self._add_run(run, int(starts[at]), int(ends[at]), bool(resumed[at] >= 0))
 
-    def _tell_run(self, run: Mask, start: int, end: int, ended: bool) -> None:
+    def _add_run(self, run: Mask, start: int, end: int, ended: bool) -> None:
         clock, packets = self._clock, int(run.sum())
         if end - start >= SHORTEST_OUTAGE:
             found = outage(clock.unix(start), clock.unix(end), packets)
             lasting = "" if ended else " to the end of the capture"
-            self._tell(replace(found, text=f"{found.text}, from {clock.at(start)}{lasting}"), run)
+            self._add(replace(found, text=f"{found.text}, from {clock.at(start)}{lasting}"), run)
         else:
             within = f"in {duration(end - start)}" if end > start else "at once"
             text = (
@@ -128,7 +128,7 @@ class Patterns:
         final = self._left & (lost["time"] > flows["last"][self._flow])
         final &= flows["last"][self._flow] > 0
         sizes = total(self._flow, final, len(flows))
-        for flow in np.argsort(-sizes, kind="stable")[: MOST_TOLD // 4]:
+        for flow in np.argsort(-sizes, kind="stable")[: MOST_SHOWN // 4]:
             members = final & (self._flow == flow)
             if not (
                 sizes[flow] >= FEWEST_PACKETS
@@ -144,7 +144,7 @@ class Patterns:
             else:
                 found = black_hole(name, int(sizes[flow]))
                 text = f"{found.text} from {self._clock.at(int(lost['time'][members].min()))} on"
-            self._tell(replace(found, text=text, subject=name), members)
+            self._add(replace(found, text=text, subject=name), members)
 
     def _mask(self, rows: Numbers) -> Mask:
         mask = np.zeros(len(self._lost), bool)
@@ -176,7 +176,7 @@ class Patterns:
         dead = (flows["last"] == 0) & (flows["lost"] >= FEWEST_PACKETS)
         return np.asarray(dead[self._flow])
 
-    def _tell(self, finding: Finding, members: Mask) -> None:
+    def _add(self, finding: Finding, members: Mask) -> None:
         rows = self._lost[members]
         if finding.start is None and self._clock.timed:
             start, end = (self._clock.unix(int(f(rows["time"]))) for f in (np.min, np.max))
