@@ -30,22 +30,22 @@ from pqm.compare.checks.capture_problems import CaptureProblems, downgrade
 from pqm.compare.checks.left_out import LeftOutCounts
 from pqm.compare.diff.save import DiffSaver
 from pqm.compare.examine.triage import can_examine, needs_examining
+from pqm.compare.explain.clock import Clock
+from pqm.compare.explain.timing import explain_from_samples
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import FilePass, Progress, read_each
 from pqm.compare.read.inputs import open_points
 from pqm.compare.read.scan import LAST_RANK
 from pqm.compare.result import (
     Comparison,
+    LinkDetails,
     PointCounts,
     Reason,
     SavedFile,
-    LinkDetails,
     conclude_comparison,
     describe,
 )
 from pqm.compare.sketching import LinkSketcher, threshold_share
-from pqm.compare.explain.clock import Clock
-from pqm.compare.explain.timing import explain_from_samples
 from pqm.errors import InputError
 from pqm.protocol.recording import Recording
 from pqm.protocol.spec import MAX_POINTS

@@ -1,4 +1,4 @@
-"""Frames in, batches of packet identities out. reference/ says the same in plain Python."""
+"""Frames in, batches of packet identities out. tests/support/reference/ is the same in Python."""
 
 import struct
 from collections.abc import Iterator, Sequence

@@ -12,15 +12,15 @@ from pqm.compare.checks.left_out import LeftOutCounts
 from pqm.compare.examine.artefacts import Excuse
 from pqm.compare.examine.link import Examination
 from pqm.compare.examine.tally import LinkTally
-from pqm.compare.options import Options
-from pqm.compare.read.file_pass import ParseOptions
-from pqm.compare.result import Reason, LinkDetails
 from pqm.compare.explain import remarks
 from pqm.compare.explain.changes import OPTION, describe_changes
 from pqm.compare.explain.clock import Clock
 from pqm.compare.explain.patterns import Patterns
 from pqm.compare.explain.timing import measure_delay, timeline
 from pqm.compare.explain.verdicts import judge_tally
+from pqm.compare.options import Options
+from pqm.compare.read.file_pass import ParseOptions
+from pqm.compare.result import LinkDetails, Reason
 from pqm.flows.key import address_text, keys_of
 from pqm.protocol.verdict import LinkVerdict, Status
 
@@ -95,7 +95,9 @@ class LinkExplainer:
                 details, caveats=(remarks.unanswered_text(found.unplaced[side], *link.ends),)
             )
         if tally.ladders and link.status is Status.FAULTY:
-            details = amend(details, ladder=max(tally.ladders.values(), key=lambda each: each[0])[1])
+            details = amend(
+                details, ladder=max(tally.ladders.values(), key=lambda each: each[0])[1]
+            )
         return link, details
 
 

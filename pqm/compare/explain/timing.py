@@ -11,8 +11,8 @@ from pqm.compare.align.clock import SLICES, common_clock, slice_edges
 from pqm.compare.align.matching import SECOND, SIDES
 from pqm.compare.align.plan import Plan
 from pqm.compare.arrays import Numbers
-from pqm.compare.result import LinkTimeline, LinkDetails
 from pqm.compare.explain.clock import Clock
+from pqm.compare.result import LinkDetails, LinkTimeline
 from pqm.findings.finding import Finding
 from pqm.formatting import percent
 from pqm.protocol.verdict import LinkVerdict
@@ -73,7 +73,9 @@ def explain_from_samples(
     edges, explained = slice_edges(plan), []
     for side, timing in enumerate(measure_delay(plan, clock, edges)):
         slices = _sampled_slices(plan, side, links[side], edges)
-        details = LinkDetails(tuple(timing.remarks), timeline=timeline(clock, edges, slices, timing, True))
+        details = LinkDetails(
+            tuple(timing.remarks), timeline=timeline(clock, edges, slices, timing, True)
+        )
         explained.append((replace(links[side], delay=timing.delay), details))
     return explained
 

@@ -11,7 +11,7 @@ from importlib.resources import files
 from pqm import __version__
 from pqm.compare.output import charts
 from pqm.compare.output.text import DELAY_HEADINGS, REASONS, delay_figures, milliseconds
-from pqm.compare.result import Comparison, LinkTimeline, LinkDetails
+from pqm.compare.result import Comparison, LinkDetails, LinkTimeline
 from pqm.formatting import count, percent, protocol
 from pqm.protocol.verdict import LinkVerdict, Status
 

@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Iterator, Sequence
 
-from pqm.compare.result import Comparison, LeftOut, LinkTimeline, OneSided, Reason, LinkDetails
+from pqm.compare.result import Comparison, LeftOut, LinkDetails, LinkTimeline, OneSided, Reason
 from pqm.delay import Delay
 from pqm.formatting import count, percent, protocol
 from pqm.protocol.verdict import LinkVerdict, Status

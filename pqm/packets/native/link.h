@@ -1,7 +1,7 @@
 /* Link headers: finding where IP starts.
  *
  * To add a link type, write a LinkOpener and give it a row in LINK_TYPES. Do the same in
- * reference/links.py, and put a sample frame in the tests' `zoo`.
+ * tests/support/reference/links.py, and put a sample frame in the tests' `zoo`.
  */
 #pragma once
 #include "wifi.h"

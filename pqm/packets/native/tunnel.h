@@ -1,8 +1,8 @@
 /* Tunnel headers: which packets carry another, and where it starts.
  *
  * To add a tunnel, write a TunnelOpener and give it a row in TUNNELS. The fast path, reassembly and
- * `identity.TUNNEL_PORTS` all follow the table. Do the same in reference/tunnels.py, and put a
- * sample packet in the tests' `zoo`.
+ * `identity.TUNNEL_PORTS` all follow the table. Do the same in tests/support/reference/,
+ * and put a sample packet in the tests' `zoo`.
  */
 #pragma once
 #include "link.h"

@@ -5,10 +5,10 @@ import pytest
 from pqm.packets import _parser
 from pqm.packets.frames import Frames
 from pqm.packets.identity import LINK_TYPES, TUNNEL_PORTS, Rules
-from pqm.packets.reference import links, tunnels
-from pqm.packets.reference.parser import ReferenceParser
-from pqm.packets.reference.values import digest
 from tests.support.packets import KEY, RULES, TCP, UDP, digests, ether, ip, mutants, split, zoo
+from tests.support.reference import links, tunnels
+from tests.support.reference.parser import ReferenceParser
+from tests.support.reference.values import digest
 
 
 def expected(frames, rules):

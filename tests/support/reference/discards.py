@@ -2,8 +2,8 @@
 
 from ipaddress import ip_address
 
-from pqm.packets.reference.options import walk_options
-from pqm.packets.reference.values import View
+from tests.support.reference.options import walk_options
+from tests.support.reference.values import View
 
 _RECORD_ROUTE, _TIMESTAMP, _ALERT4, _ALERT6, _JUMBO = 7, 68, 148, 5, 0xC2
 

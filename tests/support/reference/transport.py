@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 from pqm.packets.frames import Offload
 from pqm.packets.records import Form
-from pqm.packets.reference.options import blank_mss, blank_quote
-from pqm.packets.reference.values import ICMP, ICMP6, SCTP, TCP, UDP, Identity, View
 from pqm.packets.rules import Rules
+from tests.support.reference.options import blank_mss, blank_quote
+from tests.support.reference.values import ICMP, ICMP6, SCTP, TCP, UDP, Identity, View
 
 _MAX_BODY = 65536
 _SMALLEST_MSS = 48

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from pqm.packets.reference.values import ICMP, ICMP6, TCP
+from tests.support.reference.values import ICMP, ICMP6, TCP
 
 _MSS, _RECORD_ROUTE, _TIMESTAMP = 2, 7, 68
 

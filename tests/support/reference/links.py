@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from pqm.packets.frames import LinkType
-from pqm.packets.reference import tags
-from pqm.packets.reference.tags import IP4, IP6, LLC, NOT_IP, Opened, by_version, header
-from pqm.packets.reference.values import View
+from tests.support.reference import tags
+from tests.support.reference.tags import IP4, IP6, LLC, NOT_IP, Opened, by_version, header
+from tests.support.reference.values import View
 
 _SUBFRAMES = 1 << 17  # in place of an EtherType: an 802.11 A-MSDU
 _TO_MANY = (1, 2)  # Linux's PACKET_BROADCAST and PACKET_MULTICAST

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from pqm.packets.reference.values import Identity, View
+from tests.support.reference.values import Identity, View
 
 MAX_DATAGRAM = 65535
 

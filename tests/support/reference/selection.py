@@ -3,8 +3,8 @@
 from ipaddress import ip_address
 
 from pqm.packets.ignore import Field, compile_ignore
-from pqm.packets.reference.values import SCTP, TCP, UDP, Identity, View
 from pqm.packets.rules import Rules
+from tests.support.reference.values import SCTP, TCP, UDP, Identity, View
 
 _MAX_MARKER, _MAX_RELAYED = 256, 1214
 

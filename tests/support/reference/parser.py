@@ -6,12 +6,12 @@ from ipaddress import ip_address
 
 from pqm.packets.frames import Frames, LinkType, Offload
 from pqm.packets.records import Form
-from pqm.packets.reference import discards, links, selection, tags, tunnels
-from pqm.packets.reference.fragments import Datagram, Fragment
-from pqm.packets.reference.options import blank_ip4_options, blank_ip6_options
-from pqm.packets.reference.transport import Transport
-from pqm.packets.reference.values import TCP, UDP, Identity, View
 from pqm.packets.rules import Rules
+from tests.support.reference import discards, links, selection, tags, tunnels
+from tests.support.reference.fragments import Datagram, Fragment
+from tests.support.reference.options import blank_ip4_options, blank_ip6_options
+from tests.support.reference.transport import Transport
+from tests.support.reference.values import TCP, UDP, Identity, View
 
 _HOP_BY_HOP, _ROUTING, _FRAGMENT, _DESTINATION = 0, 43, 44, 60
 _MAX_IP_OPTIONS, _MAX_TUNNELS, _MAX_DATAGRAMS, _MAX_FRAME = 512, 4, 512, 1 << 20

@@ -6,9 +6,9 @@ The table is not taken from the C parser, because the tests check one against th
 
 from collections.abc import Callable
 
-from pqm.packets.reference import tags
-from pqm.packets.reference.tags import BRIDGED, IP4, IP6, Opened, by_version
-from pqm.packets.reference.values import GRE, UDP, View
+from tests.support.reference import tags
+from tests.support.reference.tags import BRIDGED, IP4, IP6, Opened, by_version
+from tests.support.reference.values import GRE, UDP, View
 
 _ERSPAN_2, _ERSPAN_3 = 0x88BE, 0x22EB
 

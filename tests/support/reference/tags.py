@@ -2,7 +2,7 @@
 
 from typing import TypeAlias
 
-from pqm.packets.reference.values import View
+from tests.support.reference.values import View
 
 Opened: TypeAlias = tuple[int, View]  # an EtherType, and what follows the header that gave it
 
