@@ -15,10 +15,10 @@ from statistics import median
 from benchmarks import wrong_clocks
 from benchmarks.lab import POINTS, Lab, open_scenario
 from benchmarks.table import Row, is_quick, print_table
-from sim.faults import parse_fault
 from sim.flows import DATA_PORT
 from sim.monitor import Event
-from sim.scenario import Scenario, Traffic, chain
+from sim.scenarios.faults import parse_fault
+from sim.scenarios.scenario import Scenario, Traffic, chain
 
 _ADDED_MS = (5, 50, 500)
 _SLOW = 2  # the hop before the link that delays

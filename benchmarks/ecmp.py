@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from benchmarks.lab import ENDS, POINTS, Lab, open_scenario
-from sim.faults import parse_fault
-from sim.scenario import Scenario, Traffic
+from sim.scenarios.faults import parse_fault
+from sim.scenarios.scenario import Scenario, Traffic
 
 _SENDER, _FORK, _MEMBER, _JOIN, _RECEIVER = POINTS
 _TWIN = "twin"

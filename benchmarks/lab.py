@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-from sim.faults import parse_fault
 from sim.flows import Addresses
 from sim.lab.backend import LabBackend
 from sim.lab.namespace import Namespace
 from sim.lab.network import Network
-from sim.scenario import Scenario, Traffic, chain
+from sim.scenarios.faults import parse_fault
+from sim.scenarios.scenario import Scenario, Traffic, chain
 from sim.simulation import Simulation
 from sim.supervisor import Supervisor
 

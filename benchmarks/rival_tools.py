@@ -15,7 +15,7 @@ from statistics import median
 from typing import IO
 
 from benchmarks.lab import ENDS, POINTS, Lab
-from sim.scenario import Link
+from sim.scenarios.scenario import Link
 
 Answer = Link | None  # the ends of the link or stretch that is blamed
 

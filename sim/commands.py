@@ -8,11 +8,11 @@ from dataclasses import replace
 
 from pqm.config.parse import values
 from pqm.errors import InputError
-from sim.faults import parse_fault
 from sim.monitor import VERDICTS, Event
 from sim.narration import Narrator, step_document, verdict_line
-from sim.scenario import Scenario, Traffic, chain
-from sim.scenario_file import load_scenario
+from sim.scenarios.faults import parse_fault
+from sim.scenarios.file import load_scenario
+from sim.scenarios.scenario import Scenario, Traffic, chain
 from sim.simulation import Simulation, Step
 from sim.supervisor import Supervisor
 

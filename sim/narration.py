@@ -6,10 +6,10 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterator
 
-from sim.faults import Fault
 from sim.monitor import VERDICTS, Event
-from sim.network_scenario import Detour, NetworkFault
-from sim.scenario import Scenario
+from sim.scenarios.faults import Fault
+from sim.scenarios.network import Detour, NetworkFault
+from sim.scenarios.scenario import Scenario
 from sim.simulation import Step
 
 _TOLD = ("incident", "reroute", "shift")

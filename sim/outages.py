@@ -6,7 +6,7 @@ might swallow every marker of one run and none of the next.
 """
 
 from pqm.protocol.wire import PREFIX_BYTES
-from sim.faults import Fault
+from sim.scenarios.faults import Fault
 from sim.tamper import marker_in
 
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Protocol
 
-from sim.faults import Fault
 from sim.loopback import Loopback
 from sim.monitor import VERDICTS, Event, Layout, Monitor, orders_file
-from sim.network_scenario import NetworkFault, NetworkScenario
-from sim.scenario import Change, Scenario
+from sim.scenarios.faults import Fault
+from sim.scenarios.network import NetworkFault, NetworkScenario
+from sim.scenarios.scenario import Change, Scenario
 from sim.supervisor import Supervisor
 
 _MUTUAL_GRACE = 10.0  # where sources wait on each other, none can start last

@@ -5,8 +5,8 @@ import struct
 from collections.abc import Callable, Mapping
 
 from pqm.protocol.wire import MAGIC, PREFIX_BYTES, Message
-from sim.faults import Action, Fault, Target
 from sim.flows import CALL_PORT
+from sim.scenarios.faults import Action, Fault, Target
 
 CONTROL_PORT = 17_411  # not the agent's usual one, which the host's own agent may hold
 MAX_JITTER = 0.010

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from itertools import count, cycle, islice
 
 from benchmarks.table import Row
-from sim.faults import parse_fault
 from sim.flows import DATA_PORT, Addresses
 from sim.lab.fabric import Fabric
 from sim.loopback import Loopback
 from sim.monitor import Monitor
-from sim.network_scenario import Demand, Detour, NetworkFault, NetworkScenario
+from sim.scenarios.faults import parse_fault
+from sim.scenarios.network import Demand, Detour, NetworkFault, NetworkScenario
 from sim.supervisor import Supervisor
 
 LEAVES, SPINES = [f"leaf{n}" for n in range(1, 5)], ["spine1", "spine2"]

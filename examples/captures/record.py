@@ -10,10 +10,10 @@ import socket
 import time
 from pathlib import Path
 
-from sim.faults import parse_fault
 from sim.flows import CALL_PORT, DATA_PORT, Addresses
 from sim.lab.network import Network
-from sim.scenario import Scenario, Traffic
+from sim.scenarios.faults import parse_fault
+from sim.scenarios.scenario import Scenario, Traffic
 from sim.supervisor import Supervisor
 
 POINTS = {"client": "router", "router": "client", "server": "router"}  # and which way each looks

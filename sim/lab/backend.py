@@ -10,7 +10,7 @@ from sim.lab.gateway import open_gateway
 from sim.lab.network import VERSIONS, Network
 from sim.lab.traffic import TrafficSender
 from sim.monitor import Layout
-from sim.scenario import Change, Scenario
+from sim.scenarios.scenario import Change, Scenario
 from sim.supervisor import Supervisor
 from sim.tamper import CONTROL_PORT
 

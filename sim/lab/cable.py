@@ -13,11 +13,11 @@ import struct
 import time
 from collections.abc import Mapping, Sequence
 
-from sim.faults import Action, Fault
 from sim.lab import rules
 from sim.lab.namespace import Namespace
 from sim.outages import Outages
-from sim.scenario import Link
+from sim.scenarios.faults import Action, Fault
+from sim.scenarios.scenario import Link
 from sim.supervisor import Supervisor
 from sim.tamper import tamper
 

@@ -13,8 +13,8 @@ from sim.lab.namespace import Namespace
 from sim.lab.network import CABLE, ROUTER, VERSIONS
 from sim.lab.traffic import TrafficSender
 from sim.monitor import Layout
-from sim.network_scenario import EDGE, NetworkScenario, Pair
-from sim.scenario import Traffic
+from sim.scenarios.network import EDGE, NetworkScenario, Pair
+from sim.scenarios.scenario import Traffic
 from sim.supervisor import Supervisor
 from sim.tamper import CONTROL_PORT
 

@@ -5,13 +5,13 @@ from collections.abc import Collection, Iterator
 from itertools import pairwise
 from typing import Any
 
-from sim.faults import Fault
 from sim.flows import Addresses
 from sim.lab import rules
 from sim.lab.cable import ENDS, Cable
 from sim.lab.loader import load_mininet
 from sim.lab.namespace import Namespace
-from sim.scenario import Change, Link, Scenario
+from sim.scenarios.faults import Fault
+from sim.scenarios.scenario import Change, Link, Scenario
 from sim.supervisor import Supervisor
 
 VERSIONS = (4, 6)

@@ -4,8 +4,8 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 
 from pqm.protocol.wire import MAGIC, Message
-from sim.faults import Action, Fault, Target
 from sim.flows import CALL_PORT
+from sim.scenarios.faults import Action, Fault, Target
 from sim.tamper import CONTROL_PORT, FOREIGN_PORT
 
 # nftables can neither wait nor remember, so these packets take a detour through Python. It cannot

@@ -8,7 +8,7 @@ from itertools import islice
 
 from sim.flows import CALL_PORT, DATA_PORT, RECEIVERS, Addresses, Pace, flow_rounds, numbered
 from sim.lab.namespace import Namespace
-from sim.scenario import Traffic
+from sim.scenarios.scenario import Traffic
 from sim.supervisor import Supervisor
 
 _TICK = 0.01

@@ -8,7 +8,6 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Any
 
-from sim.faults import Action
 from sim.flows import MAX_BACKLOG, Addresses, Pace
 from sim.local import kernel
 from sim.local.replay import recorded_packets
@@ -18,7 +17,8 @@ from sim.local.wire import SimulatedWire, StreamWriter
 from sim.loopback import Loopback
 from sim.monitor import Layout
 from sim.outages import Outages
-from sim.scenario import Change, Scenario, Traffic
+from sim.scenarios.faults import Action
+from sim.scenarios.scenario import Change, Scenario, Traffic
 from sim.supervisor import Supervisor
 from sim.tamper import CONTROL_PORT, MAX_JITTER
 

@@ -9,13 +9,13 @@ from collections.abc import Collection
 from itertools import islice
 
 from pqm.config.agent import ARRIVING, LEAVING
-from sim.faults import Fault
 from sim.flows import Addresses, Pace
 from sim.local.synthetic import synthetic_packets
 from sim.local.wire import SimulatedWire, StreamWriter
 from sim.monitor import Layout
-from sim.network_scenario import EDGE, NetworkScenario, Pair
 from sim.outages import Outages
+from sim.scenarios.faults import Fault
+from sim.scenarios.network import EDGE, NetworkScenario, Pair
 from sim.supervisor import Supervisor
 from sim.tamper import forwarded
 

@@ -9,11 +9,11 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from itertools import count
 
-from sim.faults import Action, Fault, Target
 from sim.local.synthetic import marker_packet
 from sim.loopback import Loopback
 from sim.outages import Outages
-from sim.scenario import Link
+from sim.scenarios.faults import Action, Fault, Target
+from sim.scenarios.scenario import Link
 from sim.supervisor import Supervisor
 from sim.tamper import CONTROL_PORT, is_marker
 

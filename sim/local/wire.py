@@ -11,9 +11,9 @@ from collections.abc import Mapping, Sequence
 from itertools import count
 
 from pqm.packets.frames import LinkType as LinkType
-from sim.faults import Action, Fault
 from sim.outages import Outages
-from sim.scenario import Link
+from sim.scenarios.faults import Action, Fault
+from sim.scenarios.scenario import Link
 from sim.tamper import PICKS, forwarded, tamper
 
 _PCAP_HEADER = struct.pack("<IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, 1 << 18, LinkType.RAW)

@@ -6,8 +6,8 @@ from itertools import cycle, permutations
 
 import pytest
 
-from sim.faults import KINDS, parse_fault
-from sim.scenario import Scenario, Traffic
+from sim.scenarios.faults import KINDS, parse_fault
+from sim.scenarios.scenario import Scenario, Traffic
 from sim.simulation import Simulation
 from sim.supervisor import Supervisor
 from tests.support.simulator import OK, answers, blames, need, on_both_backends, pqm_sim, reasons

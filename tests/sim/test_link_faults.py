@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import pytest
 
-from sim.faults import parse_fault
 from sim.flows import Addresses
 from sim.lab.network import Network
-from sim.scenario import Scenario, Traffic, chain
+from sim.scenarios.faults import parse_fault
+from sim.scenarios.scenario import Scenario, Traffic, chain
 from sim.simulation import Simulation, Step
 from sim.supervisor import Supervisor
 from sim.tamper import CONTROL_PORT

@@ -11,10 +11,10 @@ import pytest
 from controller.history.db.database import Database
 from controller.history.traffic.sightings import WIRE, SightingIndex
 from pqm.errors import InputError
-from sim.faults import parse_fault
-from sim.network_scenario import Demand, Detour, NetworkFault, NetworkScenario
-from sim.scenario import Scenario
-from sim.scenario_file import load_scenario
+from sim.scenarios.faults import parse_fault
+from sim.scenarios.file import load_scenario
+from sim.scenarios.network import Demand, Detour, NetworkFault, NetworkScenario
+from sim.scenarios.scenario import Scenario
 from sim.simulation import Simulation
 from sim.supervisor import Supervisor
 from tests.support.simulator import EXAMPLES, need, on_both_backends

@@ -9,7 +9,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import sim
 from sim.narration import Narrator
-from sim.scenario_file import load_scenario
+from sim.scenarios.file import load_scenario
 from sim.simulation import Simulation, Step
 from sim.supervisor import Supervisor
 from tests.support.simulator import EXAMPLES, PQM_SIM, need, pqm_sim

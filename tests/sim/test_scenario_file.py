@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 
 from pqm.errors import InputError
-from sim.faults import Fault, parse_fault
-from sim.scenario import RouteChange, Scenario, Traffic
-from sim.scenario_file import load_scenario
+from sim.scenarios.faults import Fault, parse_fault
+from sim.scenarios.file import load_scenario
+from sim.scenarios.scenario import RouteChange, Scenario, Traffic
 
 SAMPLE = Path(__file__).parents[1] / "formats" / "scenario-v1.toml"
 DIAMOND = """

@@ -10,11 +10,11 @@ from scapy.layers.l2 import ARP, Dot1Q, Ether
 from scapy.utils import checksum, wrpcap
 
 from pqm.errors import InputError
-from sim.faults import parse_fault
 from sim.flows import Addresses
 from sim.local.replay import recorded_packets
 from sim.local.synthetic import marker_packet, synthetic_packets
 from sim.local.wire import SimulatedWire
+from sim.scenarios.faults import parse_fault
 
 DATA = list(islice(synthetic_packets(Addresses(0), 200, seed=1), 2000))
 MARKER = marker_packet(b"pqm\x01\x01" + bytes(117))

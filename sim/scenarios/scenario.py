@@ -10,8 +10,8 @@ from typing import TypeAlias
 
 from pqm.errors import InputError
 from pqm.protocol.spec import MAX_POINTS
-from sim.faults import Fault, Target
-from sim.network_scenario import Detour, NetworkFault, NetworkScenario
+from sim.scenarios.faults import Fault, Target
+from sim.scenarios.network import Detour, NetworkFault, NetworkScenario
 
 MAX_NODES = 64
 MAX_PATHS = 32

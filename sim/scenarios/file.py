@@ -7,9 +7,9 @@ from pqm.config.parse import values
 from pqm.config.parse.lenient_toml import read_document
 from pqm.config.parse.table import Readers, Table
 from pqm.errors import InputError
-from sim.faults import Fault, parse_fault
-from sim.network_scenario import Demand, Detour, NetworkFault, NetworkScenario, Pair
-from sim.scenario import MAX_FLOWS, MAX_RATE, RouteChange, Scenario, Traffic
+from sim.scenarios.faults import Fault, parse_fault
+from sim.scenarios.network import Demand, Detour, NetworkFault, NetworkScenario, Pair
+from sim.scenarios.scenario import MAX_FLOWS, MAX_RATE, RouteChange, Scenario, Traffic
 
 VERSION = 1
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from pqm.errors import InputError
-from sim.faults import Action, Fault, Target
+from sim.scenarios.faults import Action, Fault, Target
 
 Pair = tuple[str, str]
 

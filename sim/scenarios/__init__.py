@@ -1,0 +1,1 @@
+"""What to simulate: topologies, traffic and faults, and how a file describes them."""
