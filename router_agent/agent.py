@@ -14,7 +14,7 @@ from pqm.config.agent import AgentConfig
 from pqm.config.parse.address import Address
 from pqm.errors import PqmError
 from pqm_mqtt import Login
-from router_agent.capture import Place, network_places, new_source, places_of
+from router_agent.capture import CapturePlace, network_places, new_source, places_of
 from router_agent.capture.threads import Capture
 from router_agent.control_socket import ControlSocket, Peer, family_of, resolve
 from router_agent.drops.router import RouterDrops
@@ -122,10 +122,10 @@ class Agent:
         return replace(settings, config=replace(settings.config, **fixed))
 
     def _new_captures(
-        self, config: AgentConfig, running: dict[Place, Capture]
-    ) -> dict[Place, Capture]:
+        self, config: AgentConfig, running: dict[CapturePlace, Capture]
+    ) -> dict[CapturePlace, Capture]:
         """All of them, or none."""
-        made: dict[Place, Capture] = {}
+        made: dict[CapturePlace, Capture] = {}
         try:
             for place in places_of(config):
                 if place not in running:
@@ -139,7 +139,7 @@ class Agent:
             raise
         return made
 
-    async def _apply(self, settings: AgentSettings, added: dict[Place, Capture]) -> None:
+    async def _apply(self, settings: AgentSettings, added: dict[CapturePlace, Capture]) -> None:
         """Cannot fail. A path whose entry is unchanged only learns of its new keys."""
         self._settings = settings
         if settings.keys.warning:
@@ -170,7 +170,7 @@ class Agent:
                 self._paths[name].reload(keyring)
                 self._paths[name].peers = self._peers
             else:
-                workers = self._captures[Place.of(point)].source.workers
+                workers = self._captures[CapturePlace.of(point)].source.workers
                 path = self._path_class(point, keyring, self._peers, self._services, workers)
                 self._paths[name] = self._control.listeners[point.spec.id] = path
             if point.hop == 0:
@@ -197,10 +197,10 @@ class Agent:
     def _watched(self) -> str:
         return ", ".join([*(["the network"] if self._network else []), *self._paths])
 
-    async def _update_captures(self, added: dict[Place, Capture]) -> None:
+    async def _update_captures(self, added: dict[CapturePlace, Capture]) -> None:
         ports = self._network[0].captures if self._network else {}
         for place, capture in list(self._captures.items()):
-            paths = [p.recorder for p in self._paths.values() if Place.of(p.point) == place]
+            paths = [p.recorder for p in self._paths.values() if CapturePlace.of(p.point) == place]
             capture.serve(tuple(paths), ports.get(place))
             if not (paths or place in ports):
                 await asyncio.to_thread(self._captures.pop(place).stop)

@@ -16,18 +16,18 @@ def wall_offset() -> int:
 
 
 class ClockSteps:
-    """Notices steps of the wall clock, for a reader of frames that the kernel stamps with it.
+    """Detects steps of the wall clock, for a reader of frames that the kernel stamps with it.
 
     A frame stamped before a step and read after it would seem early or late. One early frame is
     enough to lower a link's baseline, and so to show a rise in its delay for an hour.
     """
 
     def __init__(self, offset: int) -> None:
-        self._offset, self._step, self._noticed = offset, 0, 0
+        self._offset, self._step, self._detected = offset, 0, 0
 
     def pending(self, offset: int, now: int, horizon: int) -> int:
         """The latest step, until all frames from before it have been read; then 0."""
         change, self._offset = offset - self._offset, offset
         if abs(change) >= _LEAST_STEP:
-            self._step, self._noticed = change, now
-        return self._step if horizon <= self._noticed else 0
+            self._step, self._detected = change, now
+        return self._step if horizon <= self._detected else 0

@@ -14,7 +14,7 @@ from pqm.flows.key import address_text
 from pqm.protocol.keys import Keyring
 from pqm.protocol.marker import Marker, MarkerGate, sign_marker
 from router_agent import intervals
-from router_agent.capture import Place
+from router_agent.capture import CapturePlace
 from router_agent.capture.path_recorder import Cut
 from router_agent.clock import SECOND, wall_offset
 from router_agent.control_socket import Peer
@@ -78,10 +78,10 @@ class Markers:
         if self._point.cut != "clock":
             raise Refused("not-clock-cut")
         if marker := self._gate.accept(keyring, signed, now):
-            notice, margin = (marker.cut_at - time.time_ns()) / SECOND, self._spec.margin
-            if notice < intervals.lead_time(self._spec, self._point.hop) - margin:
+            lead, margin = (marker.cut_at - time.time_ns()) / SECOND, self._spec.margin
+            if lead < intervals.lead_time(self._spec, self._point.hop) - margin:
                 raise Refused("late-marker")
-            if notice > intervals.lead_time(self._spec, 0) + margin:
+            if lead > intervals.lead_time(self._spec, 0) + margin:
                 raise Refused("clock-skew")
             self._schedule(Cut(marker.cut_at - wall_offset(), marker))
         return marker
@@ -92,7 +92,7 @@ class Markers:
         The signature does not cover its addresses. With another one, a marker could cut the
         interval here and not there, and so frame the link between two honest points.
         """
-        if not self._point.downstream or Place.of(self._point).socket:
+        if not self._point.downstream or CapturePlace.of(self._point).socket:
             return True
         if marker_to and not self._spec.nat:
             return to == netlink.plain_address(marker_to[0]).packed

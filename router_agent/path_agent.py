@@ -24,7 +24,7 @@ from pqm.protocol.relay.endpoint import Delivery, Relay, in_flight_limit
 from pqm.protocol.relay.pending import PendingOnions
 from pqm.protocol.report import seal_report
 from pqm.protocol.status import seal_status
-from router_agent.capture import Place
+from router_agent.capture import CapturePlace
 from router_agent.capture.path_recorder import PathRecorder
 from router_agent.clock import SECOND, wall_offset
 from router_agent.control_socket import ControlSocket, Peer
@@ -91,7 +91,7 @@ class PathAgent:
 
     def new_drop_watch(self) -> DropWatch | None:
         """None where the packets do not pass through this kernel."""
-        if self._services.drops is None or self.point.tap or Place.of(self.point).socket:
+        if self._services.drops is None or self.point.tap or CapturePlace.of(self.point).socket:
             return None
         return self._services.drops.watch(point_selector(self.point, self._services.control.port))
 
@@ -278,7 +278,7 @@ class PathAgent:
 
     def _rules(self) -> Rules:
         point = self.point
-        translated = self.spec.nat or Place.of(point).socket  # so the addresses are not the agents'
+        translated = self.spec.nat or CapturePlace.of(point).socket  # not the agents' addresses
         return Rules(
             src=point.src,
             dst=point.dst,

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from pqm.config.agent import LEAVING, AgentPath
 from pqm.protocol.recording import Surroundings
-from router_agent.capture import Place
+from router_agent.capture import CapturePlace
 from router_agent.control_socket import Peer
 from router_agent.system import netlink
 
@@ -36,7 +36,7 @@ class SurroundingsWatch:
 
     def __init__(self, point: AgentPath, port: int, kernel: KernelAnswers) -> None:
         self._point, self._port, self._ask = point, port, kernel.ask
-        self._on_an_interface = Place.of(point).socket is None
+        self._on_an_interface = CapturePlace.of(point).socket is None
         self._is_first_link = point.hop == 0 and point.direction == LEAVING and not point.tap
         self._had_address = False  # an address behind NAT is never the router's own
         self._link: netlink.LinkState | None = None

@@ -16,7 +16,7 @@ from router_agent.capture.unix_stream import UnixStream
 _NO_DIRECTION = "feed"  # a stream's, in the metrics' labels
 
 
-class Place(NamedTuple):
+class CapturePlace(NamedTuple):
     """Points at one place share a capture."""
 
     interface: str
@@ -24,7 +24,7 @@ class Place(NamedTuple):
     tap: bool = False
 
     @classmethod
-    def of(cls, point: AgentPath) -> "Place":
+    def of(cls, point: AgentPath) -> "CapturePlace":
         if stream_socket(point.interface):
             return cls(point.interface, _NO_DIRECTION)
         return cls(point.interface, point.direction, point.tap)
@@ -38,27 +38,29 @@ class Place(NamedTuple):
         return f"{self.direction} on {self.interface}"
 
 
-def network_places(network: AgentNetwork | None) -> dict[Place, Port]:
+def network_places(network: AgentNetwork | None) -> dict[CapturePlace, Port]:
     if network is None:
         return {}
     return {
-        Place(f"unix:{network.streams / port.interface}.{way}", _NO_DIRECTION)
+        CapturePlace(f"unix:{network.streams / port.interface}.{way}", _NO_DIRECTION)
         if network.streams
-        else Place(port.interface, way): port
+        else CapturePlace(port.interface, way): port
         for port in network.ports
         for way in (ARRIVING, LEAVING)
     }
 
 
-def places_of(config: AgentConfig) -> list[Place]:
-    return list(dict.fromkeys([*map(Place.of, config.paths), *network_places(config.network)]))
+def places_of(config: AgentConfig) -> list[CapturePlace]:
+    return list(
+        dict.fromkeys([*map(CapturePlace.of, config.paths), *network_places(config.network)])
+    )
 
 
 def needs_net_raw(config: AgentConfig) -> bool:
     return any(place.socket is None for place in places_of(config))
 
 
-def new_source(place: Place, config: AgentConfig, control_port: int) -> CaptureSource:
+def new_source(place: CapturePlace, config: AgentConfig, control_port: int) -> CaptureSource:
     if place.socket:
         return UnixStream(place.interface, place.socket)
     require_capture()

@@ -12,7 +12,7 @@ from pqm.protocol.keys import Keyring
 from pqm.protocol.relay import datagrams
 from pqm.protocol.relay.datagrams import Chunk, MessageType, Transfer
 from router_agent import control_socket
-from router_agent.capture import Place, ring
+from router_agent.capture import CapturePlace, ring
 from router_agent.capture.base import CaptureUnavailable
 from router_agent.doctor import sample
 from router_agent.doctor.advice import Advice
@@ -26,7 +26,7 @@ _IP_RECVERR, _IPV6_RECVERR = 11, 25  # they let an unconnected socket hear of IC
 
 def check_interface(point: AgentPath, port: int) -> str:
     name = point.interface
-    if path := Place.of(point).socket:
+    if path := CapturePlace.of(point).socket:
         if not os.access(folder := Path(path).parent, os.W_OK):
             raise PqmError(f"cannot make a socket in {folder}. Make that folder, or name another")
         return f"{name} can be made"
@@ -51,7 +51,7 @@ def check_interface(point: AgentPath, port: int) -> str:
 
 
 def _traffic(point: AgentPath, rules: Rules) -> str:
-    place = Place.of(point)
+    place = CapturePlace.of(point)
     seen = sample.watch([place], rules)[place]
     if not seen.packets and (point.src or point.dst):
         everywhere = sample.watch([place, *sample.other_places(place)], rules)
@@ -71,7 +71,7 @@ def _traffic(point: AgentPath, rules: Rules) -> str:
     return f"{seen.packets:,} of its packets {place} in {LISTEN_FOR} s"
 
 
-def _tell_elsewhere(point: AgentPath, places: list[Place]) -> None:
+def _tell_elsewhere(point: AgentPath, places: list[CapturePlace]) -> None:
     if not places:
         return
     where = " and ".join(map(str, places))
@@ -86,7 +86,7 @@ def _tell_elsewhere(point: AgentPath, places: list[Place]) -> None:
 
 
 def sends_visible_markers(point: AgentPath) -> bool:
-    on_the_wire = point.direction == LEAVING and not Place.of(point).socket
+    on_the_wire = point.direction == LEAVING and not CapturePlace.of(point).socket
     return point.hop == 0 and point.cut == "marker" and on_the_wire
 
 
@@ -95,7 +95,7 @@ def check_marker(point: AgentPath, listen: Address) -> str:
     family = control_socket.family_of(listen)
     peer = control_socket.resolve(point.marker_to, family)
     try:
-        passes = sample.marker_passes(Place(point.interface, LEAVING), family, peer)
+        passes = sample.marker_passes(CapturePlace(point.interface, LEAVING), family, peer)
     except CaptureUnavailable as trouble:
         raise Advice(f"not tried on {point.interface}: {trouble}") from None
     except OSError as error:

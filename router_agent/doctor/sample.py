@@ -12,7 +12,7 @@ from pqm.flows.key import address_text
 from pqm.packets.identity import Batch, Parser, Rules
 from pqm.protocol import wire
 from router_agent import control_socket
-from router_agent.capture import Place, ring
+from router_agent.capture import CapturePlace, ring
 from router_agent.capture.base import CaptureUnavailable, FrameReader
 
 LISTEN_FOR = 0.5  # seconds
@@ -54,8 +54,8 @@ class _Listener:
 
 
 def watch(
-    places: Iterable[Place], rules: Rules, begin: Callable[[], None] = lambda: None
-) -> dict[Place, TrafficSample]:
+    places: Iterable[CapturePlace], rules: Rules, begin: Callable[[], None] = lambda: None
+) -> dict[CapturePlace, TrafficSample]:
     """All at the same time, so that a burst cannot show at one alone. Raises CaptureUnavailable."""
     with contextlib.ExitStack() as stack:
         listeners = {}
@@ -77,10 +77,10 @@ def watch(
         return {place: listener.result() for place, listener in listeners.items()}
 
 
-def other_places(place: Place) -> list[Place]:
+def other_places(place: CapturePlace) -> list[CapturePlace]:
     others = [name for _, name in socket.if_nameindex() if name != place.interface and _is_up(name)]
     names = [place.interface, *others[:_SEARCHED]]
-    places = (Place(name, way) for name in names for way in (ARRIVING, LEAVING))
+    places = (CapturePlace(name, way) for name in names for way in (ARRIVING, LEAVING))
     return [each for each in places if each[:2] != place[:2]]
 
 
@@ -92,7 +92,9 @@ def _is_up(interface: str) -> bool:
     return True
 
 
-def marker_passes(place: Place, family: socket.AddressFamily, peer: control_socket.Peer) -> bool:
+def marker_passes(
+    place: CapturePlace, family: socket.AddressFamily, peer: control_socket.Peer
+) -> bool:
     """It tries a marker of no path, which every agent ignores."""
     marker = wire.prefix(wire.Message.MARKER, secrets.token_bytes(wire.PREFIX_BYTES))
 

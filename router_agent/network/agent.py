@@ -26,7 +26,7 @@ from pqm.network.recording.port import IntervalPlan, PortRecording
 from pqm.network.report import NodeReport, seal_node_report
 from pqm.network.spec import NAME
 from pqm.protocol.wire import Message
-from router_agent.capture import Place, network_places
+from router_agent.capture import CapturePlace, network_places
 from router_agent.drops.router import RouterDrops
 from router_agent.metrics import AgentMetrics
 from router_agent.network.capture import PortCapture
@@ -38,7 +38,7 @@ from router_agent.reports.spool import ReportId
 log = logging.getLogger(__name__)
 
 _LOOK_SECONDS = 0.2  # between two looks at the router
-_LONGEST_NOTICE = 3  # intervals. A plan that starts later was timed by a wrong clock
+_LONGEST_LEAD = 3  # intervals. A plan that starts later was timed by a wrong clock
 
 
 class NetworkAgent:
@@ -54,7 +54,7 @@ class NetworkAgent:
         keys: NetworkSecrets,
         publisher: Publisher,
         metrics: AgentMetrics,
-        workers: Mapping[Place, int],
+        workers: Mapping[CapturePlace, int],
         drops: RouterDrops | None = None,
     ) -> None:
         self.node, self.network, self.spec = node, network, network.spec
@@ -190,7 +190,7 @@ class NetworkAgent:
         except InputError as error:
             raise Refused("malformed", str(error)) from None
         now = int(time.time() / self.spec.interval)
-        start = min(plan.start, now + _LONGEST_NOTICE)
+        start = min(plan.start, now + _LONGEST_LEAD)
         with self._lock:
             if self._coming and self._coming[0] < start:
                 # It was promised for the intervals until this one starts, even if none is open yet.

@@ -8,7 +8,7 @@ from pqm.network.spec import NetworkSpec
 from pqm.network.topology import Port
 from pqm.packets.identity import Parser, Rules
 from pqm.protocol.verdict import PointState
-from router_agent.capture import Place
+from router_agent.capture import CapturePlace
 from router_agent.capture.base import ReadResult, gathering_time
 from router_agent.clock import SECOND, wall_offset
 from router_agent.network.gathering import GatheredFrames
@@ -30,7 +30,7 @@ class Owner(Protocol):
 
 class PortCapture:
     def __init__(
-        self, spec: NetworkSpec, port: Port, place: Place, workers: int, owner: Owner
+        self, spec: NetworkSpec, port: Port, place: CapturePlace, workers: int, owner: Owner
     ) -> None:
         leaving = LEAVING in (
             place.direction,

@@ -10,7 +10,7 @@ import struct
 import sys
 from pathlib import Path
 
-from router_agent.capture import Place
+from router_agent.capture import CapturePlace
 from router_agent.cli import main
 from router_agent.clock import SECOND, wall_offset
 from router_agent.drops.base import Dropped, DropWatch, Taken
@@ -51,7 +51,7 @@ class SimulatedKernel:
 
 class OnASimulatedKernel(PathAgent):
     def new_drop_watch(self) -> DropWatch | None:
-        feed = Place.of(self.point).socket
+        feed = CapturePlace.of(self.point).socket
         return SimulatedKernel(feed) if feed else super().new_drop_watch()
 
 
