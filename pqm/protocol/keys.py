@@ -1,12 +1,10 @@
 """A path's secrets, and the keys that derive from them."""
 
-import hmac
 import os
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
-from hashlib import sha256
+from functools import lru_cache
 from typing import Self, TypeAlias
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -16,7 +14,6 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from pqm.errors import Refused
 
 SECRET_BYTES = 32
-_BLOCK_BYTES = 32
 
 
 @dataclass(frozen=True)
@@ -57,17 +54,7 @@ class PathKeys:
     ) -> bytes:
         """A key for one purpose, hop and interval. No restart meets the same run and interval."""
         context = path_id + struct.pack(">IBQQ", self.generation, hop, run, interval)
-        if size > _BLOCK_BYTES:
-            return derive_key(self.secrets[hop], label, context, size)
-        # The same key in a tenth of the time, which counts: a report takes a dozen.
-        inner, outer = self._padded[hop]
-        return sha256(outer + sha256(inner + _info(label, context) + b"\1").digest()).digest()[
-            :size
-        ]
-
-    @cached_property
-    def _padded(self) -> dict[int, tuple[bytes, bytes]]:
-        return {hop: _padded_keys(secret) for hop, secret in self.secrets.items()}
+        return derive_key(self.secrets[hop], label, context, size)
 
 
 Keyring: TypeAlias = Mapping[int, PathKeys]  # by generation
@@ -85,14 +72,5 @@ def _signer(secret: bytes) -> Ed25519PrivateKey:
 
 
 def derive_key(secret: bytes, label: str, context: bytes = b"", size: int = 32) -> bytes:
-    return HKDF(SHA256(), size, salt=None, info=_info(label, context)).derive(secret)
-
-
-def _info(label: str, context: bytes) -> bytes:
-    return b"pqm 1 " + label.encode() + b"\0" + context
-
-
-def _padded_keys(secret: bytes) -> tuple[bytes, bytes]:
-    """HKDF's extracted key (RFC 5869), as HMAC's inner and outer blocks (RFC 2104)."""
-    key = hmac.digest(b"", secret, "sha256").ljust(64, b"\0")
-    return bytes(byte ^ 0x36 for byte in key), bytes(byte ^ 0x5C for byte in key)
+    info = b"pqm 1 " + label.encode() + b"\0" + context
+    return HKDF(SHA256(), size, salt=None, info=info).derive(secret)
