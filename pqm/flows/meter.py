@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from pqm.flows import _meter
 from pqm.flows.summary import FlowSummary, FlowTable
+from pqm.packets.memory import CACHE_LINE, aligned
 from pqm.packets.records import RECORD
 from pqm.similarity.mix import MixBuilder
 
@@ -33,7 +34,7 @@ FLOW = np.dtype(
     ]
 )
 
-_LINE, _WAYS = 64, 4  # a bucket is one cache line of 64 bytes, with a way for each of four flows
+_WAYS = 4  # a bucket is one cache line, with a way for each of four flows
 # Seven flows to four buckets leave over half of the ways free, so that few buckets overflow.
 _LOAD_FLOWS, _LOAD_BUCKETS = 7, 4
 MAX_FLOWS = _LOAD_FLOWS << 14  # 114,688 flows, which take 12 MiB with their buckets
@@ -122,9 +123,8 @@ class FlowMeter:
 
     def _allocate(self, room: int) -> None:
         buckets = max(room * _LOAD_BUCKETS // _LOAD_FLOWS, 1)
-        memory = np.zeros((buckets + 1) * _LINE, np.uint8)
-        start = -memory.__array_interface__["data"][0] % _LINE
-        self._buckets = memory[start : start + buckets * _LINE]
+        self._buckets = aligned(buckets * CACHE_LINE)
+        self._buckets.fill(0)
         self._flow_of = np.zeros(buckets * _WAYS, np.uint32)
         self._flows = np.empty(room, FLOW)
         self._held = 0
@@ -138,4 +138,4 @@ def _fold(
 ) -> None:
     ids, packets, volumes = (flows[name][which].copy() for name in ("id", "packets", "bytes"))
     table.add_flows(ids, packets)
-    mix._add_distinct(ids, packets.astype(np.float64), volumes.astype(np.float64))
+    mix.add(ids, packets, volumes)

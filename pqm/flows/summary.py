@@ -55,7 +55,7 @@ class FlowTable(DifferenceTable):
 
     def add_flows(self, flows: NDArray[np.uint64], packets: NDArray[np.uint64]) -> None:
         """By their full ids."""
-        self._add(self.short_ids(flows), packets.astype(np.int64))
+        self.add(self.short_ids(flows), packets)
 
     def fingerprint(self) -> bytes:
         return hashlib.blake2b(self._counts.tobytes(), digest_size=8).digest()

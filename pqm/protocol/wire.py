@@ -3,7 +3,6 @@
 import hashlib
 import json
 from enum import IntEnum
-from functools import lru_cache
 
 from pqm.errors import Refused
 
@@ -39,7 +38,6 @@ def read_prefix(message: Message, data: bytes) -> bytes:
     return data[5:PREFIX_BYTES]
 
 
-@lru_cache(maxsize=1 << 12, typed=True)
 def fingerprint(*settings: object) -> bytes:
     """Four bytes that tell a node with other settings from a forger."""
     return hashlib.sha256(json.dumps(settings).encode()).digest()[:4]

@@ -57,8 +57,7 @@ class _Darts:
     def pack(total: float, times: Floats) -> bytes:
         if not total:
             return bytes(_SLOTS)
-        steps = _steps(times) - _first_step(total)
-        return np.minimum(np.maximum(steps, 0), 255).astype(np.uint8).tobytes()
+        return (_steps(times) - _first_step(total)).clip(0, 255).astype(np.uint8).tobytes()
 
     @classmethod
     def unpack(cls, total: float, data: bytes) -> Self:
@@ -167,7 +166,6 @@ class FlowMix:
 
 
 _NO_TRAFFIC = FlowMix(_HEADER.pack(_VERSION, 0, 0))
-_NO_DARTS = np.full((3, _SLOTS), np.inf)
 
 
 class MixBuilder:
@@ -178,7 +176,7 @@ class MixBuilder:
     """
 
     def __init__(self) -> None:
-        self._times = _NO_DARTS.copy()
+        self._times = np.full((3, _SLOTS), np.inf)
         self._winners = np.zeros(_SLOTS, np.uint64)
         self._damped = self._volume = 0.0
 
@@ -192,10 +190,6 @@ class MixBuilder:
         for name, column in (("packets", counts), ("bytes", volumes)):
             if ((column > 0) & (column < 1) | (column > _MOST)).any():
                 raise InputError(f"{name} are counts: each must be 0, or from 1 to 2**64")
-        self._add_distinct(words, counts, volumes)
-
-    def _add_distinct(self, words: NDArray[np.uint64], counts: Floats, volumes: Floats) -> None:
-        """For counts that need no checking."""
         nameless = self._winners[:0]
         self._damped += _darts.throw(_FLOWS_KEY, words, damped(counts), self._times[0], nameless)
         self._volume += _darts.throw(_BYTES_KEY, words, volumes, self._times[1], nameless)

@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from pqm.packets._parser import KEY_BYTES, MAX_BATCH
 from pqm.packets.identity import Batch
+from pqm.packets.memory import aligned
 
 COLLISION_BOUND = 2.0**-64  # of stage one
 
 _BLOCK = 16
-_CACHE_LINE = 64
 _ZEROS = bytes(KEY_BYTES)
 HASHER_BYTES = KEY_BYTES + 2 * _BLOCK * MAX_BATCH
 
@@ -24,8 +24,8 @@ class PacketHasher:
         self._key = expand_key(hash_key)
         # One block in, one block out: AES as a PRF, which is what ECB computes.
         self._prf = Cipher(algorithms.AES(prf_key), modes.ECB()).encryptor()
-        self._digests = _aligned(_BLOCK * MAX_BATCH).data
-        blocks = _aligned(_BLOCK * (MAX_BATCH + 1))
+        self._digests = aligned(_BLOCK * MAX_BATCH).data
+        blocks = aligned(_BLOCK * (MAX_BATCH + 1))
         self._blocks = blocks.data
         self._tokens = blocks.view("<u8")[::2]
 
@@ -47,13 +47,7 @@ def tokens_of(batch: Batch, hashers: Sequence[PacketHasher]) -> list[NDArray[np.
 
 def expand_key(hash_key: bytes) -> NDArray[np.uint8]:
     """NH needs a key as long as the longest packet. As in UMAC, AES in counter mode makes it."""
-    key = _aligned(KEY_BYTES + _BLOCK)
+    key = aligned(KEY_BYTES + _BLOCK)
     stream = Cipher(algorithms.AES(hash_key), modes.CTR(bytes(_BLOCK))).encryptor()
     stream.update_into(_ZEROS, key.data)
     return key[:KEY_BYTES]
-
-
-def _aligned(size: int) -> NDArray[np.uint8]:
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
-    return memory[start : start + size]

@@ -75,10 +75,7 @@ class DifferenceTable:
         amounts = np.ones(len(keys), np.int64) if counts is None else signed(counts, "counts")
         if len(amounts) != len(keys):
             raise InputError(f"there are {len(keys):,} ids but {len(amounts):,} counts")
-        self._add(keys, amounts)
-
-    def _add(self, ids: NDArray[np.uint64], counts: NDArray[np.int64]) -> None:
-        _cells.add(self._state(), ids, counts)
+        _cells.add(self._state(), keys, amounts)
 
     def peel(self) -> Peeled[Self]:
         """Take out each id that has a cell to itself, which may leave others alone in theirs."""
