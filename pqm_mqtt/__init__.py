@@ -1,6 +1,8 @@
 """Connecting to the MQTT broker, the same way for agents and controllers.
 
 This is a package of its own because `pqm` opens no sockets, and neither daemon imports the other.
+Where aiomqtt has no public way, this uses its private parts: so pyproject.toml pins its version,
+and tests/test_mqtt_libraries.py checks each use.
 """
 
 import asyncio
@@ -9,6 +11,7 @@ import secrets
 import select
 import socket
 import ssl
+import sys
 from collections.abc import AsyncIterator, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -52,10 +55,7 @@ class Login:
 
 
 class _Client(aiomqtt.Client):
-    """Writes without first waiting for the socket, which nearly always has room.
-
-    aiomqtt also starts to wait one turn of the loop late, when the socket may be closed.
-    """
+    """aiomqtt starts to wait for a socket one turn of the loop late, when it may be closed."""
 
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         def write() -> None:
@@ -67,8 +67,6 @@ class _Client(aiomqtt.Client):
 
         def start() -> None:
             if sock.fileno() >= 0:
-                write()
-            if sock.fileno() >= 0 and client.want_write():
                 self._loop.add_writer(sock.fileno(), write)
 
         self._loop.call_soon_threadsafe(start)
@@ -102,6 +100,7 @@ async def connect(
         tls_context=login.tls_context,
         socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
     )
+    client.pending_calls_threshold = sys.maxsize  # it would log a warning for each of a batch
     async with contextlib.AsyncExitStack() as stack:
         # After a CONNACK that came late or a read that failed, aiomqtt leaves the socket open.
         stack.callback(client._client.disconnect)
@@ -148,11 +147,9 @@ async def read_in_gulps(client: aiomqtt.Client, pause: Callable[[], float]) -> N
 async def publish_all(
     client: aiomqtt.Client, messages: Sequence[tuple[str, bytes]], qos: int = 0
 ) -> None:
-    """Topics and payloads. They travel in order, so only the last has the QoS and is awaited."""
-    for topic, payload in messages[:-1]:
-        client._client.publish(topic, payload)
-    if messages:
-        await client.publish(*messages[-1], qos)
+    """Topics and payloads. They travel in order, so only the last needs the QoS."""
+    first = [client.publish(*each) for each in messages[:-1]]
+    await asyncio.gather(*first, *(client.publish(*last, qos) for last in messages[-1:]))
 
 
 def raise_if_cancelled() -> None:

@@ -128,12 +128,12 @@ class BoundedWriter(StreamWriterAdapter):  # type: ignore[misc]
 
     def __init__(self, writer: asyncio.StreamWriter, abort: Callable[[], None]) -> None:
         super().__init__(writer)
-        self._abort = abort
+        self._stream, self._abort = writer, abort
 
     def write(self, data: bytes) -> None:
-        if not self._writer.is_closing():
-            self._writer.write(data)
-            if self._writer.transport.get_write_buffer_size() > UNREAD_BYTES:
+        if not self._stream.is_closing():
+            self._stream.write(data)
+            if self._stream.transport.get_write_buffer_size() > UNREAD_BYTES:
                 self._abort()
 
     async def drain(self) -> None:

@@ -2,6 +2,9 @@
 
 amqtt tries every filter on every message, and writes each message out for a log line that nobody
 reads. Here a login has one filter, which follows from the topic.
+
+amqtt has no public way to choose the filters, so these replace two of its private attributes.
+pyproject.toml pins its version, and tests/test_mqtt_libraries.py checks that they take effect.
 """
 
 import asyncio

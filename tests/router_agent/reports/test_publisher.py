@@ -1,7 +1,6 @@
 import asyncio
 
 import aiomqtt
-import pytest
 
 from pqm.config.broker import Broker
 from pqm.config.mqtt import receipt_topic, report_topic
@@ -9,7 +8,7 @@ from pqm.config.parse.address import Address
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.report import receipt
 from pqm.protocol.spec import PathSpec
-from pqm_mqtt import Login, connect
+from pqm_mqtt import Login
 from router_agent.metrics import AgentMetrics
 from router_agent.reports.publisher import Publisher
 from router_agent.reports.spool import ReportId
@@ -49,21 +48,3 @@ def test_only_a_genuine_receipt_takes_a_report_from_the_spool(folder):
         reasons = asyncio.run(scene(broker.port))
     assert reasons == {"receipt-malformed": 2, "receipt-forged": 1, "receipt-unknown-path": 1}
     assert folder.names() == []
-
-
-def test_a_broker_that_never_answers_is_hung_up_on():
-    async def scene():
-        hung_up = asyncio.Event()
-
-        async def listen_only(reader, writer):
-            await reader.read()
-            writer.close()
-            hung_up.set()
-
-        async with await asyncio.start_server(listen_only, "127.0.0.1", 0) as server:
-            with pytest.raises(aiomqtt.MqttError, match="timed out"):
-                async with connect(login(server.sockets[0].getsockname()[1]), print, timeout=0.1):
-                    pass
-            await asyncio.wait_for(hung_up.wait(), 10)
-
-    asyncio.run(scene())
