@@ -21,7 +21,7 @@ from pqm.network.judging.collector import Collector, Held
 from pqm.network.judging.judge import NetworkJudge
 from pqm.network.judging.pending import PendingVerdict
 from pqm.network.messages import Answer, NodeStatus, ToNode, open_message, seal_message
-from pqm.network.report import open_node_report
+from pqm.network.report import NodeReport, open_node_report
 from pqm.network.sealing import unseal
 from pqm.network.sightings import WireSightings
 from pqm.network.spec import NAME as NETWORK
@@ -133,7 +133,8 @@ class NetworkProcessor:
         latest = state.latest if state and state.interval == spec.interval else None
         self._stored = latest.interval if latest and latest.ended <= time.time() else -1
         judge = NetworkJudge(spec, network.topology, state.memory if state else b"")
-        collector = Collector(spec, network.keyrings, self._stored, time.monotonic())
+        trusted = [node.name for node in network.topology.nodes if node.trusted]
+        collector = Collector(spec, network.keyrings, self._stored, time.monotonic(), trusted)
         sightings = WireSightings(network.topology.wires, spec.interval)
         self._session = _Session(network, judge, collector, sightings, time.time())
         self._replan(self._session)
@@ -154,8 +155,8 @@ class NetworkProcessor:
 
     async def _handle(self, session: _Session, interval: int, held: Held) -> None:
         session.answers = {}
-        pending, refused = await asyncio.to_thread(_judge, session, interval, held)
-        for node, refusal in refused:
+        pending = await asyncio.to_thread(_judge, session, interval, held)
+        for node, refusal in pending.forged.items():
             self._refusals.add(node, refusal)
         if pending.address_changes:
             self._replan(session)
@@ -215,14 +216,13 @@ class NetworkProcessor:
             )
 
 
-def _judge(
-    session: _Session, interval: int, held: Held
-) -> tuple[PendingVerdict, list[tuple[str, Refused]]]:
-    network, reports, refused = session.network, {}, []
+def _judge(session: _Session, interval: int, held: Held) -> PendingVerdict:
+    network, reports = session.network, dict[str, tuple[int, NodeReport | Refused]]()
     for node, (header, data) in held.items():
         try:
             _, report = open_node_report(network.spec, node, network.keyrings[node], data)
             reports[node] = header.generation, report
         except Refused as refusal:
-            refused.append((node, refusal))
-    return session.judge.judge(interval, reports, session.collector.wrong_clocks), refused
+            if header.generation in network.keyrings[node]:  # else its key has just been retired
+                reports[node] = header.generation, refusal
+    return session.judge.judge(interval, reports, session.collector.wrong_clocks)

@@ -61,6 +61,8 @@ def fault(place: Place, figures: Figures, how: str = "") -> str:
     if any(finding.kind == DOWN for finding in findings):
         lost = f", and {harm(figures)}" if figures.missing else ""
         return f"{place.name} was down{lost}{how}"
+    if figures.kind == Kind.FORGED and place.kind is PlaceKind.ROUTER:
+        return f"{place.name} sent a forged report, which is sealed but malformed"
     if words := _NO_FIGURES.get(Kind(figures.kind or Kind.MIXED)):
         return f"{place.name} {words.format(far=place.nodes[-1])}{how}"
     inside = f" around {', '.join(place.nodes[1:-1])}" if place.kind is PlaceKind.STRETCH else ""

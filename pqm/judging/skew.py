@@ -39,6 +39,11 @@ class SkewAverage:
         self._variance = _KEPT**2 * self._variance + variance
         return True
 
+    def is_under(self, times_the_threshold: float) -> bool:
+        """Whether the average is surely under that."""
+        most = self._differing + SIGMAS * math.sqrt(self._variance)
+        return most < times_the_threshold * self._threshold(round(self._packets))
+
     def fault(self, measure: LinkMeasure) -> LinkMeasure | None:
         """`measure` with the average figures, if those prove a fault."""
         doubt = SIGMAS * math.sqrt(self._variance)

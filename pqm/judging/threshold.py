@@ -56,6 +56,9 @@ class Threshold:
         pooled = packets_of(round(self._sums.differing), self._sums.packets)
         return replace(figures, reason=f", and in its last intervals {pooled} differed")
 
+    def passes_on_average(self) -> bool:
+        return self._average.is_under(self._hidden)
+
     def judge_average(self, packets: int, measure: LinkMeasure) -> LinkVerdict | None:
         """A fault that shows only in the average of skewed intervals."""
         if (average := self._average.fault(measure)) is None:

@@ -6,12 +6,12 @@ from typing import Annotated, TypeAlias
 
 import msgspec
 
-from pqm.errors import InputError, Refused
+from pqm.errors import Refused
 from pqm.flows.changes.signature import Signature
 from pqm.flows.loss.names import FlowNames
 from pqm.flows.sizes import SIZES_BYTES, Sizes
 from pqm.flows.summary import FlowSummary
-from pqm.network.addresses import Prefix, unpacked
+from pqm.network.addresses import Prefix
 from pqm.network.sealing import seal, unseal
 from pqm.network.spec import NetworkSpec
 from pqm.protocol.drops import DropAccount, DropTotals
@@ -47,6 +47,7 @@ class Tally(msgspec.Struct, frozen=True, array_like=True, gc=False):
     basis: bytes = b""  # the digest of the routers' addresses that were left out, if any are known
     short_lived: Packets = 0  # those whose TTL may run out inside the network
     sizes: Sizes | None = None
+    expiring: Packets = 0  # those of `short_lived` whose TTL is far shorter still
 
 
 class Side(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -115,12 +116,9 @@ def seal_node_report(
 def open_node_report(
     spec: NetworkSpec, node: str, keyring: Keyring, data: bytes
 ) -> tuple[ReportHeader, NodeReport]:
-    """Raises Refused."""
+    """Raises Refused. The judge checks the rest (validation.py)."""
     header, plain = unseal(Message.REPORT, spec.channel(node), keyring, data)
     try:
-        report = _DECODER.decode(plain)
-        for prefix in (*report.addresses, *report.subnets):
-            unpacked(prefix)
-    except (msgspec.DecodeError, UnicodeError, RecursionError, InputError) as error:
+        return header, _DECODER.decode(plain)
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise Refused("malformed", str(error)) from None
-    return header, report

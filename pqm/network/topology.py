@@ -1,5 +1,6 @@
 """A network's nodes and the cables between them. Routes are no part of it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
@@ -122,6 +123,9 @@ class Topology:
 
     def neighbours(self, node: str) -> list[str]:
         return list(dict.fromkeys(peer.node for port in self.ports[node] for peer in port.peers))
+
+    def untrusted(self, nodes: Iterable[str]) -> list[str]:
+        return [node for node in dict.fromkeys(nodes) if not self.by_name[node].trusted]
 
     def is_checked(self, node: str) -> bool:
         """Whether its neighbours see all its traffic. On a switch they cannot tell whose it is."""

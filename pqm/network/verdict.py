@@ -18,11 +18,12 @@ class WireVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     figures: LinkVerdict  # from the wire's first node to its last
     bytes: int = 0  # sent
     down: bool = False  # at any time in the interval
+    suspects: tuple[str, ...] = ()  # where it is faulty: nodes whose lies would look the same
 
     def document(self) -> dict[str, Any]:
         ends = list(map(str, self.wire.ends))
         own = {"name": self.wire.name, "ends": ends, "bytes": self.bytes, "down": self.down}
-        return self.figures.document() | own
+        return self.figures.document() | own | {"suspects": self.suspects}
 
 
 class NodeVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -30,7 +31,7 @@ class NodeVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     state: PointState  # of its agent. LATE: its clock is off
     figures: LinkVerdict  # the router's verdict: by its own report, or else by its neighbours'
     neighbours: LinkVerdict | None = None  # the sum of what they sent it and got from it
-    suspects: tuple[str, ...] = ()  # where it is faulty: nodes whose lies would look the same
+    suspects: tuple[str, ...] = ()  # other nodes, whose lies would look like its fault or trouble
     trouble: str = ""  # a sentence, where its agent has failed for long
     own_packets: int = 0  # to or from its own addresses, or expired in it. These are not loss
     ring_drops: int = 0

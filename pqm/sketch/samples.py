@@ -28,13 +28,17 @@ class TimedPackets(msgspec.Struct, frozen=True, eq=False, gc=False):
 
     def match(self, other: Self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """Our time and theirs of each packet that both have, in the order of ours."""
+        ours, theirs = self.places_in(other)
+        return self.times[ours], other.times[theirs]
+
+    def places_in(self, other: Self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+        """Where those packets stand among ours, and among theirs."""
         if not len(other.ids):
-            return self.times[:0], self.times[:0]
+            return np.empty(0, np.intp), np.empty(0, np.intp)
         places = np.minimum(other.ids.searchsorted(self.ids), len(other.ids) - 1)
-        both = other.ids[places] == self.ids
-        ours, theirs = self.times[both], other.times[places[both]]
-        order = ours.argsort()
-        return ours[order], theirs[order]
+        both = (other.ids[places] == self.ids).nonzero()[0]
+        both = both[self.times[both].argsort()]
+        return both, places[both]
 
     def to_bytes(self, origin: int) -> bytes:
         """Times are counted from `origin`, which the reader must know."""

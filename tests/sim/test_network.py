@@ -73,7 +73,7 @@ def test_agents_attach_to_a_users_whole_mininet():
     script = [sys.executable, EXAMPLES / "own_network.py"]
     done = subprocess.run(script, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.splitlines()[-1].startswith("faulty the router r2 dropped")
+    assert done.stdout.splitlines()[-1].startswith("faulty the firewall on r2 dropped")
 
 
 def test_the_example_has_equal_cost_routes_that_a_detour_narrows():

@@ -4,6 +4,7 @@ Nodes have one-letter names, unless links are given as pairs. `x` reaches `y` by
 and a site `x` has the edge `lan`.
 """
 
+import contextlib
 import random
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -11,9 +12,11 @@ from ipaddress import ip_address
 
 import numpy as np
 
+from pqm.errors import Refused
 from pqm.network.addresses import AddressSet, packed
 from pqm.network.judging.judge import NetworkJudge
 from pqm.network.keys import NodeKeys, channel_keys
+from pqm.network.messages import open_message, seal_message
 from pqm.network.recording.node import NodeReporter, RouterState
 from pqm.network.recording.port import IntervalPlan, OwnAddresses, PortRecorder
 from pqm.network.report import open_node_report, seal_node_report
@@ -22,6 +25,7 @@ from pqm.network.topology import End, Link, Node, Topology
 from pqm.packets.frames import FRAME, Frames
 from pqm.packets.identity import Parser
 from pqm.protocol.verdict import Status
+from pqm.protocol.wire import Message
 
 SECOND = 10**9
 FIRST = 170_000_000  # the first interval's number
@@ -73,7 +77,18 @@ class NetworkLab:
     would have sent without its fault, and `clocks[x]` is how far x's clock is ahead.
     """
 
-    def __init__(self, links="am mb bc md dc", sites="ac", seed=1, nat="", listed=None, **settings):
+    def __init__(
+        self,
+        links="am mb bc md dc",
+        sites="ac",
+        seed=1,
+        nat="",
+        listed=None,
+        switch="",
+        spare="",
+        **settings,
+    ):
+        """The nodes in `switch` share one link, and the two in `spare` have a second, idle one."""
         pairs = links.split() if isinstance(links, str) else links
         self.names = sorted({name for pair in pairs for name in pair})
         self.spec = NetworkSpec(**{"interval": 1, "restart_grace": 1, "findings": True, **settings})
@@ -82,7 +97,13 @@ class NetworkLab:
             Node(n, ("lan",) * (n in sites), n in nat, self.loopback(n), (listed or {}).get(n, ()))
             for n in self.names
         )
-        cables = (Link((End(x, f"to-{y}"), End(y, f"to-{x}"))) for x, y in pairs)
+        self.switch = set(switch)
+        cables = [
+            Link((End(x, f"to-{y}"), End(y, f"to-{x}"))) for x, y in pairs if {x, y} - self.switch
+        ]
+        for nodes_on_it, interface in ((switch, "sw"), (spare, "spare")):
+            if nodes_on_it:
+                cables.append(Link(tuple(End(name, interface) for name in nodes_on_it)))
         self.topology = Topology(tuple(nodes), tuple(cables))
         root, ports = self.random.bytes(32), self.topology.ports
         self.keys = {name: NodeKeys.cut(root, name, ports[name]) for name in self.names}
@@ -91,7 +112,7 @@ class NetworkLab:
         self.hides, self.avoided, self.down = set(), set(), set()
         self.clocks, self.delay, self.unlisted = defaultdict(float), 0.001, {}
         self.addresses = {n: [self.loopback(n), self.link_address(n)] for n in self.names}
-        self.answering = True
+        self.answering, self.answer_lies = True, {}
         self.address_changes, self.sealed = [], {}
         self.interval = FIRST
         self._seen = defaultdict(lambda: NOTHING)
@@ -106,6 +127,9 @@ class NetworkLab:
 
     def link_address(self, node):
         return str(ip_address("198.19.0.1") + self.names.index(node))
+
+    def towards(self, node, other):
+        return "sw" if {node, other} <= self.switch else f"to-{other}"
 
     def host(self, site):
         return str(ip_address("198.18.0.2") + 256 * self.sites.index(site))
@@ -147,7 +171,18 @@ class NetworkLab:
         pending = self.judge.judge(number, reports)
         self.address_changes += pending.address_changes
         asked = pending.questions() if self.answering else {}
-        return pending.verdict({n: self._reporters[n].flows.answer(q) for n, q in asked.items()})
+        answers = {n: self._answer(n, question) for n, question in asked.items()}
+        return pending.verdict({n: each for n, each in answers.items() if each})
+
+    def _answer(self, node, question):
+        answer = self._reporters[node].flows.answer(question)
+        if node not in self.answer_lies:
+            return answer
+        keyring, channel = channel_keys({1: self.keys[node].own}), self.spec.channel(node)
+        sealed = seal_message(channel, keyring[1], 7, self.answer_lies[node](answer))
+        with contextlib.suppress(Refused):
+            return open_message(Message.FROM_NODE, channel, keyring, sealed)[2]
+        return None
 
     def drop(self, share):
         return lambda packets: packets.only(self.random.random(len(packets)) >= share)
@@ -202,11 +237,14 @@ class NetworkLab:
             if {node, hop} in map(set, self.down) or not len(honest):
                 continue
             self._see(
-                node, f"to-{hop}" if hop else "lan", True, honest if node in self.hides else sent
+                node,
+                self.towards(node, hop) if hop else "lan",
+                True,
+                honest if node in self.hides else sent,
             )
             if hop:
                 got = self.wires.get((node, hop), lambda p: p)(sent).later(self.delay)
-                self._see(hop, f"to-{node}", False, got)
+                self._see(hop, self.towards(hop, node), False, got)
                 self._forward(hop, got, goal, to_router)
 
     def _next_hops(self, goal):
@@ -264,7 +302,10 @@ class NetworkLab:
             return None
         keyring = channel_keys({1: self.keys[node].own})
         self.sealed[node] = seal_node_report(self.spec, node, keyring[1], 7, number, report)
-        return open_node_report(self.spec, node, keyring, self.sealed[node])[1]
+        try:
+            return open_node_report(self.spec, node, keyring, self.sealed[node])[1]
+        except Refused as refusal:
+            return refusal
 
 
 def blamed(*verdicts):
@@ -280,7 +321,7 @@ def blamed(*verdicts):
 def named(verdict):
     """Every node that is blamed, is an end of a wire that is, or is suspected."""
     nodes = {n for each in blamed(verdict) for n in ([each] if isinstance(each, str) else each)}
-    return nodes | {name for node in verdict.nodes for name in node.suspects}
+    return nodes | {name for each in (*verdict.nodes, *verdict.links) for name in each.suspects}
 
 
 def random_network(seed, nodes=8, extra=5, sites=3, **settings):

@@ -35,7 +35,10 @@ class AddressBook:
 
     def update(self, reports: Mapping[str, NodeReport]) -> list[tuple[str, str]]:
         """Gives a node and a sentence for each change."""
-        claims = {name: (report.addresses, report.subnets) for name, report in reports.items()}
+        claims = {
+            name: (report.addresses, report.subnets if self._topology.by_name[name].trusted else ())
+            for name, report in reports.items()
+        }
         if all(self.claims.get(name) == claim for name, claim in claims.items()):
             return []
         accepted, refused = self.accepted, self.refused

@@ -13,13 +13,12 @@ What always holds: an interval that could not be measured is never ok, and its l
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import msgspec
 import numpy as np
 from msgspec.structs import replace
 
-from pqm.errors import InputError
 from pqm.judging.measure import (
     SIGMAS,
     Excused,
@@ -34,20 +33,15 @@ from pqm.network.spec import NetworkSpec
 from pqm.protocol.drops import MOST_PACKETS
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
-LATE, SKEWED, UNSETTLED, TOO_FEW, MALFORMED, EXCUSED = (
-    "late",
-    "skewed",
-    "unsettled",
-    "too few",
-    "malformed",
-    "excused",
-)
+LATE, SKEWED, UNSETTLED, TOO_FEW, EXCUSED = "late", "skewed", "unsettled", "too few", "excused"
 
 NEARLY = 0.9  # of the margin: the latest of all packets are later than the latest timed one
 _LATE_DIFFERENCES = 4  # for each late packet: it differs in two intervals, and samples are few
 _LONGEST_QUEUE = 2.0  # seconds. A loss that began longer before the cut is no queue filling
 _STEEPER = 1.5  # a loss so much faster after the cut than before it has only just begun
 _BY_CHANCE = 2  # standard deviations, on top of that
+_ESTIMATE = 2  # a sketch's figure is under this many times the counts', where both are of one loss
+_LARGEST = 2**63  # that the judge's memory holds
 _BURSTS = 2  # times the average rate, for the packets that may be under way at a cut
 
 
@@ -68,6 +62,10 @@ class Outcome:
     sum: Sum | None = None
     measure: LinkMeasure | None = None  # of this interval, even if it could not be judged by it
     lag: float = 0.0  # seconds, where packets were late
+    averaged: bool = False  # it was too skewed to be judged alone, and counts in an average
+    slow: bool = False  # an outer sum's delay is over the limit
+    suspects: set[str] = field(default_factory=set)  # nodes whose lies would give this fault too
+    outside: "Outcome | None" = None  # the outer sum that gave a router these figures
 
     @property
     def faulty(self) -> bool:
@@ -92,18 +90,16 @@ class Check:
     def unmeasured(self, why: str = "", total: Sum | None = None) -> Outcome:
         return Outcome(LinkVerdict(*self._ends, Status.INCONCLUSIVE), why, total)
 
-    def judge(self, total: Sum, excused: int = 0, expected: int = 0) -> Outcome:
-        """Up to `excused` packets may differ for a reason that leaves the verdict open, and
-        `expected` packets were rightly dropped.
+    def judge(self, total: Sum, excused: int = 0, expired: int = 0) -> Outcome:
+        """By a node's own word, `excused` packets differ for a harmless reason. That never makes
+        the check pass: it leaves it open. Up to `expired` packets had too few hops to live.
         """
-        try:
-            outcome = self._by_sketches(total, excused, expected)
-        except InputError:
-            return self.unmeasured(MALFORMED)
-        if excused or expected:
-            self.mark = None  # the totals hold those packets too
-        elif outcome.why != UNSETTLED:
-            outcome = self._with_totals(outcome, total)
+        outcome = self._by_sketches(total, excused, expired)
+        explained = min(expired + excused * (outcome.why == EXCUSED), max(total.net, 0))
+        if self.mark and explained:  # the totals hold those packets too
+            self.mark = replace(self.mark, sent=min(self.mark.sent + explained, _LARGEST))
+        if outcome.why != UNSETTLED:
+            outcome = self._with_totals(outcome, total, explained)
         if outcome.faulty:
             self.settle(outcome)
         return outcome
@@ -143,10 +139,12 @@ class Check:
         excused = Excused(min(expected.packets, max(total.net, 0)), expected.near, lost, True)
         return beyond_expected(replace(measure, far=replace(measure.far, excused=excused)))
 
-    def _by_sketches(self, total: Sum, excused: int, expected: int) -> Outcome:
+    def _by_sketches(self, total: Sum, excused: int, expired: int) -> Outcome:
         measure, packets = self._beyond_expected(total), total.packets
+        if expired := min(expired, measure.missing):
+            differing = max(measure.differing - expired, 0.0)
+            measure = replace(measure, differing=differing, missing=measure.missing - expired)
         outcome = Outcome(LinkVerdict(*self._ends, Status.INCONCLUSIVE), "", total, measure)
-        measure = replace(measure, differing=max(measure.differing - expected, 0.0))
         threshold, sure = self.threshold, measure.differing - SIGMAS * measure.cut_noise
         clear = threshold.is_clear(packets, measure)
         if not clear or threshold.matters(packets, sure):
@@ -154,14 +152,17 @@ class Check:
             outcome.why = self._other_cause(outcome, total, excess, excused)
             if outcome.why:
                 return outcome
-        averaged = not (excused or expected) and threshold.add_to_average(packets, measure)
+        far = replace(measure.far, excused=Excused(measure.expected + expired))
+        averaged = threshold.add_to_average(packets, replace(measure, far=far))
         if clear:
             outcome.figures = threshold.judge(packets, measure)
             outcome.why = TOO_FEW if outcome.figures.status is Status.INCONCLUSIVE else ""
         elif averaged and (average := threshold.judge_average(packets, measure)):
             outcome.figures = average
+        elif averaged and threshold.passes_on_average():
+            outcome.figures = threshold.figures(Status.OK, packets, measure)
         else:
-            outcome.why = SKEWED
+            outcome.why, outcome.averaged = SKEWED, averaged
         return outcome
 
     def _other_cause(self, outcome: Outcome, total: Sum, excess: float, excused: int) -> str:
@@ -175,23 +176,21 @@ class Check:
         if late and excess < _LATE_DIFFERENCES * (late + 1) / len(lags) * most:
             outcome.lag = float(lags.max())
             return LATE
-        sent, got = total.trailing
-        rate = (sent - got) / spec.margin
-        usual = max(total.net, 0) * spec.margin / spec.interval
-        begun = 0 < total.net <= rate * _LONGEST_QUEUE and (
-            sent - got > usual * _STEEPER + _BY_CHANCE * math.sqrt(usual)
-        )
-        if (
-            begun
-            and self.mark
-            and self.mark.epochs == total.epochs
-            and self._unsettled != total.interval - 1
-        ):
+        if excess < _ESTIMATE * total.net and self._may_be_queueing(total):
             self._unsettled = total.interval
             return UNSETTLED
         return ""
 
-    def _with_totals(self, outcome: Outcome, total: Sum) -> Outcome:
+    def _may_be_queueing(self, total: Sum) -> bool:
+        """Whether the loss began just before the cut, and the next totals can tell what it is."""
+        spec, (sent, got) = self._spec, total.trailing
+        usual = max(total.net, 0) * spec.margin / spec.interval
+        recent = 0 < total.net <= (sent - got) / spec.margin * _LONGEST_QUEUE
+        steeper = sent - got > usual * _STEEPER + _BY_CHANCE * math.sqrt(usual)
+        counting = self.mark is not None and self.mark.epochs == total.epochs
+        return recent and steeper and counting and self._unsettled != total.interval - 1
+
+    def _with_totals(self, outcome: Outcome, total: Sum, explained: int) -> Outcome:
         """Adds the loss since the last mark that no sketch has covered."""
         mark, measured = self.mark, outcome.figures.measured
         if mark is None or mark.epochs != total.epochs or mark.interval >= total.interval:
@@ -200,7 +199,10 @@ class Check:
         sent, got = total.totals
         packets, lost = sent - mark.sent, sent - got - (mark.sent - mark.got)
         if measured:
-            packets, lost = packets - total.packets, lost - total.beyond_expected
+            packets, lost = (
+                packets + explained - total.packets,
+                lost + explained - total.beyond_expected,
+            )
         sure = lost - mark.slack - self._under_way(outcome, total)
         faulty = packets > 0 and sure >= self.threshold.at(packets)
         if measured or faulty:
@@ -216,7 +218,7 @@ class Check:
         return outcome
 
     def _set_mark(self, outcome: Outcome, total: Sum) -> None:
-        sent, got = (min(count, 2**63) for count in total.totals)
+        sent, got = (min(count, _LARGEST) for count in total.totals)
         self.mark = Mark(total.interval, total.epochs, sent, got, self._under_way(outcome, total))
 
     def _under_way(self, outcome: Outcome, total: Sum) -> int:

@@ -1,9 +1,7 @@
 """Which tallies make up each of a network's checks."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-
-from msgspec.structs import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 
 from pqm.network.checks.address_book import AddressBook
 from pqm.network.checks.causes import Expected, IntervalDrops
@@ -12,7 +10,6 @@ from pqm.network.checks.sums import Sum
 from pqm.network.report import NodeReport, Tally
 from pqm.network.spec import NAME, NetworkSpec
 from pqm.network.topology import End, Topology, Wire
-from pqm.protocol.verdict import Kind, Status
 
 _EVERYTHING = 1 << 62
 
@@ -42,7 +39,6 @@ class Outcomes:
     routers: dict[str, Outcome]
     neighbours: dict[str, Outcome]  # for the nodes that theirs can check
     edges: Outcome | None
-    unlisted: dict[str, dict[str, int]] = field(default_factory=dict)  # by node and interface
 
 
 class Checks:
@@ -71,26 +67,18 @@ class Checks:
         return [port.peers[0] for port in self._topology.ports[node]]
 
     def judge(self, reports: Reports) -> Outcomes:
-        unlisted = {name: self._unlisted(name, report) for name, report in reports.nodes.items()}
-        astray = {name: sum(each.values()) for name, each in unlisted.items()}
         return Outcomes(
             {wire: self._wire(reports, wire) for wire in self.wires},
             {name: self._router(reports, name) for name in self.routers},
-            {n: self._neighbours(reports, n, astray.get(n, 0)) for n in self.neighbours},
-            self._edge_sum(reports, astray) if self.border else None,
-            {name: each for name, each in unlisted.items() if each},
+            {name: self._neighbours(reports, name) for name in self.neighbours},
+            self._edge_sum(reports) if self.border else None,
         )
-
-    def _unlisted(self, node: str, report: NodeReport) -> dict[str, int]:
-        """Also the interfaces that its agent has been told of, and this controller not yet."""
-        known = {port.interface for port in self._topology.ports[node]}
-        return report.unlisted | dict.fromkeys(report.ports.keys() - known, _EVERYTHING)
 
     def _sum(
         self,
         reports: Reports,
-        out: Iterable[End],
-        back: Iterable[End],
+        out: Sequence[End],
+        back: Sequence[End],
         name: str,
         expected: Expected,
     ) -> Sum | None:
@@ -100,7 +88,7 @@ class Checks:
         same_keys = len({reports.generations[end.node] for end in (*out, *back)}) == 1
         same_addresses = len({tally.basis for tally in (*sent, *got)}) == 1
         return (
-            Sum(self._spec, reports.interval, sent, got, expected)
+            Sum(self._spec, reports.interval, sent, got, expected, (out, back))
             if same_keys and same_addresses
             else None
         )
@@ -108,7 +96,9 @@ class Checks:
     def _wire(self, reports: Reports, wire: Wire) -> Outcome:
         check, expected = self.wires[wire], reports.drops.expected_on([wire])
         total = self._sum(reports, wire.senders, wire.receivers, "wire", expected)
-        return check.judge(total) if total else check.unmeasured()
+        outcome = check.judge(total) if total else check.unmeasured()
+        outcome.suspects.update(self._topology.untrusted(wire.nodes))
+        return outcome
 
     def _router(self, reports: Reports, node: str) -> Outcome:
         report, check = reports.nodes.get(node), self.routers[node]
@@ -122,33 +112,24 @@ class Checks:
         outcome = check.judge_counts(total)
         return check.unmeasured(EXCUSED) if excused and outcome.faulty else outcome
 
-    def _neighbours(self, reports: Reports, node: str, astray: int) -> Outcome:
+    def _neighbours(self, reports: Reports, node: str) -> Outcome:
         ends, check = self.around(node), self.neighbours[node]
         expected = reports.drops.expected_in(node) + self._expected_beside(reports, [node])
         if (total := self._sum(reports, ends, ends, "neighbour", expected)) is None:
             return check.unmeasured()
+        total.doomed = sum(t.short_lived for t in total.got) - _short_lived(total)
         stale = total.sent[0].basis != self._book.digests[node]
-        outcome = check.judge(total, astray + self._own(reports, node, stale))
-        doomed = sum(t.short_lived for t in total.got) - sum(t.short_lived for t in total.sent)
-        if outcome.figures.status is Status.OK and outcome.measure and not (astray or stale):
-            figures = outcome.figures
-            if doomed - outcome.measure.slipped >= figures.threshold:
-                counts = {"missing": min(doomed, figures.sent), "unexpected": doomed}
-                outcome.figures = replace(figures, status=Status.FAULTY, kind=Kind.MODIFY, **counts)
-        return outcome
+        return check.judge(total, self._excused(reports, node, stale))
 
-    def _edge_sum(self, reports: Reports, astray: Mapping[str, int]) -> Outcome:
+    def _edge_sum(self, reports: Reports) -> Outcome:
+        """Whatever the routers say, only a packet that came in with a short TTL may expire."""
         expected = self._expected_inside(reports)
         if (total := self._sum(reports, self.border, self.border, "border", expected)) is None:
             return self._edges.unmeasured()
-        inner, stale = self._book.accepted, total.sent[0].basis != self._book.routers_digest
-        excused = sum(astray.get(node, 0) + self._own(reports, node, stale) for node in inner)
-        # Whatever the routers say, only a packet that came in with a short TTL can rightly expire.
-        expired = sum(tally.short_lived for tally in total.sent)
-        if all(node in reports.nodes for node in inner):
-            said = sum(reports.nodes[node].expired for node in inner)
-            expired = min(expired, said)
-        return self._edges.judge(total, excused, expired)
+        total.doomed = sum(t.expiring for t in total.got) - _short_lived(total)
+        stale = total.sent[0].basis != self._book.routers_digest
+        excused = sum(self._excused(reports, node, stale) for node in self._book.accepted)
+        return self._edges.judge(total, excused, _short_lived(total))
 
     def _expected_beside(self, reports: Reports, nodes: Iterable[str]) -> Expected:
         links = {link for node in nodes for link in self._topology.links_of[node]}
@@ -169,10 +150,16 @@ class Checks:
         """While its agent restarts, a router's expected drops cannot be told from other loss."""
         return _EVERYTHING if node in reports.drops.restarting else 0
 
-    def _own(self, reports: Reports, node: str, stale: bool) -> int:
-        """How many of a router's own packets the others may have taken for transit."""
-        if not self._book.is_known(node) or self._unsaid(reports, node):
+    def _excused(self, reports: Reports, node: str, stale: bool) -> int:
+        """How many packets the others may wrongly count against a router, by its own word.
+
+        They are those of its unlisted interfaces, and with `stale` addresses its own.
+        """
+        report = reports.nodes.get(node)
+        if not self._book.is_known(node) or self._unsaid(reports, node) or (stale and not report):
             return _EVERYTHING
-        if not stale:
-            return 0
-        return reports.nodes[node].own_packets if node in reports.nodes else _EVERYTHING
+        return sum(report.unlisted.values()) + stale * report.own_packets if report else 0
+
+
+def _short_lived(total: Sum) -> int:
+    return sum(tally.short_lived for tally in total.sent)

@@ -5,32 +5,38 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from operator import add
+from typing import TypeAlias
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from pqm.delay import FEWEST_SAMPLES, Times
 from pqm.errors import InputError
 from pqm.flows.summary import FlowSummary, FlowTable
 from pqm.judging.measure import LinkMeasure, PointMeasure, measure_between
 from pqm.network.checks.causes import Expected
 from pqm.network.report import Tally
 from pqm.network.spec import NetworkSpec
+from pqm.network.topology import End, Wire
 from pqm.sketch.estimate import Distance, distance
 from pqm.sketch.samples import TimedPackets
 from pqm.sketch.sketch import Sketch
 
+Samples: TypeAlias = tuple[Times, Times]  # when packets were sent and came out, each by its clock
+
 
 @dataclass
 class Sum:
-    """What was sent into a wire or a router, and what came out. A tally may be anything that a
-    liar sealed, so what reads its bytes raises InputError.
-    """
+    """What was sent into a wire or a router, and what came out."""
 
     spec: NetworkSpec
     interval: int
     sent: Sequence[Tally]
     got: Sequence[Tally]
     expected: Expected = field(default_factory=Expected)
+    ends: tuple[Sequence[End], Sequence[End]] = ((), ())  # whose those tallies are
+    doomed: int = 0  # packets that came out with a TTL that was cut short, which no identity holds
 
     @cached_property
     def packets(self) -> int:
@@ -68,23 +74,47 @@ class Sum:
         got = self.packets - self.net
         if found.packets > self.packets + got:
             found = Distance(self.packets + got, unbounded=self.packets + got)
+        if (doomed := min(self.doomed - found.slipped, got)) > 0:  # each is one modified packet
+            more = found.packets + 2 * doomed, found.unbounded + 2 * doomed
+            found = replace(found, packets=more[0], unbounded=more[1])
         near, far = PointMeasure(Distance(), self.packets), PointMeasure(found, got, self.net)
         threshold = self.packets * self.spec.guarantee.threshold
         return measure_between(self.packets, near, far, threshold, 0.0)
 
     @cached_property
-    def times(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-        """When a few packets were sent, and when they came out, each by its own node's clock."""
-        origin = self.spec.start_ns(self.interval)
-        return timed_packets(self.sent, origin).match(timed_packets(self.got, origin))
+    def between_ends(self) -> dict[Wire, Samples]:
+        """The timed packets, by the end that sent them and the end that got them."""
+        (sent, got), senders, receivers = self._matched
+        if not len(sent):
+            return {}
+        pairs, (froms, tos) = senders * len(self.got) + receivers, self.ends
+        found, counts = np.unique(pairs, return_counts=True)
+        if len(froms) * len(tos) > 1:  # most of a large sum's pairs have too few to go by
+            found = found[counts >= FEWEST_SAMPLES]
+        return {
+            Wire((froms[pair // len(tos)], tos[pair % len(tos)])): (sent[at], got[at])
+            for pair in found.tolist()
+            for at in [pairs == pair]
+        }
 
     @property
     def lags(self) -> NDArray[np.float64]:
         """In seconds."""
-        sent, got = self.times
+        sent, got = self._matched[0]
         return (got - sent) / 1e9
 
+    @cached_property
+    def _matched(self) -> tuple[Samples, NDArray[np.intp], NDArray[np.intp]]:
+        """The packets that both sides timed, and the place of each one's tally on either side."""
+        origin = self.spec.start_ns(self.interval)
+        (ours, senders), (theirs, receivers) = (
+            timed_packets(side, origin) for side in (self.sent, self.got)
+        )
+        here, there = ours.places_in(theirs)
+        return (ours.times[here], theirs.times[there]), senders[here], receivers[there]
+
     def table(self, tallies: Sequence[Tally]) -> FlowTable:
+        """Raises InputError: flow tables are large and seldom read, so they are checked here."""
         victims, seed = self.spec.victims, self.spec.flow_seed(self.interval)
         limit = FlowSummary.limit(victims)
         tables = [
@@ -105,15 +135,16 @@ class Sum:
         return total
 
 
-def timed_packets(tallies: Sequence[Tally], origin: int) -> TimedPackets:
-    """Those of all the tallies, but for a packet that is in two."""
+def timed_packets(tallies: Sequence[Tally], origin: int) -> tuple[TimedPackets, NDArray[np.intp]]:
+    """Those of all the tallies, but for a packet that is in two, and the place of each's tally."""
     parts = [TimedPackets.from_bytes(t.timed or b"\0", origin) for t in tallies]
     if len(parts) == 1:
-        return parts[0]
+        return parts[0], np.zeros(len(parts[0].ids), np.intp)
     every = np.concatenate([part.ids for part in parts])
     ids, places, copies = np.unique(every, return_index=True, return_counts=True)
-    times = np.concatenate([part.times for part in parts])
-    return TimedPackets(ids[copies == 1], times[places[copies == 1]])
+    times, sole = np.concatenate([part.times for part in parts]), places[copies == 1]
+    owners = np.repeat(np.arange(len(parts)), [len(part.ids) for part in parts])
+    return TimedPackets(ids[copies == 1], times[sole]), owners[sole]
 
 
 def _inflated(data: bytes, limit: int) -> bytes:

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
-from pqm.network.checks.check import NEARLY
+from pqm.judging.unmeasured import ALARM_AT, Unmeasured
 from pqm.network.report import NodeReport
 from pqm.network.spec import NetworkSpec
 from pqm.protocol.verdict import PointState
@@ -12,44 +13,50 @@ _SPOILT_BY_A_START = 3  # intervals: the one in which it stopped or started, and
 _FIRST_START = 300.0  # seconds for an agent that has never reported, as while a network is set up
 
 
+class Agents(NamedTuple):
+    """One interval's."""
+
+    states: Mapping[str, PointState]
+    failed: set[str]  # for too long, or too often
+    awaited: set[str]  # they have never reported, and still have time to
+
+
+def own_state(report: NodeReport | None) -> PointState:
+    if report is None:
+        return PointState.SILENT
+    sides = (side for port in report.ports.values() for side in (port.arriving, port.leaving))
+    states = {side.state for side in sides} - {PointState.OK}
+    if PointState.OVERRUN in states:
+        return PointState.OVERRUN
+    return PointState.RESTARTED if states else PointState.OK
+
+
 class AgentWatch:
     def __init__(self, spec: NetworkSpec) -> None:
-        self._spec = spec
+        self._grace = math.ceil(spec.restart_grace / spec.interval) + _SPOILT_BY_A_START - 1
+        self._first_grace = math.ceil(_FIRST_START / spec.interval) + _SPOILT_BY_A_START - 1
         self._failing: dict[str, int] = {}  # since which interval
+        self._on_and_off = Unmeasured(limit=2 * self._grace + ALARM_AT)  # more than two restarts
 
-    def state(self, report: NodeReport | None, offset: float | None, unfit: bool) -> PointState:
-        if unfit:
-            return PointState.UNKNOWN
-        if offset is not None and abs(offset) > NEARLY * self._spec.margin:
-            return PointState.LATE
-        if report is None:
-            return PointState.SILENT
-        sides = (side for port in report.ports.values() for side in (port.arriving, port.leaving))
-        states = {side.state for side in sides} - {PointState.OK}
-        if PointState.OVERRUN in states:
-            return PointState.OVERRUN
-        return PointState.RESTARTED if states else PointState.OK
-
-    def lasting(
+    def observe(
         self, interval: int, states: Mapping[str, PointState], heard: Collection[str]
-    ) -> set[str]:
+    ) -> Agents:
         """`heard` are the nodes that have ever reported."""
-        self._failing = {
-            node: self._failing.get(node, interval)
-            for node, state in states.items()
-            if state is not PointState.OK
-        }
-        return {
-            node
-            for node, since in self._failing.items()
-            if interval - since
-            >= self._grace(node in heard or states[node] is not PointState.SILENT)
-        }
+        agents, before, self._failing = Agents(states, set(), set()), self._failing, {}
+        for node, state in states.items():
+            if state is PointState.OK:
+                self._on_and_off.measured(node)
+                continue
+            since = self._failing[node] = before.get(node, interval)
+            if node not in heard and state is PointState.SILENT:
+                waiting = interval - since < self._first_grace
+                (agents.awaited if waiting else agents.failed).add(node)
+            elif self._on_and_off.unmeasured(node) or interval - since >= self._grace:
+                agents.failed.add(node)
+        return agents
 
     def forgive(self, nodes: Collection[str]) -> None:
         """Their silence has another cause, and their grace starts when that has ended."""
-        self._failing = {n: since for n, since in self._failing.items() if n not in nodes}
-
-    def _grace(self, heard: bool) -> int:
-        seconds = self._spec.restart_grace if heard else _FIRST_START
-        return math.ceil(seconds / self._spec.interval) + _SPOILT_BY_A_START - 1
+        for node in nodes:
+            self._failing.pop(node, None)
+            self._on_and_off.forget(node)

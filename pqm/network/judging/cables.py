@@ -1,7 +1,8 @@
 """Cables that are down and routers that are dead, each told as one fault.
 
 A cable that goes down also makes the routers at its ends drop packets, until their routes change.
-A dead router takes all its cables with it. Those effects are put down to their cause.
+A dead router takes all its cables with it. Those effects are put down to their cause. A router
+that reports a cable up is not dead, whatever the other end says.
 """
 
 from dataclasses import dataclass, field
@@ -16,13 +17,15 @@ _SETTLING = 2  # intervals after a cable changes in which a loss beside it is th
 class Breaks:
     """One interval's."""
 
+    words: dict[Link, dict[str, bool]]  # by node: whether it says that the link is down
     down: set[Link] = field(default_factory=set)
     cables: list[Link] = field(default_factory=list)  # those that are a fault of their own
     dead: list[str] = field(default_factory=list)
     cut_off: set[str] = field(default_factory=set)  # silent nodes that no working cable reaches
-    causes: dict[str, Link] = field(
-        default_factory=dict
-    )  # for the nodes whose loss a cable explains
+    causes: dict[str, Link] = field(default_factory=dict)  # by the node whose loss it explains
+
+    def saying(self, link: Link, down: bool) -> list[str]:
+        return [node for node, word in self.words[link].items() if word == down]
 
 
 class CableWatch:
@@ -34,17 +37,15 @@ class CableWatch:
 
     def observe(self, reports: Reports) -> Breaks:
         now, topology = reports.interval, self._topology
-        said = {link: self._is_down(reports, link) for link in topology.links}
+        words = {link: _words(reports, link) for link in topology.links}
         # A cable of which neither end is heard stays as it was.
-        down = [
-            link for link, word in said.items() if word or (word is None and link in self._down)
-        ]
+        down = [k for k, w in words.items() if any(w.values()) or (not w and k in self._down)]
         self._down = {link: self._down.get(link, now) for link in down}
-        breaks = Breaks(set(down))
+        breaks = Breaks(words, set(down))
         for node in dict.fromkeys(end.node for link in down for end in link.ends):
             links = topology.links_of[node]
             broken = [link for link in links if link in breaks.down]
-            if len(broken) > 1 and all(said[link] is not False for link in links):
+            if len(broken) > 1 and not any(breaks.saying(link, down=False) for link in links):
                 breaks.dead.append(node)
                 self._dead[node] = now
             latest = max(broken, key=self._down.__getitem__)
@@ -58,11 +59,6 @@ class CableWatch:
     def note_losing(self, nodes: set[str]) -> None:
         """Their loss stays the cable's for as long as it goes on without a break."""
         self._losing = nodes
-
-    def _is_down(self, reports: Reports, link: Link) -> bool | None:
-        ports = [reports.nodes[n].ports.get(name) for n, name in link.ends if n in reports.nodes]
-        words = [port.down for port in ports if port]
-        return any(words) if words else None
 
     def _is_a_routers(self, link: Link, reports: Reports) -> bool:
         """A router's cables go down and come back a moment apart, perhaps in two intervals."""
@@ -86,3 +82,8 @@ class CableWatch:
                     seen |= new
                     reached += new
         return self._topology.by_name.keys() - seen
+
+
+def _words(reports: Reports, link: Link) -> dict[str, bool]:
+    ports = ((n, reports.nodes[n].ports.get(name)) for n, name in link.ends if n in reports.nodes)
+    return {node: port.down for node, port in ports if port}

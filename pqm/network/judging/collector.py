@@ -13,6 +13,7 @@ it cannot make the controller fall further behind.
 need not agree with the controller's.
 """
 
+import math
 from collections import deque
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -55,13 +56,24 @@ Held = dict[str, tuple[ReportHeader, bytes]]  # by node
 
 
 class Collector:
-    def __init__(self, spec: NetworkSpec, nodes: Collection[str], judged: int, now: float) -> None:
-        """`judged` is the latest interval that has a verdict, or -1."""
+    def __init__(
+        self,
+        spec: NetworkSpec,
+        nodes: Collection[str],
+        judged: int,
+        now: float,
+        trusted: Collection[str] = (),
+    ) -> None:
+        """`judged` is the latest interval that has a verdict, or -1. The `trusted` nodes, or all
+        if there are none, say what the time is and where the intervals start.
+        """
         self.judged = judged
         self.wrong_clocks: dict[str, float] = {}  # seconds ahead, as of the last `take`
         self.ahead = 0.0  # of the controller's clock, the median one
         self._spec = spec
         self._nodes = {name: _Node(now) for name in nodes}
+        self._trusted = set(trusted or nodes)
+        self._latest = math.inf  # no later interval has begun
         self._held: dict[int, Held] = {}
         self._bytes = 0
         self._quorum: tuple[int, float] | None = None  # an interval, and since when it has had one
@@ -98,13 +110,11 @@ class Collector:
         return True
 
     def useless(self, wall: float) -> list[tuple[str, ReportHeader]]:
-        """Removes the reports that a wrong clock has put into the wrong intervals."""
+        """Removes the reports that a wrong clock or a liar has put into the wrong intervals."""
         offsets = {name: max(n.readings) for name, n in self._nodes.items() if n.readings}
         # Of two in the middle, the one that is nearer to the controller's clock.
-        votes = [
-            0.0,
-            *(by if by > 0 or self._nodes[n].is_steady else 0.0 for n, by in offsets.items()),
-        ]
+        steady = {n: by for n, by in offsets.items() if by > 0 or self._nodes[n].is_steady}
+        votes = [0.0, *(steady.get(name, 0.0) for name in offsets if name in self._trusted)]
         self.ahead = min(median_low(votes), median_high(votes), key=abs)
         limit = max(self._spec.interval / 2, _LEAST_WRONG)
         errors = {name: offset - self.ahead for name, offset in offsets.items()}
@@ -113,12 +123,16 @@ class Collector:
             for name, error in errors.items()
             if abs(error) > limit and (offsets[name] > limit or self._nodes[name].is_steady)
         }
-        latest = (wall + max(self.ahead, 0) + limit) / self._spec.interval
+        firsts = (self._nodes[name].first for name in offsets if name in self._trusted)
+        earliest = min(firsts, default=0) - _MOST_PER_NODE
+        latest = self._latest = (wall + max(self.ahead, 0) + limit) / self._spec.interval
         gone = [
             (name, header)
             for interval, held in self._held.items()
             for name, (header, _) in held.items()
-            if name in self.wrong_clocks or (interval > latest and name in offsets)
+            if name in self.wrong_clocks
+            or (interval > latest and name in offsets)
+            or (interval < earliest and self._trusted.isdisjoint(held))
         ]
         for name, header in gone:
             self._remove(header.interval, name)
@@ -126,7 +140,7 @@ class Collector:
 
     def take(self, now: float, wall: float) -> tuple[int, Held] | None:
         """The next interval to be judged, if its time has come. Call `useless` first."""
-        if not self._held:
+        if not self._held or min(self._held) > self._latest:
             return None
         spec, interval = self._spec, min(self._held)
         quiet = spec.interval + max(spec.restart_grace, _UNEVEN)

@@ -1,9 +1,10 @@
 """From one interval's node reports to the network's verdict.
 
-Every wire, every router, each router's neighbours and the edges are judged as sums (checks.py).
-Cables that are down take the loss beside them (cables.py), and what the outer sums see beyond the
-inner ones is placed (blame.py). That gives a `PendingVerdict`. The nodes are then asked about the
-flows that were lost, and their answers complete it (pending.py).
+Each report is first checked whole (validation.py). Every wire, every router, each router's
+neighbours and the edges are then judged as sums (checks/). Cables that are down take the loss
+beside them (cables.py), what the outer sums see beyond the inner ones is placed (blame.py), and a
+check that has not passed for too long is a fault (limits.py). That gives a `PendingVerdict`. The
+nodes are asked about the flows that were lost, and their answers complete it (pending.py).
 """
 
 import hashlib
@@ -11,21 +12,26 @@ from collections.abc import Mapping
 
 import msgspec
 
+from pqm.errors import Refused
 from pqm.network.checks.address_book import AddressBook, Claims
 from pqm.network.checks.causes import Causes
-from pqm.network.checks.check import Mark
+from pqm.network.checks.check import NEARLY, Mark
 from pqm.network.checks.checks import Checks, Reports
-from pqm.network.judging.agents import AgentWatch
+from pqm.network.judging.agents import AgentWatch, own_state
 from pqm.network.judging.blame import Blame
 from pqm.network.judging.cables import CableWatch
-from pqm.network.judging.clocks import clock_offsets
+from pqm.network.judging.clocks import Clocks
 from pqm.network.judging.delay import Baselines, NetworkDelayWatch
 from pqm.network.judging.findings import FindingWatch
+from pqm.network.judging.limits import Limits
 from pqm.network.judging.pending import PendingVerdict
+from pqm.network.judging.places import PlaceVerdicts
 from pqm.network.messages import NodePlan
 from pqm.network.report import NodeReport
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import Topology
+from pqm.network.validation import checked
+from pqm.protocol.verdict import PointState
 
 
 class _Memory(msgspec.Struct, array_like=True):
@@ -43,6 +49,7 @@ class NetworkJudge:
         self._book = AddressBook(topology, remembered.claims)
         self._checks = Checks(spec, topology, self._book, remembered.marks)
         self._blame = Blame(topology, self._checks)
+        self._limits = Limits(spec, topology, self._blame)
         self._cables = CableWatch(topology)
         self._findings = FindingWatch(spec)
         self._agents = AgentWatch(spec)
@@ -66,41 +73,46 @@ class NetworkJudge:
     def judge(
         self,
         interval: int,
-        sealed: Mapping[str, tuple[int, NodeReport]],
+        sealed: Mapping[str, tuple[int, NodeReport | Refused]],
         wrong_clocks: Mapping[str, float] | None = None,
     ) -> PendingVerdict:
-        """`sealed` has each report with its key's generation. `wrong_clocks` are the seconds by
-        which some nodes are so far off that they have no report of this interval.
+        """`sealed` has each node's key generation, and its report or why that was unreadable.
+        `wrong_clocks` are the seconds by which some nodes are so far off that they have no report.
         """
-        fit = {n: r for n, (_, r) in sealed.items() if r.settings == self.spec.fingerprint}
+        fit, forged = self._sorted(interval, sealed)
         generations = {node: number for node, (number, _) in sealed.items()}
         reports = Reports(interval, fit, generations, self._causes.observe(fit))
         address_changes = self._book.update(fit)
-        outcomes = self._checks.judge(reports)
-        breaks = self._cables.observe(reports)
-        blamed = self._blame.place(outcomes, {*breaks.causes, *breaks.dead})
-        offsets = clock_offsets(outcomes.wires) | dict(wrong_clocks or {})
-        states = {
-            node: self._agents.state(
-                fit.get(node), offsets.get(node), node in sealed and node not in fit
-            )
-            for node in self.topology.by_name
-        }
-        lasting = self._agents.lasting(interval, states, self._book.claims)
-        pending = PendingVerdict(
-            self.spec,
-            self.topology,
-            reports,
-            outcomes,
-            breaks,
-            blamed,
-            states,
-            offsets,
-            lasting,
-            address_changes,
-            self._delays.observe(reports, outcomes.wires),
-            self._findings,
-        )
-        self._cables.note_losing(pending.losing_beside_a_break)
+        outcomes, breaks = self._checks.judge(reports), self._cables.observe(reports)
+        self._blame.place_loss(outcomes, {*breaks.causes, *breaks.dead})
+        self._delays.add_to(outcomes, reports)
+        self._blame.place_delay(outcomes)
+        clocks, states = Clocks(outcomes.wires, wrong_clocks or {}), {}
+        for node in self.topology.by_name:
+            if node in sealed and node not in fit:
+                states[node] = PointState.FORGED if node in forged else PointState.UNKNOWN
+            elif clocks.witnesses(node, NEARLY * self.spec.margin):
+                states[node] = PointState.LATE
+            else:
+                states[node] = own_state(fit.get(node))
+        agents = self._agents.observe(interval, states, self._book.claims)
+        self._limits.enforce(outcomes, agents, breaks)
+        places = PlaceVerdicts(self.spec, self.topology, reports, outcomes, breaks, agents, clocks)
+        self._cables.note_losing(places.losing_beside_a_break)
         self._agents.forgive({*breaks.cut_off, *breaks.dead})
-        return pending
+        return PendingVerdict(places, self._findings, address_changes, forged)
+
+    def _sorted(
+        self, interval: int, sealed: Mapping[str, tuple[int, NodeReport | Refused]]
+    ) -> tuple[dict[str, NodeReport], dict[str, Refused]]:
+        """The reports that can be judged, and the forged ones. The rest have other settings."""
+        fit, forged = {}, {}
+        for node, (_, report) in sealed.items():
+            try:
+                if isinstance(report, Refused):
+                    raise report
+                if report.settings == self.spec.fingerprint:
+                    fit[node] = checked(self.spec, self.topology.ports[node], interval, report)
+            except Refused as refusal:
+                forged[node] = refusal
+        return fit, forged

@@ -13,12 +13,12 @@ _AGENT = {
     PointState.RESTARTED: "{0}'s agent or one of its interfaces has just started",
     PointState.OVERRUN: "{0}'s capture ring overran; raise its ring size or its workers",
     PointState.SILENT: "no report came from {0}",
+    PointState.FORGED: "{0}'s report is malformed, and counts as forged",
     PointState.UNKNOWN: "{0} has other settings than the controller: copy its folder afresh",
 }
 _OPEN = {
     check.SKEWED: "{0} is not measured: the clocks are too far apart for so short an interval",
     check.UNSETTLED: "{0} lacks packets that may only be late; the next interval will tell",
-    check.MALFORMED: "{0} is not measured: a report on it is malformed",
 }
 
 
@@ -35,6 +35,8 @@ def undecided(subject: str, outcome: Outcome) -> str:
             f"{subject} is not measured: packets cross it up to {_seconds(outcome.lag)} late, "
             "which is more than the margin"
         )
+    if outcome.faulty or outcome.slow:
+        return f"{subject} is not confirmed by the nodes around it, which see a fault"
     if outcome.why == check.TOO_FEW:
         return too_few(subject, outcome.figures)
     changing = "{0} is not measured while its keys, links or addresses change"
@@ -51,6 +53,10 @@ def unlisted(name: str, interfaces: Sequence[str]) -> str:
 def by_neighbours(suspects: Sequence[str]) -> str:
     others = f", unless {_either(suspects)} lies" if suspects else ""
     return f", by its neighbours' reports{others}"
+
+
+def disputed(down: Sequence[str], up: Sequence[str]) -> str:
+    return f", by the word of {_either(down)}, though {_either(up)} has carrier" if up else ""
 
 
 def contradicts(neighbour: str) -> str:

@@ -26,7 +26,7 @@ class Counter:
 
     def __init__(self, spec: NetworkSpec, interval: int, with_flows: bool) -> None:
         self._spec, self._interval, self._with_flows = spec, interval, with_flows
-        self.packets = self.size = self.trailing = self.short_lived = 0
+        self.packets = self.size = self.trailing = self.short_lived = self.expiring = 0
         self.meter: FlowMeter | None = None  # made by the first packet, as the sketches are
         self.sizes: SizeCounter | None = None
         self.largest: LargestPackets | None = None
@@ -74,6 +74,7 @@ class Counter:
             total.size += part.size
             total.trailing += part.trailing
             total.short_lived += part.short_lived
+            total.expiring += part.expiring
             for ours, theirs in zip(total._both(), part._both(), strict=True):
                 ours.counters += theirs.counters
             total._sampler.merge(part._sampler)
@@ -95,7 +96,7 @@ class Counter:
         flows = zlib.compress(self.table().to_bytes(), 1) if self.meter else b""
         counts = self.packets, self.size, self.trailing
         sketches, sizes = (within, margin, timed, flows), self.sizes.sizes() if self.sizes else None
-        return Tally(*counts, totals, *sketches, basis, self.short_lived, sizes)
+        return Tally(*counts, totals, *sketches, basis, self.short_lived, sizes, self.expiring)
 
     def signature(self) -> bytes | None:
         if not self._spec.victims:

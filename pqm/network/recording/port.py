@@ -33,6 +33,7 @@ from pqm.sketch.hashing import PacketHasher, tokens_of
 TRANSIT, OWN, NEIGHBOUR, BORDER = "transit", "own", "neighbour", "border"
 
 _SHORT_TTL = 32  # no route is longer, and traceroute goes no further
+_EXPIRING_TTL = 16  # what came in with more than a short TTL does not leave with so little
 _STEP = 0.25  # of the margin: a clock that jumps by more starts the intervals afresh
 
 
@@ -212,9 +213,12 @@ class PortRecorder:
         if short.any():
             recording.expired += 0 if expired is None else int(np.count_nonzero(expired[at]))
             for name in masks.keys() - {TRANSIT, OWN}:
-                recording.counters[name].short_lived += int(
-                    np.count_nonzero(short & masks[name][at])
+                counter, ttls = (
+                    recording.counters[name],
+                    records["ttl"][at][short & masks[name][at]],
                 )
+                counter.short_lived += len(ttls)
+                counter.expiring += int(np.count_nonzero(ttls <= _EXPIRING_TTL))
 
 
 def checked_addresses(port: Port, plan: IntervalPlan) -> dict[str, AddressSet]:

@@ -123,3 +123,10 @@ def test_a_replayed_status_and_a_flood_of_reports_are_refused():
     with pytest.raises(Refused, match="busy"):
         for interval in range(100, 200):
             controller.collector.put("a", ReportHeader(b"", 1, 1, interval), b"x", 0)
+
+
+def test_a_report_of_a_far_future_interval_is_never_judged():
+    controller = Controller()
+    controller.collector = Collector(SPEC, "abc", 98, controller.now)  # c sends no status
+    assert controller.put("c", 2**40) == controller.wait(60) == []
+    assert controller.put("abc", 99) == [(99, "abc")]
