@@ -186,7 +186,7 @@ def _allowances(settings: ControllerSettings) -> dict[str, Allowance]:
     if network := settings.network:
         for node, ports in network.topology.ports.items():
             allowance = allowances.setdefault(node_id(node), Allowance(0, SPARE_PER_SECOND))
-            largest = message_limit(network.spec, len(ports)) + CONTROL_BYTES
+            largest = message_limit(network.spec, ports) + CONTROL_BYTES
             allowance.packet_bytes = max(allowance.packet_bytes, largest)
             allowance.per_second += 8 / network.spec.interval  # reports, statuses and answers
         allowances[CONTROLLER].packet_bytes = _LARGEST_TO_A_NODE

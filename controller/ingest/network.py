@@ -158,7 +158,7 @@ class NetworkProcessor:
         pending = await asyncio.to_thread(_judge, session, interval, held)
         for node, refusal in pending.forged.items():
             self._refusals.add(node, refusal)
-        if pending.address_changes:
+        if pending.replan:
             self._replan(session)
         await self._ask(session, pending)
         verdict = await asyncio.to_thread(pending.verdict, dict(session.answers))

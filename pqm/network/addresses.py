@@ -1,7 +1,8 @@
 """Sets of addresses, against which every packet is tested."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from ipaddress import IPv4Network, IPv6Network, ip_network
 from typing import Annotated, TypeAlias
 
@@ -23,6 +24,7 @@ def packed(prefix: str) -> bytes:
     return network.network_address.packed + bytes([network.prefixlen])
 
 
+@lru_cache(maxsize=1 << 14)
 def unpacked(prefix: bytes) -> IPv4Network | IPv6Network:
     try:
         return ip_network((prefix[:-1], prefix[-1]), strict=False)
@@ -64,9 +66,35 @@ class AddressSet:
         words = records[field][:, None].view("<u2")
         found: NDArray[np.bool] = self._filter.take(words[:, 1] ^ words[:, 7])
         if len(places := found.nonzero()[0]):
-            keys = np.empty(len(places), _KEY)
-            keys["version"], keys["address"] = records["version"][places], records[field][places]
-            wanted = keys.view("S17")
-            at = np.searchsorted(self._firsts, wanted, "right") - 1
-            found[places] = (at >= 0) & (wanted <= self._lasts[at])
+            found[places] = self.ranges_of(records["version"][places], records[field][places]) >= 0
         return found
+
+    def ranges_of(self, versions: NDArray[np.uint8], found: NDArray[np.void]) -> NDArray[np.intp]:
+        """For each address, its place among the set's ranges, or −1."""
+        if not self.prefixes:
+            return np.full(len(found), -1)
+        keys = np.empty(len(found), _KEY)
+        keys["version"], keys["address"] = versions, found
+        wanted = keys.view("S17")
+        at = np.searchsorted(self._firsts, wanted, "right") - 1
+        return np.where(wanted <= self._lasts[at], at, -1)
+
+
+class AddressMap:
+    """Which of several sets holds an address. No two of them may overlap."""
+
+    def __init__(self, sets: Sequence[Sequence[bytes]]) -> None:
+        self._all = AddressSet(prefix for each in sets for prefix in each)
+        self._owners = np.full(len(self._all.prefixes) + 1, -1)
+        for owner, prefixes in enumerate(sets):
+            self._owners[self._all.ranges_of(*columns(prefixes))] = owner
+
+    def owners(self, records: NDArray[np.void], field: str) -> NDArray[np.intp]:
+        """For each record, the place of the set that holds its "src" or "dst", or −1."""
+        return self._owners[self._all.ranges_of(records["version"], records[field])]
+
+
+def columns(prefixes: Sequence[bytes]) -> tuple[NDArray[np.uint8], NDArray[np.void]]:
+    """Their versions and addresses, as records have them."""
+    versions = np.array([4 if len(prefix) == 5 else 6 for prefix in prefixes], np.uint8)
+    return versions, np.frombuffer(b"".join(p[:-1].ljust(16, b"\0") for p in prefixes), "V16")

@@ -8,6 +8,7 @@ from pqm.errors import Refused
 from pqm.findings.suspects import Suspects
 from pqm.flows.sizes import Sizes
 from pqm.network.addresses import Prefix
+from pqm.network.report import FewPrefixes, Macs
 from pqm.network.sealing import seal, unseal
 from pqm.protocol.keys import Keyring, PathKeys
 from pqm.protocol.spec import PathSpec
@@ -24,6 +25,20 @@ class NodeStatus(msgspec.Struct, frozen=True, array_like=True, tag=1):
     plan: bytes  # the digest of the latest `NodePlan` that it was given
 
 
+class EndPlan(msgspec.Struct, frozen=True, array_like=True):
+    """Of a `Reach`, what no other end of the link contests."""
+
+    macs: Macs
+    prefixes: FewPrefixes
+    subnets: FewPrefixes
+    stub: bool  # its node has nowhere to forward packets to
+
+
+class LinkPlan(msgspec.Struct, frozen=True, array_like=True):
+    ends: dict[str, EndPlan]  # by node
+    ethernet: bool
+
+
 class NodePlan(msgspec.Struct, frozen=True, array_like=True, tag=2):
     """What nodes must start to use in the same interval, or their tallies would not add up."""
 
@@ -32,6 +47,7 @@ class NodePlan(msgspec.Struct, frozen=True, array_like=True, tag=2):
     generation: int  # of the keys
     neighbours: dict[str, tuple[Prefix, ...]]  # the addresses of those that it checks
     routers: tuple[Prefix, ...] | None  # for a trusted node: those of all that are not
+    links: dict[str, LinkPlan] = {}  # by interface, where it is no plain cable
 
 
 class Query(msgspec.Struct, frozen=True, array_like=True):

@@ -2,6 +2,7 @@
 one goes at the end, with a default.
 """
 
+from collections.abc import Iterable
 from typing import Annotated, TypeAlias
 
 import msgspec
@@ -14,6 +15,7 @@ from pqm.flows.summary import FlowSummary
 from pqm.network.addresses import Prefix
 from pqm.network.sealing import seal, unseal
 from pqm.network.spec import NetworkSpec
+from pqm.network.topology import Port
 from pqm.protocol.drops import DropAccount, DropTotals
 from pqm.protocol.keys import Keyring, PathKeys
 from pqm.protocol.report import ReportHeader
@@ -25,12 +27,18 @@ from pqm.sketch.sketch import Sketch
 MOST_ADDRESSES = 4096  # of one node
 MOST_UNLISTED = 8
 MOST_MOVES = 16
+MOST_MACS, MOST_PREFIXES = 1024, 256  # of one end of a link
 _BESIDE_SKETCHES = 2048 + SIZES_BYTES  # bytes of a tally, at most
 
 # In one interval. The sum of all the ports of the largest network still fits a JSON number.
 Packets: TypeAlias = Annotated[int, msgspec.Meta(ge=0, lt=1 << 36)]
 _Name: TypeAlias = Annotated[str, msgspec.Meta(max_length=128)]
 _Prefixes: TypeAlias = Annotated[tuple[Prefix, ...], msgspec.Meta(max_length=MOST_ADDRESSES)]
+Macs: TypeAlias = Annotated[
+    tuple[Annotated[bytes, msgspec.Meta(min_length=6, max_length=6)], ...],
+    msgspec.Meta(max_length=MOST_MACS),
+]
+FewPrefixes: TypeAlias = Annotated[tuple[Prefix, ...], msgspec.Meta(max_length=MOST_PREFIXES)]
 
 
 class Tally(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -58,6 +66,19 @@ class Side(msgspec.Struct, frozen=True, array_like=True, gc=False):
     wire: Tally | None = None  # every packet, under the network's key
     neighbour: Tally | None = None  # those that the neighbour must pass on, or has passed on
     border: Tally | None = None  # the same for all the routers that are not trusted, as one
+    # Where its link has a `LinkPlan`, `wire` leaves strangers out. With more than two ends it
+    # leaves these out too: the packets of each peer.
+    pairs: dict[_Name, Tally] = {}
+
+
+class Reach(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """What one end of a link says of itself, so that the others can tell its packets."""
+
+    macs: Macs = ()  # at which it takes frames, for itself and for what is behind its bridge
+    subnets: FewPrefixes = ()  # of the link
+    prefixes: FewPrefixes = ()  # its addresses, and the subnets of its other interfaces
+    ethernet: bool = True  # whether frames have MAC addresses
+    bridge: bool = False  # the end is a bridge, of which only some port leads to the link
 
 
 class PortReport(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -65,6 +86,9 @@ class PortReport(msgspec.Struct, frozen=True, array_like=True, gc=False):
     arriving: Side
     leaving: Side
     signature: bytes | None = None  # of the flows that left, where it has a wire and saw them all
+    reach: Reach | None = None
+    strangers: Packets = 0  # those that began or ended on the link, and the outer sums leave out
+    unsure: Packets = 0  # those of no known peer, which the outer sums count all the same
 
 
 class Move(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -91,18 +115,24 @@ class NodeReport(msgspec.Struct, frozen=True, array_like=True):
     names: bytes = b""  # `FlowNames` of its largest flows, for when it cannot be asked
     drops: DropAccount | None = None
     dropped: DropTotals | None = None  # so far, inside the router
+    whole: bool = False  # `entered` and `left` hold the packets of unlisted interfaces too
+    flooded: Packets = 0  # further copies of frames, which its bridges sent over links
+    unseen: _Name = ""  # what may carry packets past its capture, such as "XDP on eth0"
+    missing: Annotated[tuple[_Name, ...], msgspec.Meta(max_length=MOST_UNLISTED)] = ()  # ports
 
 
 _DECODER = msgspec.msgpack.Decoder(NodeReport)
 
 
-def message_limit(spec: NetworkSpec, ports: int) -> int:
+def message_limit(spec: NetworkSpec, ports: Iterable[Port]) -> int:
     """More than a node's largest report, or its answer about all its checks."""
     flows = (
         FlowSummary.limit(spec.victims) + FlowNames.limit(spec.victims, 2) if spec.victims else 0
     )
     tally = 2 * Sketch.limit(spec.bins) + _BESIDE_SKETCHES
-    return 2 * (ports + 1) * (3 * tally + flows + Signature.LIMIT) + 2 * 20 * MOST_ADDRESSES
+    sides = 2 + sum(2 + 2 * len(port.peers) * (len(port.peers) > 1) for port in ports)
+    reach = 4 * MOST_MACS + 20 * MOST_PREFIXES
+    return sides * (3 * tally + flows + Signature.LIMIT + reach) + 2 * 20 * MOST_ADDRESSES
 
 
 def seal_node_report(

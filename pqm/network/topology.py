@@ -77,6 +77,11 @@ class Link(msgspec.Struct, frozen=True, array_like=True, gc=False):
         return [Wire(ends) for ends in permutations(self.ends)]
 
     @property
+    def pairs(self) -> list[Wire]:
+        """On a link of more than two ends, a wire from each of them to each other."""
+        return [Wire(ends) for ends in permutations(self.ends, 2)] if len(self.ends) > 2 else []
+
+    @property
     def name(self) -> str:
         return " ↔ ".join(map(str, self.ends))
 
@@ -88,6 +93,9 @@ class Port(NamedTuple):
     peers: tuple[End, ...] = ()  # the link's other ends; none on an edge
     checks: str = ""  # the neighbour that this port helps to check, if any
     border: bool = False  # whether it leads from a trusted node to one that is not
+
+
+OTHERS = Port("")  # all of a machine's interfaces that are no link's end, as one
 
 
 @dataclass(frozen=True)
@@ -127,8 +135,12 @@ class Topology:
     def untrusted(self, nodes: Iterable[str]) -> list[str]:
         return [node for node in dict.fromkeys(nodes) if not self.by_name[node].trusted]
 
+    def is_stub(self, node: str) -> bool:
+        """Whether it has nowhere to forward packets to, as a server."""
+        return len(self.ports[node]) == 1
+
     def is_checked(self, node: str) -> bool:
-        """Whether its neighbours see all its traffic. On a switch they cannot tell whose it is."""
+        """Whether its neighbours see all its traffic. On a switch it may have other neighbours."""
         cables = all(len(link.ends) == 2 for link in self.links_of[node])
         return cables and not self.by_name[node].trusted
 

@@ -30,12 +30,15 @@ def checked(
     new = {name: port for name, port in report.ports.items() if name not in known}
     try:
         _require(len(new) <= _MOST_NEW_PORTS, "it has too many ports")
-        for prefix in (*report.addresses, *report.subnets):
+        reaches = [port.reach for port in report.ports.values() if port.reach]
+        on_links = (prefix for each in reaches for prefix in (*each.subnets, *each.prefixes))
+        for prefix in {*report.addresses, *report.subnets, *on_links}:
             unpacked(prefix)
         for tally in _tallies(report):
             _check_tally(spec, interval, tally)
     except InputError as error:
         raise Refused("forged", str(error)) from None
+    report = replace(report, missing=tuple(name for name in report.missing if name in known))
     if not new:
         return report
     # An edge has no tallies, and no more can have passed it than passed the router.
@@ -58,7 +61,7 @@ def _tallies(report: NodeReport) -> Iterator[Tally]:
     for port in report.ports.values():
         for side in (port.arriving, port.leaving):
             _require(side.state in _OWN_STATES, "a port has a state that only a judge gives")
-            yield from filter(None, (side.wire, side.neighbour, side.border))
+            yield from filter(None, (side.wire, side.neighbour, side.border, *side.pairs.values()))
 
 
 def _check_tally(spec: NetworkSpec, interval: int, tally: Tally) -> None:

@@ -24,7 +24,9 @@ FRAME = np.dtype(
     ]
 )
 
+SWITCHED = 3  # Linux's PACKET_OTHERHOST: it arrived for another MAC address, and a bridge has it
 OUTGOING = 4
+FLOODED = 8  # a further copy of a frame that a bridge sends out by several ports
 UNKNOWN_PACKET_TYPE = 255
 
 

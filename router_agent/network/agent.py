@@ -11,7 +11,6 @@ from collections.abc import Mapping
 from pqm.config.network import AgentNetwork
 from pqm.config.network_keys import NetworkSecrets
 from pqm.errors import InputError, Refused
-from pqm.network.addresses import AddressSet
 from pqm.network.keys import channel_keys
 from pqm.network.messages import (
     FromNode,
@@ -185,8 +184,7 @@ class NetworkAgent:
         if (keys := self._secrets.keys.get(plan.generation)) is None:
             raise Refused("unknown-key", f"this node's key file lacks generation {plan.generation}")
         try:
-            neighbours = {name: AddressSet(each) for name, each in plan.neighbours.items()}
-            routers = None if plan.routers is None else AddressSet(plan.routers)
+            coming = IntervalPlan.of(plan, keys, self.network.ports)
         except InputError as error:
             raise Refused("malformed", str(error)) from None
         now = int(time.time() / self.spec.interval)
@@ -198,5 +196,5 @@ class NetworkAgent:
                     n: self._plans.get(n, self._plan) for n in range(now, self._coming[0])
                 }
                 self._plan = self._coming[1]
-            self._coming = start, IntervalPlan(plan.generation, keys, neighbours, routers)
+            self._coming = start, coming
         self._plan_digest, self._plan_start = plan.digest, start

@@ -67,7 +67,7 @@ class PortCapture:
             recorder.spoil(PointState.RESTARTED, since, result.blind_until)
         for frames in filter(None, (gathered.take(), None if kept else result.frames)):
             for batch in parser.parse(frames):
-                recorder.add(batch)
+                recorder.add(batch, frames)
         for _ in parser.expire(result.horizon):  # what lost a fragment is not counted
             pass
         for recording in recorder.collect(result.horizon):

@@ -19,7 +19,7 @@ from pqm.network.keys import NodeKeys, channel_keys
 from pqm.network.messages import open_message, seal_message
 from pqm.network.recording.node import NodeReporter, RouterState
 from pqm.network.recording.port import IntervalPlan, OwnAddresses, PortRecorder
-from pqm.network.report import open_node_report, seal_node_report
+from pqm.network.report import Reach, open_node_report, seal_node_report
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import End, Link, Node, Topology
 from pqm.packets.frames import FRAME, Frames
@@ -30,6 +30,7 @@ from pqm.protocol.wire import Message
 SECOND = 10**9
 FIRST = 170_000_000  # the first interval's number
 _HEADER = bytes.fromhex("020000000002 020000000001 0800 45000032 00000000 4011 0000")
+_MACS = slice(0, 12)
 _TTL, _SRC, _DST, _PORTS = 22, slice(26, 30), slice(30, 34), slice(34, 38)
 
 
@@ -74,7 +75,8 @@ def octets(address):
 class NetworkLab:
     """`wires[x, y]` changes the packets on their way from x to y, and `routers[x]` those that x
     forwards. `lies[x](report)` is what x reports, or None. A node in `hides` counts as sent what it
-    would have sent without its fault, and `clocks[x]` is how far x's clock is ahead.
+    would have sent without its fault, and `clocks[x]` is how far x's clock is ahead. `subnets` go
+    by interface, and the agents in `old` are of a release that cannot tell peers apart.
     """
 
     def __init__(
@@ -109,16 +111,24 @@ class NetworkLab:
         self.keys = {name: NodeKeys.cut(root, name, ports[name]) for name in self.names}
         self.judge = NetworkJudge(self.spec, self.topology)
         self.flows, self.wires, self.routers, self.lies = [], {}, {}, {}
+        self.strangers = []
         self.hides, self.avoided, self.down = set(), set(), set()
         self.clocks, self.delay, self.unlisted = defaultdict(float), 0.001, {}
         self.addresses = {n: [self.loopback(n), self.link_address(n)] for n in self.names}
+        self.macs = {n: [bytes([2, 1, 0, 0, *at.to_bytes(2)])] for at, n in enumerate(self.names)}
+        self.subnets, self.ethernet, self.old, self.unseen = (
+            {"sw": "198.19.0.0/17"},
+            True,
+            set(),
+            {},
+        )
         self.answering, self.answer_lies = True, {}
         self.address_changes, self.sealed = [], {}
         self.interval = FIRST
         self._seen = defaultdict(lambda: NOTHING)
         self._whole = defaultdict(dict)
         self._plans, self._parser, self._routes = {}, Parser(), {}
-        self._recorders, self._reporters = {}, {}
+        self._recorders, self._reporters, self._latest = {}, {}, {}
         for name in self.names:
             self.restart(name)
 
@@ -137,6 +147,11 @@ class NetworkLab:
     def send(self, x, y, pps=2000, flows=40, dport=5000, ttl=64, src=None, dst=None):
         """From x's host to y's, or from and to the routers' own addresses `src` and `dst`."""
         self.flows.append((x, y, pps, flows, dport, ttl, src, dst))
+        return self
+
+    def chat(self, node, interface, stranger, pps=500):
+        """The node's site talks with a host that no description knows, over that interface."""
+        self.strangers.append((node, interface, stranger, pps))
         return self
 
     def restart(self, node):
@@ -160,6 +175,8 @@ class NetworkLab:
         """Sends one interval's packets, and gives the verdict on the one before."""
         for flow in self.flows:
             self._send(*flow)
+        for each in self.strangers:
+            self._chat(*each)
         self._capture()
         self.interval += 1
         if (number := self.interval - 2) < FIRST:
@@ -196,32 +213,41 @@ class NetworkLab:
     def _plan(self, node, interval):
         if interval not in self._plans:
             self._plans = {n: each for n, each in self._plans.items() if n > interval - 4}
-            sets = {}
-
-            def shared(prefixes):
-                return sets.get(prefixes) or sets.setdefault(prefixes, AddressSet(prefixes))
-
-            plans = self._plans[interval] = {}
-            for name in self.names:
-                told = self.judge.plan(name, 1, interval)
-                neighbours = {other: shared(each) for other, each in told.neighbours.items()}
-                routers = None if told.routers is None else shared(told.routers)
-                plans[name] = IntervalPlan(1, self.keys[name], neighbours, routers)
+            self._plans[interval] = {name: self._adopted(name, interval) for name in self.names}
         return self._plans[interval][node]
 
+    def _adopted(self, node, interval):
+        told = self.judge.plan(node, 1, interval)
+        if self._latest.get(node, (None,))[0] != told.digest:
+            plan = IntervalPlan.of(told, self.keys[node], self.topology.ports[node])
+            self._latest[node] = told.digest, plan
+        return self._latest[node][1]
+
     def _send(self, x, y, pps, flows, dport, ttl, src, dst):
+        packets = self._packets(src or self.host(x), dst or self.host(y), pps, flows, dport, ttl)
+        if src is None:
+            self._see(x, "lan", False, packets)
+        self._forward(x, packets, y, to_router=dst is not None, made_here=src is not None)
+
+    def _chat(self, node, interface, stranger, pps):
+        own = self.host(node) if node in self.sites else self.link_address(node)
+        for leaving, way in ((True, 1), (False, -1)):
+            macs = b"".join([b"\2strng", self.macs[node][0]][::way])
+            packets = self._packets(*[own, stranger][::way], pps).rewritten(_MACS, list(macs))
+            self._see(node, interface, leaving, packets)
+            if node in self.sites:
+                self._see(node, "lan", not leaving, packets)
+
+    def _packets(self, src, dst, pps, flows=4, dport=80, ttl=64):
         count, length = round(pps * self.spec.interval), self.spec.start_ns(1)
         rows = np.zeros((count, 64), np.uint8)
         rows[:, :26], rows[:, _TTL], rows[:, 39] = list(_HEADER), ttl, 30
-        rows[:, _SRC], rows[:, _DST] = octets(src or self.host(x)), octets(dst or self.host(y))
+        rows[:, _SRC], rows[:, _DST] = octets(src), octets(dst)
         ports = np.c_[1024 + np.arange(count) % flows, np.full(count, dport)]
         rows[:, _PORTS] = ports.astype(">u2").view(np.uint8)
         rows[:, -8:] = self.random.integers(0, 256, (count, 8))
         times = self.interval * length + np.sort(self.random.integers(0, length, count))
-        packets = Packets(times, rows)
-        if src is None:
-            self._see(x, "lan", False, packets)
-        self._forward(x, packets, y, to_router=dst is not None, made_here=src is not None)
+        return Packets(times, rows)
 
     def _forward(self, node, packets, goal, to_router, made_here=False):
         if node == goal and to_router:
@@ -233,6 +259,8 @@ class NetworkLab:
         choice = (packets.sports * (2 * self.names.index(node) + 7) >> 2) % max(len(hops), 1)
         for number, hop in enumerate(hops):
             honest = packets.only(choice == number)
+            if hop:
+                honest = honest.rewritten(_MACS, [*self.macs[hop][0], *self.macs[node][0]])
             sent = honest if made_here else self.routers.get(node, lambda p: p)(honest)
             if {node, hop} in map(set, self.down) or not len(honest):
                 continue
@@ -280,10 +308,23 @@ class NetworkLab:
             index = np.zeros(len(due), FRAME)
             index["offset"], index["time"], index["link"] = 64 * np.arange(len(due)), due.times, 1
             index["captured"] = index["length"] = 64
-            for batch in self._parser.parse(Frames(due.rows.tobytes(), index)):
-                recorder.add(batch)
+            frames = Frames(due.rows.tobytes(), index)
+            for batch in self._parser.parse(frames):
+                recorder.add(batch, frames)
             for recording in recorder.collect(horizon):
                 self._whole[node, recording.interval][interface, leaving] = recording
+
+    def _reach(self, node):
+        own = (*self.addresses[node], *([f"{self.host(node)}/24"] if node in self.sites else []))
+        return {
+            name: Reach(
+                tuple(self.macs[node]),
+                (packed(self.subnets[name]),) if name in self.subnets else (),
+                tuple(map(packed, own)),
+                self.ethernet,
+            )
+            for name, *_ in self.topology.ports[node]
+        }
 
     def _report(self, node, number):
         if not (recordings := self._whole.pop((node, number), None)):
@@ -296,6 +337,8 @@ class NetworkLab:
             (packed(f"{self.host(node)}/24"),) if node in self.sites else (),
             down=down,
             unlisted=self.unlisted.get(node, {}),
+            reach={} if node in self.old else self._reach(node),
+            unseen=self.unseen.get(node, ""),
         )
         report = self._reporters[node].report(recordings, state)
         if (report := self.lies.get(node, lambda same: same)(report)) is None:

@@ -16,7 +16,6 @@ from pqm.network import addresses
 from pqm.network.addresses import AddressSet
 from pqm.network.report import NodeReport
 from pqm.network.topology import Topology
-from pqm.packets.records import RECORD
 
 Claims: TypeAlias = dict[str, tuple[tuple[bytes, ...], tuple[bytes, ...]]]  # addresses and subnets
 _TOLD = 6  # addresses in one sentence
@@ -83,10 +82,7 @@ class AddressBook:
 
 
 def _inside(prefixes: list[bytes], others: AddressSet) -> NDArray[np.bool]:
-    records = np.zeros(len(prefixes), RECORD)
-    records["dst"] = np.frombuffer(b"".join(p[:-1].ljust(16, b"\0") for p in prefixes), "V16")
-    records["version"] = [4 if len(prefix) == 5 else 6 for prefix in prefixes]
-    return others.holds(records, "dst")
+    return others.ranges_of(*addresses.columns(prefixes)) >= 0
 
 
 def _list(prefixes: set[bytes]) -> str:

@@ -97,6 +97,9 @@ class IntervalDrops:
         )
         return Expected(int(min(said.packets, max(most, 0))), said.near, so_far, totals.epoch)
 
+    def unexpected_in(self, node: str) -> int:
+        return self._in_router(node).split(self.expected_drops)[1].packets
+
     def expected_on(self, wires: Iterable[Wire]) -> Expected:
         """No running totals are kept of these."""
         said = [

@@ -94,7 +94,11 @@ class Blame:
 
     def _pieces(self, outcomes: Outcomes, nodes: Collection[str]) -> list[_Piece]:
         links = dict.fromkeys(link for node in nodes for link in self._topology.links_of[node])
-        wires = [(self._checks.wires[w], outcomes.wires[w]) for link in links for w in link.wires]
+        wires = [
+            (self._checks.wires[w], outcomes.wires[w])
+            for link in links
+            for w in outcomes.wires_of[link]
+        ]
         return wires + [(self._checks.routers[node], outcomes.routers[node]) for node in nodes]
 
     def _unexplained(

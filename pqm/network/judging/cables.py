@@ -85,5 +85,4 @@ class CableWatch:
 
 
 def _words(reports: Reports, link: Link) -> dict[str, bool]:
-    ports = ((n, reports.nodes[n].ports.get(name)) for n, name in link.ends if n in reports.nodes)
-    return {node: port.down for node, port in ports if port}
+    return {end.node: port.down for end in link.ends if (port := reports.port(end))}

@@ -135,11 +135,8 @@ def _back(wire: Wire) -> Wire:
 
 
 def _has_restarted(reports: Reports, wire: Wire) -> bool:
-    for node, interface in wire.ends:
-        port = reports.nodes[node].ports.get(interface) if node in reports.nodes else None
-        if port is None or port.arriving.state is PointState.RESTARTED:
-            return True
-    return False
+    ports = map(reports.port, wire.ends)
+    return any(port is None or port.arriving.state is PointState.RESTARTED for port in ports)
 
 
 def _round_trip_ms(*directions: Samples) -> float:

@@ -17,6 +17,7 @@ from pqm.network.checks.address_book import AddressBook, Claims
 from pqm.network.checks.causes import Causes
 from pqm.network.checks.check import NEARLY, Mark
 from pqm.network.checks.checks import Checks, Reports
+from pqm.network.checks.link_book import LinkBook, Reaches
 from pqm.network.judging.agents import AgentWatch, own_state
 from pqm.network.judging.blame import Blame
 from pqm.network.judging.cables import CableWatch
@@ -29,7 +30,7 @@ from pqm.network.judging.places import PlaceVerdicts
 from pqm.network.messages import NodePlan
 from pqm.network.report import NodeReport
 from pqm.network.spec import NetworkSpec
-from pqm.network.topology import Topology
+from pqm.network.topology import End, Topology
 from pqm.network.validation import checked
 from pqm.protocol.verdict import PointState
 
@@ -38,6 +39,7 @@ class _Memory(msgspec.Struct, array_like=True):
     claims: Claims = {}
     marks: dict[str, Mark] = {}
     baselines: Baselines = {}
+    reaches: Reaches = {}
 
 
 class NetworkJudge:
@@ -47,7 +49,8 @@ class NetworkJudge:
         self.spec, self.topology = spec, topology
         remembered = msgspec.msgpack.decode(memory, type=_Memory) if memory else _Memory()
         self._book = AddressBook(topology, remembered.claims)
-        self._checks = Checks(spec, topology, self._book, remembered.marks)
+        self._links = LinkBook(topology, remembered.reaches)
+        self._checks = Checks(spec, topology, self._book, self._links, remembered.marks)
         self._blame = Blame(topology, self._checks)
         self._limits = Limits(spec, topology, self._blame)
         self._cables = CableWatch(topology)
@@ -58,7 +61,9 @@ class NetworkJudge:
 
     @property
     def memory(self) -> bytes:
-        memory = _Memory(self._book.claims, self._checks.marks, self._delays.memory)
+        memory = _Memory(
+            self._book.claims, self._checks.marks, self._delays.memory, self._links.memory
+        )
         return msgspec.msgpack.encode(memory)
 
     def plan(self, node: str, generation: int, start: int) -> NodePlan:
@@ -66,9 +71,12 @@ class NetworkJudge:
         checked = sorted({port.checks for port in ports if port.checks})
         border = any(port.border for port in ports)
         parts = generation, [(n, book.digests[n]) for n in checked], border and book.routers_digest
-        digest = hashlib.sha256(msgspec.msgpack.encode(parts)).digest()[:8]
+        plans, ends = self._links.plans, (End(node, port.interface) for port in ports if port.peers)
+        links = {e.interface: plan for e in ends if (plan := plans.get(self._links.link_of[e]))}
+        digest = hashlib.sha256(msgspec.msgpack.encode((*parts, links))).digest()[:8]
+        routers = book.routers if border else None
         neighbours = {name: book.accepted[name] for name in checked}
-        return NodePlan(start, digest, generation, neighbours, book.routers if border else None)
+        return NodePlan(start, digest, generation, neighbours, routers, links)
 
     def judge(
         self,
@@ -83,6 +91,7 @@ class NetworkJudge:
         generations = {node: number for node, (number, _) in sealed.items()}
         reports = Reports(interval, fit, generations, self._causes.observe(fit))
         address_changes = self._book.update(fit)
+        replan = self._links.update(interval, fit) or bool(address_changes)
         outcomes, breaks = self._checks.judge(reports), self._cables.observe(reports)
         self._blame.place_loss(outcomes, {*breaks.causes, *breaks.dead})
         self._delays.add_to(outcomes, reports)
@@ -96,11 +105,11 @@ class NetworkJudge:
             else:
                 states[node] = own_state(fit.get(node))
         agents = self._agents.observe(interval, states, self._book.claims)
-        self._limits.enforce(outcomes, agents, breaks)
+        self._limits.enforce(outcomes, agents, breaks, {n for n, r in fit.items() if r.unseen})
         places = PlaceVerdicts(self.spec, self.topology, reports, outcomes, breaks, agents, clocks)
         self._cables.note_losing(places.losing_beside_a_break)
         self._agents.forgive({*breaks.cut_off, *breaks.dead})
-        return PendingVerdict(places, self._findings, address_changes, forged)
+        return PendingVerdict(places, self._findings, address_changes, forged, replan)
 
     def _sorted(
         self, interval: int, sealed: Mapping[str, tuple[int, NodeReport | Refused]]

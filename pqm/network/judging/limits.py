@@ -9,7 +9,7 @@ from collections.abc import Collection
 from msgspec.structs import replace
 
 from pqm.judging.unmeasured import Unmeasured
-from pqm.network.checks.check import TOO_FEW, Outcome
+from pqm.network.checks.check import EXCUSED, TOO_FEW, Outcome
 from pqm.network.checks.checks import Outcomes
 from pqm.network.judging.agents import Agents
 from pqm.network.judging.blame import Blame
@@ -26,7 +26,10 @@ class Limits:
         self._topology, self._blame = topology, blame
         self._scores = Unmeasured(spec.alpha)
 
-    def enforce(self, outcomes: Outcomes, agents: Agents, breaks: Breaks) -> None:
+    def enforce(
+        self, outcomes: Outcomes, agents: Agents, breaks: Breaks, blind: Collection[str]
+    ) -> None:
+        """Packets may pass the capture of a `blind` node, which is no fault of its router."""
         topology = self._topology
         told = agents.failed | agents.awaited | {*breaks.dead}
         told.update(end.node for link in breaks.cables for end in link.ends)
@@ -34,7 +37,11 @@ class Limits:
             if self._is_over(wire, outcome, wire.nodes, agents, told):
                 outcome.figures = _evasive(outcome)
         for node, outcome in outcomes.routers.items():
-            if self._is_over(node, outcome, [node], agents, told):
+            if not self._is_over(node, outcome, [node], agents, told):
+                continue
+            if node in blind and outcome.why == EXCUSED:
+                agents.failed.add(node)
+            else:
                 outcome.figures = _evasive(outcome)
         faulty = {n for n, each in outcomes.routers.items() if each.faulty}
         faulty.update(n for wire, each in outcomes.wires.items() if each.faulty for n in wire.nodes)

@@ -18,11 +18,13 @@ from pqm.network.judging.findings import FindingWatch
 from pqm.network.judging.flows import FlowLookup
 from pqm.network.judging.places import PlaceVerdicts
 from pqm.network.messages import Answer, Question
-from pqm.network.topology import End
+from pqm.network.recording.naming import sender_name
+from pqm.network.topology import End, Link, Wire
 from pqm.network.verdict import NetworkVerdict, NodeVerdict, Reroute, WireVerdict
 from pqm.protocol.verdict import LinkVerdict, Status
 
 _MOST_LOOKUPS = 100  # in one interval; the checks that lost most come first
+_SUMMED = ("sent", "missing", "unexpected", "threshold")
 _Judged = TypeVar("_Judged", WireVerdict, NodeVerdict)
 
 
@@ -33,7 +35,9 @@ class PendingVerdict:
         findings: FindingWatch,
         address_changes: list[tuple[str, str]],
         forged: Mapping[str, Refused],
+        replan: bool,
     ) -> None:
+        self.replan = replan  # the nodes' plans have changed
         self.reports, self.address_changes, self.forged = places.reports, address_changes, forged
         self._places, self._findings = places, findings
         self._spec, self._topology, self._outcomes = places.spec, places.topology, places.outcomes
@@ -44,7 +48,11 @@ class PendingVerdict:
 
     def verdict(self, answers: Mapping[str, Answer] | None = None) -> NetworkVerdict:
         places, topology, answers = self._places, self._topology, answers or {}
-        wires = (places.wire(link, wire) for link in topology.links for wire in link.wires)
+        wires = (
+            places.wire(link, wire)
+            for link, each in self._outcomes.wires_of.items()
+            for wire in each
+        )
         links = tuple(self._completed(each, each.wire.place, answers) for each in wires)
         nodes = tuple(
             self._completed(places.node(node), Place.router(node), answers)
@@ -52,7 +60,9 @@ class PendingVerdict:
         )
         edges, interval = places.edges(), self.reports.interval
         ended, status = self._spec.end_of(interval), _conclude(nodes, links, edges)
-        return NetworkVerdict(interval, ended, *status, links, nodes, edges, (*self._reroutes(),))
+        return NetworkVerdict(
+            interval, ended, *status, _with_sums(links), nodes, edges, (*self._reroutes(),)
+        )
 
     def _completed(self, judged: _Judged, place: Place, answers: Mapping[str, Answer]) -> _Judged:
         """With its findings, its flows and its sentence."""
@@ -87,12 +97,14 @@ class PendingVerdict:
         excused = {node.name for node in self._topology.nodes if node.expected_drops}
         wires = {
             wire.name: (wire.nodes[0], outcomes.wires[wire])
-            for link in self._topology.links
-            for wire in link.wires
+            for link, each in outcomes.wires_of.items()
+            for wire in each
             if not (link in down or wire.shared or excused.intersection(wire.nodes))
         }
         excused |= self._places.losing_beside_a_break
-        excused.update(node for node, report in self.reports.nodes.items() if report.unlisted)
+        excused.update(
+            n for n, r in self.reports.nodes.items() if r.unseen or (r.unlisted and not r.whole)
+        )
         routers = outcomes.routers.items()
         return wires | {n: (n, each) for n, each in routers if not (n in excused or each.outside)}
 
@@ -100,8 +112,12 @@ class PendingVerdict:
     def _lookups(self) -> dict[str, FlowLookup]:
         """By the name of a wire or a node."""
         followed = {name for name, (_, o) in self._plain.items() if self._findings.follows(name, o)}
-        wires = self._outcomes.wires.items()
-        lossy = [(w.name, w.senders, o, o.sum) for w, o in wires if o.faulty or w.name in followed]
+        lossy = [
+            (wire.name, _senders(link, wire), outcome, outcome.sum)
+            for link, wires in self._outcomes.wires_of.items()
+            for wire in wires
+            if (outcome := self._outcomes.wires[wire]).faulty or wire.name in followed
+        ]
         for node, outcome in self._outcomes.routers.items():
             if around := outcome.outside:
                 if around is self._outcomes.neighbours.get(node):
@@ -124,6 +140,30 @@ class PendingVerdict:
     def _wires_at(self, ends: tuple[End, ...]) -> Sum | None:
         sent, got = (self.reports.tallies(ends, side, "wire") for side in ("leaving", "arriving"))
         return Sum(self._spec, self.reports.interval, sent, got) if sent and got else None
+
+
+def _senders(link: Link, wire: Wire) -> tuple[End, ...]:
+    if len(wire.ends) == len(link.ends):
+        return wire.senders
+    (node, interface), peer = wire.ends
+    return (End(node, sender_name(interface, peer.node)),)
+
+
+def _with_sums(wires: tuple[WireVerdict, ...]) -> tuple[WireVerdict, ...]:
+    """A link of many ends shows the packets of its pairs too, and is ok only if they all are."""
+    found, whole = list(wires), 0
+    for at, pair in enumerate(wires):
+        if pair.wire.shared:
+            whole = at
+        elif at and pair.wire.ends[0] in found[whole].wire.ends and found[whole].wire.shared:
+            ours, theirs = found[whole].figures, pair.figures
+            counts = {n: getattr(ours, n) + getattr(theirs, n) for n in _SUMMED}
+            if ours.status is Status.OK and theirs.status is not Status.OK:
+                counts |= {"status": Status.INCONCLUSIVE, "reason": theirs.reason}
+            if ours.status is not Status.FAULTY:
+                size = found[whole].bytes + pair.bytes
+                found[whole] = replace(found[whole], figures=replace(ours, **counts), bytes=size)
+    return tuple(found)
 
 
 def _conclude(

@@ -34,6 +34,8 @@ class PlaceVerdicts:
 
     def wire(self, link: Link, wire: Wire) -> WireVerdict:
         outcome, down = self.outcomes.wires[wire], link in self.breaks.down
+        if len(wire.ends) < len(link.ends):
+            down = not set(wire.nodes).isdisjoint(self.breaks.saying(link, down=True))
         if down:
             figures = self._down_wire(link, wire)
         else:
@@ -41,8 +43,10 @@ class PlaceVerdicts:
             figures = self.reports.drops.of_wire(
                 wire, figures, outcome.sum.net if outcome.sum else 0
             )
-        tallies = self.reports.tallies(wire.senders, "leaving", "wire")
-        tallies = tallies or self.reports.tallies(wire.receivers, "arriving", "wire")
+        tallies = outcome.sum.sent if outcome.sum else None
+        if tallies is None and len(wire.ends) == len(link.ends):
+            tallies = self.reports.tallies(wire.senders, "leaving", "wire")
+            tallies = tallies or self.reports.tallies(wire.receivers, "arriving", "wire")
         size = sum(tally.size for tally in tallies or ())
         return WireVerdict(wire, figures, size, down, tuple(sorted(outcome.suspects)))
 
@@ -125,29 +129,42 @@ class PlaceVerdicts:
 
     def _why_open(self, name: str, outcome: Outcome, nodes: tuple[str, ...]) -> str:
         if outcome.why == EXCUSED:
-            return self._excuse(outcome, nodes[0])
+            return self._excuse(name, outcome, nodes[0])
         if node := next((n for n in nodes if self.agents.states[n] is not PointState.OK), None):
             return self._agent(node)
         return sentences.undecided(name, outcome)
 
-    def _excuse(self, outcome: Outcome, node: str) -> str:
-        nodes = [node]
+    def _excuse(self, name: str, outcome: Outcome, node: str) -> str:
+        nodes, ends = [node], outcome.sum.ends[0] if outcome.sum else ()
         if outcome is self.outcomes.edges:
             nodes = self.topology.untrusted(self.topology.by_name)
+        elif ends and outcome is not self.outcomes.neighbours.get(node):
+            return f"{name} is not measured while the addresses on its link change"
         for each in nodes:
-            if each in self.reports.nodes and (names := self.reports.nodes[each].unlisted):
-                return sentences.unlisted(each, sorted(names))
+            if (report := self.reports.nodes.get(each)) and (
+                words := sentences.excuse(each, report)
+            ):
+                return words
             if each in self.reports.drops.restarting:
                 return f"{each}'s agent has not said which drops were expected"
-        whose = f"{node}'s" if len(nodes) == 1 and node in nodes else "a router's"
+        if end := next((e for e in ends if (port := self.reports.port(e)) and port.unsure), None):
+            return sentences.unsure(end)
+        whose = f"{node}'s" if nodes == [node] else "a router's"
         return f"{whose} neighbours do not yet know all its addresses"
 
     def _agent(self, node: str) -> str:
-        return sentences.agent(node, self.agents.states[node], self.clocks.offsets.get(node))
+        state, report = self.agents.states[node], self.reports.nodes.get(node)
+        if report and report.missing:
+            return sentences.missing(node, report.missing)
+        if report and state is PointState.OK:
+            return sentences.unseen(node, report.unseen)
+        return sentences.agent(node, state, self.clocks.offsets.get(node))
 
     def _broken(self, blank: LinkVerdict, sentence: str, links: list[Link]) -> LinkVerdict:
         """With the loss on those links, and in the routers that still send packets their way."""
-        wires = (self.outcomes.wires[wire] for link in links for wire in link.wires)
+        wires = (
+            self.outcomes.wires[wire] for link in links for wire in self.outcomes.wires_of[link]
+        )
         beside = (self._loss_in(n) for n, link in self.breaks.causes.items() if link in links)
         losses = [each.figures for each in wires if each.faulty] + list(filter(None, beside))
         return replace(

@@ -6,6 +6,8 @@ from pqm.formatting import count
 from pqm.judging.sentences import too_few
 from pqm.network.checks import check
 from pqm.network.checks.check import Outcome
+from pqm.network.report import NodeReport
+from pqm.network.topology import End
 from pqm.network.verdict import Reroute
 from pqm.protocol.verdict import PointState
 
@@ -43,10 +45,30 @@ def undecided(subject: str, outcome: Outcome) -> str:
     return _OPEN.get(outcome.why, changing).format(subject)
 
 
-def unlisted(name: str, interfaces: Sequence[str]) -> str:
+def excuse(name: str, report: NodeReport) -> str:
+    """Why its packets may not add up, by its own word."""
+    if report.unlisted:
+        return (
+            f"{name} forwards traffic through {', '.join(sorted(report.unlisted))} that is of no "
+            "described link: add that interface to a link, or give the node edges"
+        )
+    if report.unseen:
+        return unseen(name, report.unseen)
+    return f"{name} floods frames to several links" if report.flooded else ""
+
+
+def unseen(name: str, what: str) -> str:
+    return f"{name} cannot be checked: {what} carries packets past its capture"
+
+
+def missing(name: str, interfaces: Sequence[str]) -> str:
+    return f"{name} has no interface {_either(interfaces)}: correct the description"
+
+
+def unsure(end: End) -> str:
     return (
-        f"{name} forwards traffic through {', '.join(interfaces)}, which the description does not "
-        "list: add it to a link, or to the node's edges"
+        f"{end} exchanges traffic with a router that is not an end of its link: add that router "
+        "to the link, or give the link's other nodes edges"
     )
 
 

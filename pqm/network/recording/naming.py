@@ -27,6 +27,11 @@ NO_MIX = MixBuilder().mix()  # for a summary of which only the table is used
 _LARGEST = 100  # flows that each report names, in about 3 KB
 
 
+def sender_name(interface: str, peer: str = "") -> str:
+    """In a `Query`, for what left by an interface, or by it for one of several peers."""
+    return f"{interface}/{peer}" if peer else interface  # no interface's name has a slash
+
+
 class FlowMemory:
     def __init__(self, spec: NetworkSpec) -> None:
         self._spec = spec

@@ -1,5 +1,6 @@
 """From one interval's recordings of all a node's interfaces to its report."""
 
+import collections
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -10,18 +11,31 @@ from msgspec.structs import replace
 from pqm.network.recording import nat
 from pqm.network.recording.counter import Counter
 from pqm.network.recording.moves import MoveWatch
-from pqm.network.recording.naming import ROUTER, FlowMemory, largest_names
+from pqm.network.recording.naming import ROUTER, FlowMemory, largest_names, sender_name
+from pqm.network.recording.peers import LINK
 from pqm.network.recording.port import (
     BORDER,
+    COPIED,
+    ENDING,
+    EXPIRED,
     NEIGHBOUR,
     OWN,
     TRANSIT,
+    UNSURE,
     PortRecording,
     checked_addresses,
 )
-from pqm.network.report import MOST_ADDRESSES, NodeReport, PortReport, Side, Tally
+from pqm.network.report import (
+    MOST_ADDRESSES,
+    MOST_UNLISTED,
+    NodeReport,
+    PortReport,
+    Reach,
+    Side,
+    Tally,
+)
 from pqm.network.spec import NetworkSpec
-from pqm.network.topology import Port
+from pqm.network.topology import OTHERS, Port
 from pqm.protocol.totals import Totals
 from pqm.protocol.verdict import PointState
 
@@ -40,6 +54,9 @@ class RouterState:
     down: frozenset[str] = frozenset()  # at any time
     stayed_down: frozenset[str] = frozenset()  # all the time, so they passed nothing unseen
     unlisted: dict[str, int] = field(default_factory=dict)
+    reach: Mapping[str, Reach] = field(default_factory=dict)  # by the interface of each link
+    missing: frozenset[str] = frozenset()  # links' interfaces that do not exist
+    unseen: str = ""  # what may carry packets past the capture
 
 
 class NodeReporter:
@@ -57,59 +74,96 @@ class NodeReporter:
             self._interval = recording.interval
             if interface in router.stayed_down:
                 recording.state = PointState.OK
-        wires = {
-            place: Counter.sum(recording.counters[name] for name in (TRANSIT, OWN))
-            for place, recording in recordings.items()
-        }
-        ports = {}
-        for port in self._ports:
-            places = (port.interface, False), (port.interface, True)
-            arriving, leaving = (self._side(port, at, recordings[at], wires[at]) for at in places)
-            signature = wires[port.interface, True].signature() if leaving.wire else None
-            down = port.interface in router.down
-            ports[port.interface] = PortReport(down, arriving, leaving, signature)
+        senders: dict[str, Counter] = {}
+        ports = {p.interface: self._port(p, recordings, router, senders) for p in self._ports}
         entered, left, to_it, from_it = (
-            Counter.sum(r.counters[name] for (_, way), r in recordings.items() if way == leaving)
-            for name in (TRANSIT, OWN)
+            Counter.sum(
+                c for (_, way), r in recordings.items() if way == leaving for c in r.of_kind(kind)
+            )
+            for kind in (TRANSIT, OWN)
             for leaving in (False, True)
         )
+        counts = sum((each.counts for each in recordings.values()), collections.Counter[str]())
         whole = all(each.state is PointState.OK for each in recordings.values())
         tallies = None
         if whole and not router.readdressed:
             tallies = self._router(entered, left, to_it, from_it)
-        links = [port.interface for port in self._ports if port.peers]
-        senders = {ROUTER: entered} | {name: wires[name, True] for name in links}
-        self.flows.keep(self._interval, senders)
+        self.flows.keep(self._interval, senders | {ROUTER: entered})
         # Through NAT, what it forwards bears its own address.
-        forwarded = {
-            n: senders[n] if self._translates else recordings[n, True].counters[TRANSIT]
-            for n in links
-        }
+        kinds = (TRANSIT, OWN) if self._translates else (TRANSIT,)
+        links = [port.interface for port in self._ports if port.peers]
+        forwarded = {n: Counter.sum(recordings[n, True].of_kind(*kinds)) for n in links}
         return NodeReport(
             self._spec.fingerprint,
             ports,
             entered=tallies[0] if tallies else None,
             left=tallies[1] if tallies else None,
             own_packets=to_it.packets + from_it.packets,
-            expired=sum(recording.expired for recording in recordings.values()),
+            expired=counts[EXPIRED],
             addresses=router.addresses[:MOST_ADDRESSES],
             subnets=router.subnets[:MOST_ADDRESSES],
-            unlisted=router.unlisted,
+            unlisted=self._unlisted(recordings, router),
             moves=self._moves.observe(
                 {n: c.meter.flows() for n, c in forwarded.items() if c.meter}
             ),
             names=largest_names(self._spec, self._interval, [entered, from_it]),
+            whole=(OTHERS.interface, False) in recordings,
+            flooded=counts[COPIED],
+            unseen=router.unseen,
+            missing=tuple(sorted(router.missing))[:MOST_UNLISTED],
         )
 
-    def _side(self, port: Port, place: object, recording: PortRecording, wire: Counter) -> Side:
-        if recording.state is not PointState.OK or not port.peers:  # no wire starts at an edge
+    def _port(
+        self, port: Port, recordings: Recordings, router: RouterState, senders: dict[str, Counter]
+    ) -> PortReport:
+        """Notes in `senders` what left by each of its wires."""
+        name = port.interface if (port.interface, False) in recordings else OTHERS.interface
+        came, went = recordings[name, False], recordings[name, True]
+        down, signature = port.interface in router.down, None
+        if not port.peers:  # no wire starts at an edge
+            return PortReport(
+                down, Side(came.state, came.ring_drops), Side(went.state, went.ring_drops)
+            )
+        peers = [peer.node for peer in port.peers] if len(port.peers) > 1 else []
+        sides = []
+        for leaving, recording in ((False, came), (True, went)):
+            apart = peers if name in recording.plan.links else []
+            wires = {whose: recording.on_the_wire(whose) for whose in (LINK, *apart)}
+            sides.append(self._side(port, leaving, recording, wires))
+        senders |= {sender_name(name, whose): wire for whose, wire in wires.items()}
+        if went.state is PointState.OK:
+            signature = Counter.sum(wires.values()).signature()
+        counts = came.counts + went.counts
+        reach = router.reach.get(name)
+        return PortReport(
+            down, sides[0], sides[1], signature, reach, counts[ENDING], counts[UNSURE]
+        )
+
+    def _side(
+        self, port: Port, leaving: bool, recording: PortRecording, wires: Mapping[str, Counter]
+    ) -> Side:
+        if recording.state is not PointState.OK:
             return Side(recording.state, recording.ring_drops)
+        place, table = (port.interface, leaving), recording.plan.links.get(port.interface)
         further = {
-            name: self._tally((place, name), recording.counters[name], addresses.digest)
-            for name, addresses in checked_addresses(port, recording.plan).items()
+            kind: self._tally((place, kind), recording.counter(kind), addresses.digest)
+            for kind, addresses in checked_addresses(port, recording.plan).items()
         }
-        tallies = self._tally(place, wire), further.get(NEIGHBOUR), further.get(BORDER)
-        return Side(PointState.OK, 0, *tallies)
+        tallies = {
+            whose: self._tally((place, TRANSIT, whose), wire, table.basis(whose) if table else b"")
+            for whose, wire in wires.items()
+        }
+        outer = further.get(NEIGHBOUR), further.get(BORDER)
+        return Side(PointState.OK, 0, tallies.pop(LINK), *outer, tallies)
+
+    def _unlisted(self, recordings: Recordings, router: RouterState) -> dict[str, int]:
+        """A node that is not trusted has no edges, and a stranger on one of its links is one."""
+        found = collections.Counter(router.unlisted)
+        if not self._translates and all(port.peers for port in self._ports):
+            for port in self._ports:
+                for leaving in (False, True):
+                    found[port.interface] += recordings[port.interface, leaving].forwarded.total()
+        return dict((+found).most_common(MOST_UNLISTED))
 
     def _router(
         self, entered: Counter, left: Counter, to_it: Counter, from_it: Counter

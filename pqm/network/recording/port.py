@@ -6,31 +6,40 @@ router rightly keeps some packets and makes others, which must not read as loss 
 The method: a packet near a cut also goes into the margin of the interval on the other side, as on
 a path. Under the network's key it counts as *transit* or as the router's *own*; the wire check adds
 both, and the router check takes the first. Under a neighbour's key, and the edges', it counts only
-if the routers that are checked must pass it on, or have done so.
+if the routers that are checked must pass it on, or have done so. Where a link is no plain cable,
+each peer's packets are tallied apart (peers.py).
 
 What always holds: each interval yields one recording, in order, and one whose packets or margins
 may be incomplete says so in its state. Frames' times do not step; `offset` makes them Unix times.
 """
 
+import collections
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pqm.network.addresses import AddressSet
 from pqm.network.keys import NodeKeys
+from pqm.network.messages import NodePlan
 from pqm.network.recording.counter import LEADING, TRAILING, WITHIN, Counter
+from pqm.network.recording.peers import LINK, STRANGERS, PeerTable
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import Port
+from pqm.packets.frames import FLOODED, SWITCHED, Frames
 from pqm.packets.identity import Batch
 from pqm.packets.records import Form
 from pqm.protocol.keys import derive_key
 from pqm.protocol.verdict import PointState
 from pqm.sketch.hashing import PacketHasher, tokens_of
 
-TRANSIT, OWN, NEIGHBOUR, BORDER = "transit", "own", "neighbour", "border"
+TRANSIT, OWN, NEIGHBOUR, BORDER = "transit", "own", "neighbour", "border"  # kinds of tally
+EXPIRED, COPIED, ENDING, UNSURE = "expired", "copied", "ending", "unsure"  # only counted
+
+Tallied: TypeAlias = tuple[str, str]  # a kind, and whose packets (peers.py)
+Mask: TypeAlias = NDArray[np.bool]
 
 _SHORT_TTL = 32  # no route is longer, and traceroute goes no further
 _EXPIRING_TTL = 16  # what came in with more than a short TTL does not leave with so little
@@ -45,6 +54,21 @@ class IntervalPlan:
     keys: NodeKeys
     neighbours: Mapping[str, AddressSet] = field(default_factory=dict)
     routers: AddressSet | None = None
+    links: Mapping[str, PeerTable] = field(default_factory=dict)  # by interface
+
+    @classmethod
+    def of(cls, plan: NodePlan, keys: NodeKeys, ports: Iterable[Port]) -> Self:
+        """Raises InputError. A link that the controller knows otherwise stays a plain cable."""
+        neighbours = {name: AddressSet(each) for name, each in plan.neighbours.items()}
+        links = {
+            port.interface: PeerTable(port, link)
+            for port in ports
+            if (link := plan.links.get(port.interface))
+            and len(link.ends) == len(port.peers) + 1
+            and all(peer.node in link.ends for peer in port.peers)
+        }
+        routers = None if plan.routers is None else AddressSet(plan.routers)
+        return cls(plan.generation, keys, neighbours, routers, links)
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,28 +79,46 @@ class OwnAddresses:
 
 @dataclass(slots=True)
 class PortRecording:
+    spec: NetworkSpec
     interval: int
     plan: IntervalPlan
-    counters: dict[str, Counter]
+    counters: dict[Tallied, Counter] = field(default_factory=dict)  # made by their first packet
     state: PointState = PointState.OK
     ring_drops: int = 0
-    expired: int = 0
+    counts: collections.Counter[str] = field(default_factory=collections.Counter)
+    # Transit packets of no known peer, by the capture's number for their interface.
+    forwarded: collections.Counter[int] = field(default_factory=collections.Counter)
 
     @property
     def packets(self) -> int:
-        return self.counters[TRANSIT].packets + self.counters[OWN].packets
+        return sum(each.packets for each in self.of_kind(TRANSIT, OWN))
+
+    def counter(self, kind: str, whose: str = LINK) -> Counter:
+        if (kind, whose) not in self.counters:
+            self.counters[kind, whose] = Counter(self.spec, self.interval, kind in (TRANSIT, OWN))
+        return self.counters[kind, whose]
+
+    def of_kind(self, *kinds: str) -> list[Counter]:
+        found = [each for (kind, _), each in self.counters.items() if kind in kinds]
+        return found or [self.counter(kinds[0])]
+
+    def on_the_wire(self, whose: str = LINK) -> Counter:
+        return Counter.sum(self.counter(kind, whose) for kind in (TRANSIT, OWN))
 
     @classmethod
     def sum(cls, shares: Iterable[Self]) -> Self:
         """Joins the shares of capture workers."""
         first, *_ = parts = list(shares)
+        names = {name for part in parts for name in part.counters}
         return cls(
+            first.spec,
             first.interval,
             first.plan,
-            {name: Counter.sum(p.counters[name] for p in parts) for name in first.counters},
+            {name: Counter.sum(p.counter(*name) for p in parts) for name in names},
             next((p.state for p in parts if p.state is not PointState.OK), PointState.OK),
             sum(p.ring_drops for p in parts),
-            sum(p.expired for p in parts),
+            sum((p.counts for p in parts), collections.Counter()),
+            sum((p.forwarded for p in parts), collections.Counter()),
         )
 
 
@@ -112,7 +154,8 @@ class PortRecorder:
             recording.ring_drops += dropped
             dropped = 0
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: Batch, frames: Frames) -> None:
+        """`frames` are those that the batch was parsed from."""
         if not len(batch):
             return
         records = batch.records
@@ -121,25 +164,25 @@ class PortRecorder:
         counted = records["form"] != Form.INCOMPLETE
         if self.own.broadcast.prefixes:
             counted &= ~self.own.broadcast.holds(records, "dst")
-        own = self.own.local.holds(records, "src")  # which a loop may bring back, to be discarded
-        if not self._leaving:
-            own |= self.own.local.holds(records, "dst")
-        expired = None if self._leaving else counted & ~own & (records["ttl"] <= 1)
-        own = own if expired is None else own | expired
-        chosen = {TRANSIT: counted & ~own, OWN: counted & own}
+        own, noted = self._own(records)
         for number in self._touched(int(times[0]), int(times[-1])):
             start, end = number * self._length, (number + 1) * self._length
             cuts = np.searchsorted(times, (start - self._margin, start, end, end + self._margin))
             parts = [(part, slice(*cuts[part : part + 2])) for part in (LEADING, WITHIN, TRAILING)]
             recording = self._recording(number)
-            masks = chosen | self._passing(recording.plan, records, counted)
-            tokens = self._tokens(recording, batch, masks)
+            masks, more = self._sorted(recording.plan, records, frames, counted, own)
+            tokens = self._tokens(recording, batch)
             for part, at in parts:
-                if at.start < at.stop:
-                    for name, mask in masks.items():
-                        counter = recording.counters[name]
-                        counter.add(part, records[at], tokens[name][at], times[at], mask[at])
-            self._count_ttls(recording, records, masks, expired, parts[WITHIN][1])
+                for (kind, whose), mask in masks.items():
+                    if mask[at].any():
+                        counter = recording.counter(kind, whose)
+                        counter.add(part, records[at], tokens[kind][at], times[at], mask[at])
+            within = parts[WITHIN][1]
+            for name, mask in (noted | more).items():
+                recording.counts[name] += int(np.count_nonzero(mask[within] & counted[within]))
+            self._count_further(
+                recording, records[within], {k: m[within] for k, m in masks.items()}
+            )
 
     def collect(self, time: int) -> list[PortRecording]:
         """The recordings that are whole, given that the capture has been read up to `time`."""
@@ -159,30 +202,44 @@ class PortRecorder:
 
     def _recording(self, number: int) -> PortRecording:
         if number not in self._open:
-            plan = self._plan_for(number)
-            names = (TRANSIT, OWN, *self._checked(plan))
-            counters = {n: Counter(self._spec, number, n in (TRANSIT, OWN)) for n in names}
-            self._open[number] = PortRecording(number, plan, counters)
+            self._open[number] = PortRecording(self._spec, number, self._plan_for(number))
         return self._open[number]
 
-    def _checked(self, plan: IntervalPlan) -> dict[str, AddressSet]:
-        return checked_addresses(self._port, plan)
-
-    def _passing(
-        self, plan: IntervalPlan, records: NDArray[np.void], counted: NDArray[np.bool]
-    ) -> dict[str, NDArray[np.bool]]:
-        if not (checked := self._checked(plan)):
-            return {}
+    def _own(self, records: NDArray[np.void]) -> tuple[Mask, dict[str, Mask]]:
+        """Those that the router need not pass on or has not been given, and some of them by why."""
+        own = self.own.local.holds(records, "src")  # which a loop may bring back, to be discarded
         if self._leaving:
-            counted = counted & (records["ttl"] > 1)
-        return {
-            name: counted & ~each.holds(records, "src") & ~each.holds(records, "dst")
-            for name, each in checked.items()
-        }
+            copies = records["packet_type"] == FLOODED
+            return own | copies, {COPIED: copies}
+        routed = records["packet_type"] != SWITCHED
+        own |= routed & self.own.local.holds(records, "dst")
+        expired = routed & ~own & (records["ttl"] <= 1)
+        return own | expired, {EXPIRED: expired}
 
-    def _tokens(
-        self, recording: PortRecording, batch: Batch, names: Iterable[str]
-    ) -> dict[str, NDArray[np.uint64]]:
+    def _sorted(
+        self,
+        plan: IntervalPlan,
+        records: NDArray[np.void],
+        frames: Frames,
+        counted: Mask,
+        own: Mask,
+    ) -> tuple[dict[Tallied, Mask], dict[str, Mask]]:
+        """The packets of each tally, and those that are only counted."""
+        by_peer, passing, noted = {LINK: counted}, counted, {}
+        if table := plan.links.get(self._port.interface):
+            found = table.sort(records, frames, self._leaving)
+            by_peer = {whose: mask & counted for whose, mask in found.by_peer.items()}
+            passing, noted = counted & ~found.ending, {ENDING: found.ending, UNSURE: found.unsure}
+        masks = {(TRANSIT, whose): mask & ~own for whose, mask in by_peer.items()}
+        masks |= {(OWN, whose): mask & own for whose, mask in by_peer.items()}
+        checked = checked_addresses(self._port, plan)
+        if checked and self._leaving:
+            passing = passing & (records["ttl"] > 1)
+        for kind, each in checked.items():
+            masks[kind, LINK] = passing & ~each.holds(records, "src") & ~each.holds(records, "dst")
+        return masks, noted
+
+    def _tokens(self, recording: PortRecording, batch: Batch) -> dict[str, NDArray[np.uint64]]:
         if (hashers := self._hashers.get(recording.interval)) is None:
             keys, context = recording.plan.keys, recording.interval.to_bytes(8)
             secrets = {
@@ -194,31 +251,25 @@ class PortRecorder:
                 name: PacketHasher(
                     *(derive_key(secret, use, context, 16) for use in ("hash", "prf"))
                 )
-                for name in names
+                for name in (TRANSIT, *checked_addresses(self._port, recording.plan))
                 if (secret := secrets.get(name))
             }
         tokens = dict(zip(hashers, tokens_of(batch, list(hashers.values())), strict=True))
         return tokens | {OWN: tokens[TRANSIT]}
 
-    def _count_ttls(
-        self,
-        recording: PortRecording,
-        records: NDArray[np.void],
-        masks: Mapping[str, NDArray[np.bool]],
-        expired: NDArray[np.bool] | None,
-        at: slice,
+    def _count_further(
+        self, recording: PortRecording, records: NDArray[np.void], masks: Mapping[Tallied, Mask]
     ) -> None:
         """A router could doom packets by their TTL, which no identity holds. Counts show it."""
-        short = records["ttl"][at] <= _SHORT_TTL + self._leaving  # the neighbour takes one off
-        if short.any():
-            recording.expired += 0 if expired is None else int(np.count_nonzero(expired[at]))
-            for name in masks.keys() - {TRANSIT, OWN}:
-                counter, ttls = (
-                    recording.counters[name],
-                    records["ttl"][at][short & masks[name][at]],
-                )
-                counter.short_lived += len(ttls)
-                counter.expiring += int(np.count_nonzero(ttls <= _EXPIRING_TTL))
+        unplaced = masks.get((TRANSIT, STRANGERS if self._port.peers else LINK))
+        if unplaced is not None and unplaced.any():
+            numbers, packets = np.unique(records["interface"][unplaced], return_counts=True)
+            recording.forwarded.update(dict(zip(numbers.tolist(), packets.tolist(), strict=True)))
+        short = records["ttl"] <= _SHORT_TTL + self._leaving  # the neighbour takes one off
+        for kind in checked_addresses(self._port, recording.plan) if short.any() else ():
+            counter, ttls = recording.counter(kind), records["ttl"][short & masks[kind, LINK]]
+            counter.short_lived += len(ttls)
+            counter.expiring += int(np.count_nonzero(ttls <= _EXPIRING_TTL))
 
 
 def checked_addresses(port: Port, plan: IntervalPlan) -> dict[str, AddressSet]:

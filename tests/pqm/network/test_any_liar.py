@@ -26,6 +26,7 @@ SHAPES = [
     {"links": "ab bc ax", "sites": "acx", "switch": "abx"},
     {"links": "am mb md bc", "sites": "acd", "switch": "mbd"},
     {"links": "as sc se", "sites": "ace", "spare": "se"},
+    {"links": "am mb bc", "sites": "ac", "switch": "am"},
 ]
 HARMS = {
     "none": lambda lab: lambda packets: packets,
