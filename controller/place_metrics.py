@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from controller.exposition import Family
-from controller.history.model.path_state import Totals
+from controller.history.model.place_state import Totals
 from pqm.protocol.verdict import LinkVerdict, Status
 
 Labels = Sequence[str]

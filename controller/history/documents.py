@@ -10,6 +10,7 @@ from controller.history.model.path_status import PathStatus
 from controller.history.model.rollups import Summary
 from controller.history.model.stored_verdict import StoredVerdict
 from controller.history.model.values import Event
+from pqm.judging.place import PlaceKind
 from pqm.protocol.verdict import LinkVerdict
 
 Document = dict[str, Any]
@@ -66,6 +67,7 @@ def verdict_document(sample: StoredVerdict) -> Document:
 
 
 def incident_document(incident: Incident) -> Document:
+    place = incident.place
     return {
         "id": incident.id,
         "path": incident.path or None,
@@ -73,7 +75,7 @@ def incident_document(incident: Incident) -> Document:
         "link": incident.link,
         "via": incident.via,
         "node": incident.node,
-        "wire": incident.place_key if incident.place_key and incident.link else None,
+        "wire": place.label if place.kind is PlaceKind.WIRE else None,
         "suspect_nodes": incident.suspect_nodes,
         "kind": incident.kind,
         "open": incident.end is None,

@@ -18,8 +18,10 @@ from controller.history.db.schema import NETWORK_ROW, id_of, incident_paths, inc
 from controller.history.model import causes, grouping
 from controller.history.model.fault import ObservedFault
 from controller.history.model.incident import FLOWS, SOURCE_SILENT, Incident, packed, unpacked
+from controller.history.model.place_state import CLEAR_AFTER
 from controller.history.model.values import Change
 from pqm.flows.evidence import FlowLoss
+from pqm.judging.place import PlaceKind
 from pqm.protocol.verdict import Kind
 
 _MEASURED = (Kind.DROP, Kind.INJECT, Kind.MODIFY, Kind.MIXED)
@@ -79,6 +81,13 @@ class IncidentUpdate:
         if incident.end is None:
             self._open[incident.id] = incident
 
+    def settle(self, incident: Incident, end: float, why: str) -> None:
+        """Closes it, unless a path or the network still holds it open."""
+        if all(part.clear for part in incident.parts):
+            self.close(incident, end, why)
+        else:
+            self.keep(incident)
+
     def close(self, incident: Incident, end: float, why: str) -> None:
         incident = replace(incident, end=end, ending=why)
         self._open.pop(incident.id, None)
@@ -102,7 +111,7 @@ class IncidentUpdate:
         return {row.id: unpacked(*row) for row in self._connection.execute(query)}
 
     def _cause_of(self, fault: ObservedFault, late: bool) -> Incident | None:
-        reach = grouping.CLEAR_AFTER * fault.interval
+        reach = CLEAR_AFTER * fault.interval
         present = causes.cause_of(fault, self._open.values())
         times = [fault.time, fault.counted_at] if fault.counted_at else [fault.time]
         if present and max(times) >= present.start - reach:
@@ -131,7 +140,9 @@ class IncidentUpdate:
         if end is None or not late:
             return incident
         # A node's incident ends when the node is back, which is after its last silence.
-        return replace(incident, end=max(incident.last_fault, end if incident.node else 0))
+        return replace(
+            incident, end=max(incident.last_fault, end if incident.about_an_agent else 0)
+        )
 
     def _inserted(self, incident: Incident) -> Incident:
         insert = sa.insert(incidents).returning(incidents.c.id)
@@ -150,10 +161,10 @@ class IncidentUpdate:
 
     def _with_silent_links(self, incident: Incident) -> Incident:
         """A node's incident takes over those of the links that fell silent before it was known."""
-        if incident.node is None or incident.place_key or incident.end is not None:
+        if incident.place.kind is not PlaceKind.AGENT or incident.end is not None:
             return incident
         for other in list(self._open.values()):
-            if other.id != incident.id and causes.silent_into(incident.node, other):
+            if other.id != incident.id and causes.silent_into(incident.place.label, other):
                 incident = grouping.absorbing(incident, other)
                 self._joined |= {(incident.id, path) for path in other.paths}
                 self.close(other, other.last_fault, f"it is part of incident {incident.id}")

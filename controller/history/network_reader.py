@@ -7,7 +7,6 @@ import sqlalchemy as sa
 
 from controller.history.db import schema
 from controller.history.db.database import Database
-from controller.history.model.grouping import CLEAR_AFTER, MEMORY
 from controller.history.model.incident import Incident
 from controller.history.model.network_state import (
     NETWORK_STATES,
@@ -15,6 +14,7 @@ from controller.history.model.network_state import (
     NetworkState,
 )
 from controller.history.model.path_status import STALE, WAITING
+from controller.history.model.place_state import progress
 from controller.history.reader import HistoryReader
 from pqm.network.verdict import NetworkVerdict, NodeVerdict, WireVerdict
 from pqm.protocol.verdict import Status
@@ -45,8 +45,9 @@ class NetworkStatus:
 
     def clearing(self, incident: Incident) -> tuple[int, int] | None:
         """The ok intervals that its place has had, and those that will close it."""
-        quiet, lull = self.state.watches.get(incident.place_key, (0, 0))
-        return (quiet, min(lull + CLEAR_AFTER, MEMORY)) if quiet and self.current else None
+        lulls = self.state.lulls(incident.place)
+        quiet, needed = progress(lulls)
+        return (quiet, needed) if lulls and quiet and self.current else None
 
     def document(self) -> dict[str, Any]:
         state, wires, nodes = self.state, self.wires, self.nodes

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from controller.history.db.database import Database
 from controller.history.db.schema import NETWORK_ROW, id_of, summaries
 from controller.history.model.codec import Codec, Record
-from controller.history.model.network_state import places
 from controller.history.model.rollups import PERIODS, LinkSummary, Summary
 from pqm.delay import Delay
 from pqm.judging.place import Place
@@ -49,7 +48,7 @@ _ROWS = Codec(_Row)
 def add(
     connection: sa.Connection, row_id: int, verdict: NetworkVerdict, time: float, interval: float
 ) -> None:
-    listed = sorted(((_id(key), link) for key, link in places(verdict)), key=lambda each: each[0])
+    listed = sorted(((_id(p.key), link) for p, link in verdict.places()), key=lambda each: each[0])
     ids = np.array([number for number, _ in listed], "<u8")
     figures = np.array([_figures(link) for _, link in listed], "<f4").T
     packets = np.array([(f.sent, f.missing, f.unexpected) for _, f in listed], "<f4").T.tobytes()

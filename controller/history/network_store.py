@@ -41,11 +41,7 @@ class _Update:
 
     def release(self, incident: Incident, end: float, why: str) -> None:
         """A path may still hold an agent's incident open."""
-        incident = grouping.without(incident, "")
-        if all(part.clear for part in incident.parts):
-            self.incidents.close(incident, end, why)
-        else:
-            self.incidents.keep(incident)
+        self.incidents.settle(grouping.without(incident, ""), end, why)
 
 
 def read_network(database: Database) -> NetworkState | None:
@@ -95,11 +91,10 @@ class NetworkHistory:
                 return None
             state = update.state = before.after(verdict, received, memory)
             assert state.latest
-            update.incidents.add(network_state.faults_of(verdict, state.time, state.interval))
+            update.incidents.add(network_state.in_network(verdict, state.time, state.interval))
             for incident in update.incidents.open_on_network():
                 if why := state.why_over(incident):
-                    silent = not incident.sent and incident.link is None
-                    back = state.time - state.interval if silent else 0
+                    back = state.time - state.interval if incident.about_an_agent else 0
                     update.release(incident, max(incident.last_fault, back), why)
             network_series.add(update.connection, update.id, verdict, state.time, state.interval)
             where = {"path_id": update.id, "time": state.time}

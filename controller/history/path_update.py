@@ -11,8 +11,7 @@ from controller.history.db import schema
 from controller.history.db.database import Database
 from controller.history.incident_update import IncidentUpdate
 from controller.history.model import gaps, grouping
-from controller.history.model.fault import ObservedFault, faults_of, silence_of
-from controller.history.model.incident import Incident
+from controller.history.model.fault import ObservedFault, on_path, silence_of
 from controller.history.model.path_state import STATES, PathState
 from controller.history.model.rollups import (
     FILLING,
@@ -51,20 +50,19 @@ class PathUpdate:
 
     def advance(self, entry: Entry, sample: StoredVerdict) -> None:
         self.active = True  # some controller has it configured
-        state = replace(self.state.after(sample, entry.received), memory=entry.memory)
-        self.state = replace(state, watches=grouping.watches_after(state, sample))
-        self._incidents.add(faults_of(self.state, sample, entry.verdict))
+        state = self.state = replace(self.state.after(sample, entry.received), memory=entry.memory)
+        self._incidents.add(on_path(self.state, sample, entry.verdict))
         for incident in self._incidents.open_on(state.name):
             incident, why = grouping.recovered(incident, self.state)
             if why:
-                self._settle(incident, incident.last_fault, why)
+                self._incidents.settle(incident, incident.last_fault, why)
         self._summarise(sample)
 
     def add_late(self, entry: Entry, sample: StoredVerdict) -> None:
         """A verdict that newer ones overtook is not the present, but its loss still counts."""
         if tuple(point.name for point in sample.points) != self.state.points:
             return
-        faults = faults_of(replace(self.state, last_ok=()), sample, entry.verdict)
+        faults = on_path(replace(self.state, last_ok=()), sample, entry.verdict)
         if gap := self.state.gap_of(sample):
             faults = [_from_gap(fault, gap) for fault in faults]
         self._incidents.add(faults, late=True)
@@ -77,7 +75,7 @@ class PathUpdate:
 
     def start_afresh(self, state: PathState, now: float, why: str) -> None:
         for incident in self._incidents.open_on(state.name):
-            self._settle(grouping.without(incident, state.name), now, why)
+            self._incidents.settle(grouping.without(incident, state.name), now, why)
         for period in list(self._filling):
             self._finish(period)
         self.state = replace(state, silenced=False)
@@ -91,12 +89,6 @@ class PathUpdate:
             "state": STATES.pack(self.state),
             "filling": FILLING.pack(self._filling),
         }
-
-    def _settle(self, incident: Incident, end: float, why: str) -> None:
-        if all(part.clear for part in incident.parts):
-            self._incidents.close(incident, end, why)
-        else:
-            self._incidents.keep(incident)
 
     def _summarise(self, sample: StoredVerdict) -> None:
         one = summary_of(sample, sample.time, sample.time)

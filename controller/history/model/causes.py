@@ -26,7 +26,7 @@ def cause_of(fault: ObservedFault, incidents: Iterable[Incident]) -> Incident | 
 
 def silent_into(node: str, incident: Incident) -> bool:
     """Whether all that it knows is that no report comes from that node across one link."""
-    return incident.link is not None and incident.link[1] == node and incident.only_silent
+    return len(incident.span) > 1 and incident.span[-1] == node and incident.only_silent
 
 
 def refocused(incident: Incident, fault: ObservedFault) -> Incident:
@@ -35,7 +35,7 @@ def refocused(incident: Incident, fault: ObservedFault) -> Incident:
     if len(span) == 1:
         moved = silent_into(span[0], incident)
         return replace(incident, link=None, via=(), node=span[0]) if moved else incident
-    if incident.link is None:
+    if incident.about_an_agent:
         if fault.only_silent:
             return incident
     elif len(span) >= len(incident.span) and not _narrows_own_part(incident, fault):
@@ -49,15 +49,14 @@ def refocused(incident: Incident, fault: ObservedFault) -> Incident:
 
 
 def _explains(incident: Incident, fault: ObservedFault) -> bool:
-    if (
-        incident.place_key or fault.place
-    ):  # a network tells a router from a wire, and a path does not
+    # A network tells a router from a wire, and a path does not.
+    if incident.place_key or fault.place:
         return incident.place_key == fault.place
     span = fault.span
     if len(span) == 1:
         known = any(part.span == span and not part.clear for part in incident.parts)
         return known or incident.node == span[0] or silent_into(span[0], incident)
-    if incident.link is None:
+    if incident.about_an_agent:
         return incident.node == span[-1] and (fault.only_silent or _was_cut_off(incident, span))
     own = (part.span for part in incident.parts if part.path == fault.path and len(part.span) > 1)
     return any(_same_place(span, place) for place in (incident.span, *own))
@@ -86,5 +85,5 @@ def _narrows_own_part(incident: Incident, fault: ObservedFault) -> bool:
 
 def _rank(incident: Incident, fault: ObservedFault) -> tuple[bool, bool, bool, int]:
     member = any(part.path == fault.path and not part.clear for part in incident.parts)
-    other_sort = (incident.link is None) != (len(fault.span) == 1)
+    other_sort = incident.about_an_agent != (len(fault.span) == 1)
     return incident.span != fault.span, other_sort, not member, incident.id

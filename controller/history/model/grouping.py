@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
-from itertools import pairwise
 
 from msgspec.structs import replace
 
@@ -15,21 +14,18 @@ from controller.history.model.incident import (
     SOURCE_SILENT,
     Incident,
     Kinds,
-    Link,
     Part,
     Period,
-    Span,
     largest_first,
 )
-from controller.history.model.path_state import PathState, Watch
-from controller.history.model.stored_verdict import StoredVerdict, capped, stored_flow
+from controller.history.model.path_state import PathState
+from controller.history.model.place_state import why_clear
+from controller.history.model.stored_verdict import capped, stored_flow
 from pqm.findings.finding import OUTAGE, merged
 from pqm.flows.evidence import FlowLoss
 from pqm.protocol.drops import add_causes
-from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
+from pqm.protocol.verdict import Kind, LinkVerdict, PointState
 
-CLEAR_AFTER = 3  # ok intervals that close an incident
-MEMORY = 30  # ok intervals after which a link's relapses are forgotten
 FLOWS_PER_INCIDENT = 2000
 
 
@@ -41,43 +37,13 @@ class IncidentWithFlows:
     flows: tuple[FlowLoss, ...] = ()
 
 
-def watches_after(state: PathState, sample: StoredVerdict) -> tuple[Watch, ...]:
-    before = {watch.link: watch for watch in state.watches}
-    judged = zip(state.links, sample.covering, strict=True)
-    watches = (_watched(before.get(ends), ends, link.status) for ends, link in judged)
-    return tuple(watch for watch in watches if watch)
-
-
-def _watched(watch: Watch | None, link: Link, status: Status) -> Watch | None:
-    """The watch on a link after one more interval. An inconclusive one changes nothing."""
-    if status is Status.FAULTY:
-        return Watch(link, 0, max(watch.longest_lull, watch.quiet) if watch else 0)
-    if watch is None or status is Status.INCONCLUSIVE:
-        return watch
-    return replace(watch, quiet=watch.quiet + 1) if watch.quiet < MEMORY else None
-
-
-def progress(state: PathState, span: Span) -> tuple[int, int]:
-    """The ok intervals that the span's slowest link has had, and those that will clear it.
-
-    A link that relapsed must outlast its longest lull, so an on-and-off fault does not flap.
-    """
-    links = set(pairwise(span))
-    each = [
-        (watch.quiet, min(watch.longest_lull + CLEAR_AFTER, MEMORY))
-        for watch in state.watches
-        if watch.link in links
-    ]
-    return min(each, key=lambda had: had[0] - had[1], default=(MEMORY, MEMORY))
-
-
 def recovered(incident: Incident, state: PathState) -> tuple[Incident, str]:
     """The incident after the path's latest verdict, and why the path is now clear, if it is."""
     parts, why = [], ""
     for part in incident.parts:
         if part.path == state.name and not part.clear and (words := _over(incident, part, state)):
             part, why = replace(part, clear=True), words
-            if incident.link is None and state.latest and state.received:
+            if incident.about_an_agent and state.latest and state.received:
                 back = state.latest.time - state.interval if part.kinds else state.received
                 incident = replace(incident, last_fault=max(incident.last_fault, back))
         parts.append(part)
@@ -86,9 +52,8 @@ def recovered(incident: Incident, state: PathState) -> tuple[Incident, str]:
 
 def _over(incident: Incident, part: Part, state: PathState) -> str:
     assert state.latest
-    if incident.link and len(part.span) > 1:
-        quiet, needed = progress(state, part.span)
-        return f"the link was ok for {quiet} intervals" if quiet >= needed else ""
+    if not incident.about_an_agent and len(part.span) > 1:
+        return why_clear(incident.place, state.lulls(part.span))
     point = state.latest.points[state.points.index(part.span[-1])]
     if point.trouble:
         return ""
@@ -115,7 +80,7 @@ def opened(fault: ObservedFault) -> Incident:
 def grown(old: Incident, fault: ObservedFault, present: bool) -> Incident:
     """The incident with one more faulty interval. A `present` one holds it open."""
     parts = _with_part(old, fault, present)
-    same_sort = bool(old.place_key) or (old.link is None) == (fault.link is None)
+    same_sort = old.about_an_agent == (fault.link is None)
     newest = fault.time >= old.last_fault and same_sort
     incident = replace(
         old,
@@ -164,7 +129,7 @@ def _with_part(incident: Incident, fault: ObservedFault, present: bool) -> tuple
     own = (n for n, p in enumerate(parts) if p.path == fault.path and (len(p.span) > 1) == on_link)
     place = next(own, len(parts))
     if place == len(parts):
-        wider = incident.link and inside(incident.span, fault.span)
+        wider = not incident.about_an_agent and inside(incident.span, fault.span)
         parts.append(Part(fault.path, incident.span if wider else fault.span, clear=True))
     part, kinds = parts[place], Counter(dict(parts[place].kinds))
     if fault.kind != SOURCE_SILENT:

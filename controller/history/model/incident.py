@@ -7,7 +7,7 @@ from pqm.findings.finding import Finding, merged
 from pqm.flows.evidence import FlowLoss
 from pqm.formatting import count
 from pqm.judging import sentences
-from pqm.judging.place import WHOLE_NETWORK, Place
+from pqm.judging.place import WHOLE_NETWORK, Place, PlaceKind
 from pqm.network.spec import NAME as NETWORK
 from pqm.protocol.drops import LossCause
 from pqm.protocol.verdict import Kind
@@ -62,7 +62,7 @@ class Incident(Record, frozen=True, kw_only=True):
     seen: Period | None = None  # from the first to the last fault that was not mere silence
     unheard: Period | None = None  # from the first to the last silence
     place_key: str = ""  # in a network, that of its `place`. Else empty
-    suspect_nodes: Span = ()  # whose lies would look like this router's fault
+    suspect_nodes: Span = ()  # whose lies would look like this fault
     rise_ms: float = 0.0  # the highest rise in delay, among the intervals of kind `delay`
     silenced: bool = False  # for planned work, so no one was told of it
     causes: tuple[LossCause, ...] = ()  # summed as `missing` is
@@ -105,7 +105,7 @@ class Incident(Record, frozen=True, kw_only=True):
     @property
     def about_an_agent(self) -> bool:
         """And so about neither a link nor a router."""
-        return self.link is None and not (self.place_key and self.node)
+        return self.place.kind in (PlaceKind.AGENT, PlaceKind.NETWORK)
 
     @property
     def only_silent(self) -> bool:

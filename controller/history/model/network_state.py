@@ -1,27 +1,21 @@
 """What is true of the network now, and the faults that one of its verdicts holds. No I/O."""
 
-from collections.abc import Iterator
+import dataclasses
 
 from msgspec.structs import replace
 
 from controller.history.model.codec import Codec, Record
 from controller.history.model.drop_counts import DropCounts, with_drops
-from controller.history.model.fault import ObservedFault
-from controller.history.model.grouping import CLEAR_AFTER, MEMORY
-from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incident, Span
-from controller.history.model.path_state import MISSED_REPORTS, RECENT, Totals, added_totals
+from controller.history.model.fault import ObservedFault, faults_of, trouble_of
+from controller.history.model.incident import SOURCE_SILENT, Incident
+from controller.history.model.path_state import MISSED_REPORTS, RECENT
+from controller.history.model.place_state import Lulls, Totals, added_totals, lulls_after, why_clear
 from controller.history.model.stored_verdict import stored_link
+from pqm.judging.place import WHOLE_NETWORK, Place, PlaceKind
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import Link, Node, Topology
 from pqm.network.verdict import NetworkVerdict
-from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
-
-WHOLE_NETWORK = "network"  # the place of the incident that no agent at all is heard
-
-
-def router_place(node: str) -> str:
-    """A wire's place is its name, which this cannot equal: it has no arrow between two ends."""
-    return f"router {node}"
+from pqm.protocol.verdict import LinkVerdict, PointState, Status
 
 
 class NetworkState(Record, frozen=True):
@@ -37,7 +31,7 @@ class NetworkState(Record, frozen=True):
     time: float = 0.0  # where the latest verdict stands in the history
     recent: str = ""  # the first letter of each recent status, oldest first
     totals: dict[str, Totals] = {}  # by place  # noqa: RUF012
-    watches: dict[str, tuple[int, int]] = {}  # by place, as a path's `Watch`  # noqa: RUF012
+    watches: dict[str, Lulls] = {}  # by place  # noqa: RUF012
     memory: bytes = b""  # of the judge, after the latest verdict
     silenced: bool = False  # whether an incident tells that no agent is heard
     dropped: DropCounts = ()
@@ -53,11 +47,12 @@ class NetworkState(Record, frozen=True):
     def after(self, verdict: NetworkVerdict, received: float, memory: bytes) -> "NetworkState":
         time = verdict.ended if self.time < verdict.ended <= received else max(received, self.time)
         steady = self.latest is not None and self.latest.status is verdict.status
+        judged = {place.key: figures for place, figures in verdict.places()}
         totals, watches = {}, {}
-        for place, figures in places(verdict):
-            totals[place] = added_totals(self.totals.get(place, (0, 0, 0)), figures)
-            if watch := _watched(self.watches.get(place), figures.status):
-                watches[place] = watch
+        for key, figures in judged.items():
+            totals[key] = added_totals(self.totals.get(key, (0, 0, 0)), figures)
+            if lulls := lulls_after(self.watches.get(key), figures.status):
+                watches[key] = lulls
         return replace(
             self,
             since=self.since if steady else time - self.interval,
@@ -66,29 +61,30 @@ class NetworkState(Record, frozen=True):
             time=time,
             recent=(self.recent + verdict.status[0])[-RECENT:],
             totals=totals,
-            dropped=with_drops(self.dropped, (figures for _, figures in places(verdict))),
+            dropped=with_drops(self.dropped, judged.values()),
             watches=watches,
             memory=memory,
             silenced=False,
         )
 
+    def lulls(self, place: Place) -> list[Lulls]:
+        return [self.watches[place.key]] if place.key in self.watches else []
+
     def why_over(self, incident: Incident) -> str:
         """Empty while the network still holds the incident open."""
         assert self.latest
-        if incident.place_key == WHOLE_NETWORK:
+        place = incident.place
+        if place.kind is PlaceKind.NETWORK:
             return "the agents report again"
-        if not incident.place_key:
-            node = next((n for n in self.latest.nodes if n.name == incident.node), None)
+        if place.kind is PlaceKind.AGENT:
+            node = next((n for n in self.latest.nodes if n.name == place.label), None)
             if node is None:
                 return "the node left the network"
             back = node.state is PointState.OK and not node.trouble
             return "the agent reports again" if back else ""
-        if incident.place_key not in self.totals:
+        if place.key not in self.totals:
             return "it left the network"
-        quiet, lull = self.watches.get(incident.place_key, (MEMORY, 0))
-        what = "link" if incident.link else "router"
-        over = quiet >= min(lull + CLEAR_AFTER, MEMORY)
-        return f"the {what} was ok for {quiet} intervals" if over else ""
+        return why_clear(place, self.lulls(place))
 
 
 NETWORK_STATES = Codec(NetworkState)
@@ -110,11 +106,6 @@ def configured(
     )
 
 
-def places(verdict: NetworkVerdict) -> Iterator[tuple[str, LinkVerdict]]:
-    yield from ((link.wire.name, link.figures) for link in verdict.links)
-    yield from ((router_place(node.name), node.figures) for node in verdict.nodes)
-
-
 def shortened(verdict: NetworkVerdict) -> NetworkVerdict:
     """With only the worst flows of each fault: the incident keeps the long list."""
 
@@ -133,37 +124,24 @@ def faults_only(verdict: NetworkVerdict) -> NetworkVerdict:
     return replace(verdict, links=links, nodes=nodes)
 
 
-def faults_of(verdict: NetworkVerdict, time: float, interval: float) -> list[ObservedFault]:
-    period = time - interval, time
-
-    def fault(place: str, span: Span, link: LinkVerdict, others: Span = ()) -> ObservedFault:
-        kind = str(link.kind or Kind.MIXED)
-        figures = stored_link(link, time - verdict.ended)
-        figures = replace(figures, flows=link.flows, flows_complete=link.flows_complete)
-        named = "", span, span, kind, link.reason, time, interval, period, figures
-        return ObservedFault(*named, place=place, suspect_nodes=others)
-
+def in_network(verdict: NetworkVerdict, time: float, interval: float) -> list[ObservedFault]:
+    """Wires first, then routers, then agents."""
     faulty = faults_only(verdict)
-    found = [fault(link.wire.name, link.figures.ends, link.figures) for link in faulty.links]
-    found += [fault(router_place(n.name), (n.name,), n.figures, n.suspects) for n in faulty.nodes]
-    return found + [
-        ObservedFault("", (n.name,), (n.name,), AGENT_SILENT, n.trouble, time, interval, period)
-        for n in verdict.nodes
-        if n.trouble
+    suspects = {link.wire.place: link.suspects for link in faulty.links}
+    suspects |= {Place.router(node.name): node.suspects for node in faulty.nodes}
+    found = [
+        dataclasses.replace(fault, place=place.key, suspect_nodes=suspects[place])
+        for place, fault in faults_of(faulty.places(), verdict.ended, time, interval).items()
     ]
+    for node in verdict.nodes:
+        if node.trouble:
+            fault = trouble_of(node.name, node.trouble, time - interval, time, interval)
+            found.append(dataclasses.replace(fault, suspect_nodes=node.suspects))
+    return found
 
 
 def silence_of(state: NetworkState, now: float) -> ObservedFault:
-    start = state.received or state.since
+    start, key = state.received or state.since, WHOLE_NETWORK.key
     return ObservedFault(
-        "", (), ("",), SOURCE_SILENT, "", now, state.interval, (start, start), place=WHOLE_NETWORK
+        "", (), ("",), SOURCE_SILENT, "", now, state.interval, (start, start), place=key
     )
-
-
-def _watched(watch: tuple[int, int] | None, status: Status) -> tuple[int, int] | None:
-    """Ok intervals since the last faulty one, and the longest such run that ended in a relapse."""
-    if status is Status.FAULTY:
-        return 0, max(watch or (0,))
-    if watch is None or status is Status.INCONCLUSIVE:
-        return watch
-    return (watch[0] + 1, watch[1]) if watch[0] < MEMORY else None

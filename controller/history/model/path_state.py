@@ -1,13 +1,15 @@
 """What is true of a path now. It lives in the database, so any controller can carry on from it."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from msgspec.structs import replace
 
 from controller.history.model.codec import Codec, Record
 from controller.history.model.drop_counts import DropCounts, with_drops
 from controller.history.model.gaps import MOST_GAPS, Gap, filled, gap_between, uncounted
-from controller.history.model.incident import Link
+from controller.history.model.incident import Link, Span
+from controller.history.model.place_state import Lulls, Totals, added_totals, lulls_after
 from controller.history.model.stored_verdict import MAX_COUNT, StoredVerdict
 from pqm.path.verdict import Verdict
 from pqm.protocol.spec import PathSpec
@@ -16,8 +18,6 @@ from pqm.protocol.verdict import LinkVerdict, PointState
 RECENT = 30  # verdicts whose status the overview shows
 MISSED_REPORTS = 3  # intervals without one before a source counts as silent
 BELIEVABLE_DELAY = 7 * 86400.0  # a report older than this comes from a wrong clock, not a spool
-
-Totals = tuple[int, int, int]  # packets sent, missing and unexpected
 
 
 class Watch(Record, frozen=True):
@@ -61,6 +61,10 @@ class PathState(Record, frozen=True):
     def missing_reports(self) -> int:
         return sum(gap.reports for gap in self.gaps)
 
+    def lulls(self, span: Span) -> list[Lulls]:
+        links = set(pairwise(span))
+        return [(each.quiet, each.longest_lull) for each in self.watches if each.link in links]
+
     def gap_of(self, sample: StoredVerdict) -> Gap | None:
         return next((gap for gap in self.gaps if gap.holds(sample)), None)
 
@@ -86,6 +90,7 @@ class PathState(Record, frozen=True):
         steady = self.latest is not None and self.latest.status is sample.status
         gaps = [gap for gap in self.gaps if gap.end > sample.time - BELIEVABLE_DELAY]
         gap = gap_between(self.latest, sample)
+        lulls_before = {each.link: (each.quiet, each.longest_lull) for each in self.watches}
         last_ok = self.last_ok or (sample.time - self.interval,) * len(self.points)
         return replace(
             self._counting(sample.links),
@@ -93,6 +98,11 @@ class PathState(Record, frozen=True):
             received=received,
             latest=sample,
             recent=(self.recent + sample.status[0])[-RECENT:],
+            watches=tuple(
+                Watch(ends, *lulls)
+                for ends, link in zip(self.links, sample.covering, strict=True)
+                if (lulls := lulls_after(lulls_before.get(ends), link.status))
+            ),
             silenced=False,
             last_ok=tuple(
                 sample.time if point.state is PointState.OK and not point.trouble else before
@@ -113,18 +123,6 @@ class PathState(Record, frozen=True):
 
 
 STATES = Codec(PathState, deflate=False)  # each report writes it anew
-
-
-def added_totals(totals: Totals, link: LinkVerdict) -> Totals:
-    if not link.measured:
-        return totals
-    # They wrap, which Prometheus takes for a counter's reset.
-    sent, missing, unexpected = totals
-    return (
-        (sent + link.sent) % MAX_COUNT,
-        (missing + link.missing) % MAX_COUNT,
-        (unexpected + link.unexpected) % MAX_COUNT,
-    )
 
 
 def configured(spec: PathSpec, old: PathState | None, now: float) -> PathState:

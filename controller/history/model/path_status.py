@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from controller.history.model.causes import inside
-from controller.history.model.grouping import progress
 from controller.history.model.incident import Incident, Link, Part
 from controller.history.model.path_state import PathState
+from controller.history.model.place_state import progress
 from pqm.formatting import count
 from pqm.protocol.verdict import Status
 
@@ -52,12 +52,12 @@ class PathStatus:
         """The open incident that accounts for the status, or else the newest."""
         latest = self.state.latest
         blamed = latest.span(latest.blamed) if latest and latest.blamed and self.link else None
-        on_links_first = sorted(self.incidents, key=lambda incident: incident.link is None)
+        on_links_first = sorted(self.incidents, key=lambda incident: incident.about_an_agent)
         fitting = (
             incident
             for incident in on_links_first
             for part in self.parts(incident)
-            if (inside(part.span, blamed) if blamed and incident.link else not incident.link)
+            if incident.about_an_agent or (blamed and inside(part.span, blamed))
         )
         return next(fitting, self.incidents[-1] if self.incidents else None)
 
@@ -111,5 +111,5 @@ class PathStatus:
     def clearing(self, incident: Incident) -> tuple[int, int] | None:
         """How many ok intervals its link has had here, and how many will clear the path."""
         spans = [part.span for part in self.parts(incident) if len(part.span) > 1]
-        quiet, needed = progress(self.state, spans[0]) if spans and incident.link else (0, 0)
-        return (quiet, needed) if quiet else None
+        quiet, needed = progress(self.state.lulls(spans[0])) if spans else (0, 0)
+        return (quiet, needed) if quiet and not incident.about_an_agent else None
