@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import Annotated, TypeAlias
 
 import msgspec
 import numpy as np
@@ -14,15 +15,17 @@ _PREFIX_BYTES = {4: 3, 16: 8}  # a /24 and a /64: the usual subnet
 _MOST_GROUPS = 64  # that are compared with all the flows; those that lost most come first
 _MOST_SEEDS = 2000  # flows from which groups are made
 
+_Start: TypeAlias = Annotated[bytes, msgspec.Meta(max_length=16)]  # the first bytes of an address
+
 
 class FlowGroup(msgspec.Struct, frozen=True, array_like=True, gc=False):
     """What its flows share. None and an empty address match any flow."""
 
     version: int | None = None
     proto: int | None = None
-    src: bytes = b""  # the first bytes of the address
+    src: _Start = b""
     sport: int | None = None
-    dst: bytes = b""
+    dst: _Start = b""
     dport: int | None = None
 
     def __str__(self) -> str:
@@ -45,7 +48,7 @@ class FlowGroup(msgspec.Struct, frozen=True, array_like=True, gc=False):
     def _end(self, start: bytes, port: int | None) -> str:
         if not start:
             return "" if port is None else f"port {port}"
-        size = 4 if self.version == 4 else 16
+        size = 4 if self.version == 4 and len(start) <= 4 else 16
         address = address_text(start.ljust(size, b"\0"))
         if len(start) < size:
             return f"{address}/{8 * len(start)}"

@@ -242,3 +242,20 @@ def test_an_agent_that_is_silent_on_and_off_is_told():
     lab = spines(victims=0)
     lab.lies["s"] = lambda report: report if lab.interval % 3 == 0 else None
     assert any(node(verdict, "s").trouble for verdict in lab.run(24))
+
+
+@pytest.mark.parametrize("size", [5, 17])
+def test_an_answer_that_names_an_impossible_address_stops_no_verdict(size):
+    def lie(answer):
+        def changed(suspects):
+            dead = (replace(d, group=replace(d.group, src=bytes(size))) for d in suspects.dead)
+            return replace(suspects, dead=tuple(dead))
+
+        replies = answer.replies.items()
+        return replace(
+            answer, replies={k: replace(r, suspects=changed(r.suspects)) for k, r in replies}
+        )
+
+    lab = spines()
+    lab.wires["s", "c"], lab.answer_lies["s"] = lab.drop(1), lie
+    assert blamed(lab.run(6)[-1]) == {("s", "c")}
