@@ -46,7 +46,8 @@ class ControllerMetrics:
         self.config_ok = self._gauge("config_ok", "0 after a reload that was refused")
         self.config_ok.set(1)
         self.paths_owned = self._gauge("paths_owned", "Paths that this controller judges")
-        self._verdicts = self._counter("verdicts", "Verdicts stored", "status")
+        self._verdicts = self._counter("verdicts", "Verdicts of paths stored", "status")
+        self._network = self._counter("network_verdicts", "Network verdicts stored", "status")
         self._events = self._counter("traffic_events", "Shifts of the mix, and reroutes", "kind")
         self._refused = self._counter("reports_refused", "Reports discarded", "reason")
         self._duplicates = self._counter("reports_duplicate", "Reports that were stored already")
@@ -58,6 +59,7 @@ class ControllerMetrics:
         # A series that first appears at 1 hides that first event from rate() and increase().
         for counter, labels in (
             (self._verdicts, tuple(Status)),
+            (self._network, tuple(Status)),
             (self._events, ("shift", "reroute")),
             (self._webhooks, ("ok", "failed")),
         ):
@@ -73,6 +75,8 @@ class ControllerMetrics:
         self._seconds.observe(seconds)
         for entry in stored.fresh:
             self._verdicts.labels(entry.verdict.status).inc()
+        if stored.network:
+            self._network.labels(stored.network.status).inc()
 
     def noted(self, events: Sequence[Event]) -> None:
         for event in events:

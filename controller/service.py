@@ -133,7 +133,7 @@ class _Service:
 
     def _problems(self) -> list[str]:
         problems = [] if self._processor.client.connected else ["not connected to the broker"]
-        return problems + (["cannot store verdicts"] if self._processor.storage.trouble else [])
+        return problems + (["cannot store verdicts"] if self._processor.storage.failing else [])
 
     async def _prune(self) -> None:
         while True:

@@ -61,8 +61,10 @@ groups:
           summary: "{{ $labels.place }} is faulty"
           description: "See /incidents/{{ $labels.incident }} on the pqm dashboard."
 
+      # A network is also stale while its verdicts cannot be stored, but then no incident opens.
       - alert: PqmNetworkSilent
         expr: max(pqm_network_status{status="stale"}) == 1
+          and on () (pqm_network_incident_open{kind="source-silent"} or max(pqm_broker_connected) == 0)
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -123,6 +125,8 @@ groups:
 
       - alert: PqmVerdictsNotStored
         expr: max(pqm_paths{status="stale"}) > 0 and sum(increase(pqm_verdicts_total[5m])) == 0
+          or (max(pqm_network_status{status="stale"}) == 1 and sum(increase(pqm_network_verdicts_total[5m])) == 0
+          unless on () (pqm_network_incident_open{kind="source-silent"} or max(pqm_broker_connected) == 0))
         for: 2m
         labels: {severity: critical}
         annotations:

@@ -23,7 +23,7 @@ from controller.history.model.network_state import (
     NetworkState,
     faults_only,
 )
-from controller.history.model.values import EVENTS, Change, Event
+from controller.history.model.values import EVENTS, Change, Event, Stored
 from controller.history.store import History
 from pqm.config.network import NetworkConfig
 from pqm.network.verdict import NetworkVerdict
@@ -82,13 +82,12 @@ class NetworkHistory:
 
     def store(
         self, verdict: NetworkVerdict, events: list[Event], memory: bytes, received: float
-    ) -> list[Change] | None:
-        """None where the verdict had been stored."""
+    ) -> Stored:
         with self._update(received) as update:
             before = update.state
             # A verdict from the future was made while every clock was wrong.
             if before.latest and verdict.ended <= before.latest.ended <= received:
-                return None
+                return Stored((), ())
             state = update.state = before.after(verdict, received, memory)
             assert state.latest
             update.incidents.add(network_state.in_network(verdict, state.time, state.interval))
@@ -103,7 +102,7 @@ class NetworkHistory:
             update.connection.execute(self._database.insert_new(schema.verdicts), row)
             if rows := [where | {"body": EVENTS.pack(event)} for event in events]:
                 update.connection.execute(sa.insert(schema.events), rows)
-        return update.incidents.changes
+        return Stored((), tuple(update.incidents.changes), state.latest)
 
     def notice_silence(self, listening_since: float, now: float) -> list[Change]:
         """Opens an incident once no agent at all has been heard for long."""

@@ -6,7 +6,6 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from controller.history.model.network_state import shortened
 from controller.history.model.values import Event
 from controller.history.network_store import NetworkHistory, read_network
 from controller.history.traffic.sightings import WIRE, SightingIndex
@@ -165,15 +164,15 @@ class NetworkProcessor:
         events = [Event("addresses", "", text, node) for node, text in pending.address_changes]
         events += [Event("reroute", "", sentences.reroute(r), r.node) for r in verdict.reroutes]
         memory = session.judge.memory
-        changes = await self._storage.call(
+        stored = await self._storage.store(
             lambda: self._history.store(verdict, events, memory, time.time())
         )
         self._stored = interval
         for node, (header, _) in held.items():
             self._send_receipt(session, node, header)
-        if changes is not None:
-            await asyncio.to_thread(self._log.network, shortened(verdict), pending.address_changes)
-            self._log.changes(changes)
+        if stored.network:
+            await asyncio.to_thread(self._log.network, stored.network, pending.address_changes)
+            self._log.changes(stored.changes)
         reports = pending.reports.nodes
         seen = await asyncio.to_thread(session.sightings.observe, reports, verdict.ended)
         await self._storage.call(lambda: self._sightings.add(WIRE, seen))

@@ -49,7 +49,7 @@ class ReportProcessor:
         self.settings = settings  # a new one takes effect at once
         self.client = MqttClient(login, log, self._receive)
         self.refusals = Refusals(log, metrics.refused, time.monotonic)
-        self.storage = Storage(history, self.client.uptime, log)
+        self.storage = Storage(history, self.client.uptime, metrics, log)
         self._history, self._metrics, self._log = history, metrics, log
         self._queue, self._judges = ReportQueue(), PathJudges()
         self._traffic = TrafficChanges(history.database, self._judges.shifts)
@@ -175,9 +175,7 @@ class ReportProcessor:
     async def _store(self, entries: Sequence[Entry]) -> None:
         if not entries:
             return
-        started = time.monotonic()
-        stored = await self.storage.call(lambda: self._history.store(entries))
-        self._metrics.stored(stored, time.monotonic() - started)
+        stored = await self.storage.store(lambda: self._history.store(entries))
         self._metrics.duplicate(len(entries) - len(stored.fresh))
         for entry in stored.fresh:
             self._log.verdict(entry)

@@ -104,6 +104,35 @@ tests:
           - {labels: '{alertname="PqmWebhookFailing"}', value: 1}
           - {labels: '{alertname="PqmNoticesFailing"}', value: 2}
 
+  - name: a network on a full disk blames the storage
+    interval: 1m
+    input_series:
+      - {series: 'pqm_build_info{instance="c1"}', values: 1x20}
+      - {series: 'pqm_broker_connected{instance="c1"}', values: 1x20}
+      - {series: 'pqm_paths{status="stale"}', values: 0x20}
+      - {series: 'pqm_verdicts_total{status="ok"}', values: 0x20}
+      - {series: 'pqm_network_status{status="stale"}', values: 1x20}
+      - {series: 'pqm_network_verdicts_total{status="ok"}', values: 50x20}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="PqmVerdictsNotStored"}', value: 1}]
+
+  - name: a network that nobody hears does not
+    interval: 1m
+    input_series:
+      - {series: 'pqm_build_info{instance="c1"}', values: 1x20}
+      - {series: 'pqm_broker_connected{instance="c1"}', values: 1x20}
+      - {series: 'pqm_paths{status="stale"}', values: 0x20}
+      - {series: 'pqm_verdicts_total{status="ok"}', values: 0x20}
+      - {series: 'pqm_network_status{status="stale"}', values: 1x20}
+      - {series: 'pqm_network_verdicts_total{status="ok"}', values: 50x20}
+      - {series: 'pqm_network_incident_open{incident="1",place="network",kind="source-silent"}', values: 1x20}
+    promql_expr_test:
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="PqmNetworkSilent"}', value: 1}]
+
   - name: no controller at all
     interval: 1m
     input_series:

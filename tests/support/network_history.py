@@ -39,5 +39,5 @@ def store_network(history, story, now, interval=INTERVAL):
     for back, verdict in reversed(list(enumerate(reversed(verdicts)))):
         ended = now - back * interval
         dated = replace(verdict, interval=int(ended / interval), ended=ended)
-        changes += network.store(dated, [], b"", ended)
+        changes += network.store(dated, [], b"", ended).changes
     return changes

@@ -6,6 +6,7 @@ from typing import Literal
 from controller.history.model.codec import Codec, Record
 from controller.history.model.gaps import Gap
 from controller.history.model.incident import Incident
+from pqm.network.verdict import NetworkVerdict
 from pqm.path.verdict import Verdict
 
 Key = tuple[str, int, int]  # path, run, interval
@@ -47,6 +48,7 @@ class Change:
 class Stored:
     fresh: tuple[Entry, ...]
     changes: tuple[Change, ...]
+    network: NetworkVerdict | None = None  # unless it had been stored already
 
 
 @dataclass(frozen=True, slots=True)

@@ -92,13 +92,13 @@ def test_incidents_close_and_silence_is_one_incident(site):
     now, network = time.time() - 10 * INTERVAL, NetworkHistory(site.history)
     changes = store_network(site.history, (topology, [faulty, ok, ok, ok]), now)
     assert [change.event for change in changes] == ["opened"] * 2 + ["closed"] * 2
-    assert network.store(replace(faulty, ended=now), [], b"", now + 1) is None
+    assert network.store(replace(faulty, ended=now), [], b"", now + 1).network is None
     (silence,) = network.notice_silence(now, time.time())
     assert network.notice_silence(now, time.time()) == []
     assert "The network stopped reporting" in site.get("/").text
     assert "Every node" in site.get(f"/incidents/{silence.incident.id}").text
     moved = [Event("reroute", "", "<b>40 flows</b> moved", "m")]
-    (closed,) = network.store(replace(ok, ended=time.time() - 1), moved, b"", time.time())
+    (closed,) = network.store(replace(ok, ended=time.time() - 1), moved, b"", time.time()).changes
     assert closed.incident.ending == "the agents report again"
     assert "&lt;b&gt;40 flows" in site.get("/").text
     site.history.prune(now + 1)
