@@ -13,7 +13,6 @@ from msgspec.structs import replace
 
 from controller.history import network_series
 from controller.history.db import schema
-from controller.history.db.database import Database
 from controller.history.incident_update import IncidentUpdate
 from controller.history.model import grouping, network_state
 from controller.history.model.incident import Incident
@@ -24,6 +23,7 @@ from controller.history.model.network_state import (
     faults_only,
 )
 from controller.history.model.values import EVENTS, Change, Event, Stored
+from controller.history.network_reader import NetworkReader
 from controller.history.store import History
 from pqm.config.network import NetworkConfig
 from pqm.network.verdict import NetworkVerdict
@@ -44,14 +44,6 @@ class _Update:
         self.incidents.settle(grouping.without(incident, ""), end, why)
 
 
-def read_network(database: Database) -> NetworkState | None:
-    """None unless a network is configured."""
-    query = sa.select(schema.paths.c.state).where(_IS_NETWORK, schema.paths.c.active)
-    with database.reading() as connection:
-        body = connection.scalar(query)
-    return NETWORK_STATES.unpack(body) if body else None
-
-
 class NetworkHistory:
     """Every method blocks, and may raise `DatabaseUnavailable`."""
 
@@ -60,7 +52,7 @@ class NetworkHistory:
 
     def register(self, network: NetworkConfig | None, now: float) -> list[Change]:
         """With None, the network keeps its history and leaves the dashboard."""
-        if network is None and read_network(self._database) is None:
+        if network is None and not NetworkReader(self._database).is_configured():
             return []
         if network:
             state = network_state.configured(network.spec, network.topology, None, now)

@@ -18,6 +18,7 @@ from controller.history.db.schema import incidents, silences
 from controller.history.model.incident import Incident, packed, unpacked
 from controller.history.model.values import Change
 from controller.history.notice_queue import NoticeQueue
+from pqm.judging.place import PlaceKind
 
 # A mended link's incident stays open for three more intervals, and should page no one. One that
 # is open this long after its silence is told, even if no fault was measured since.
@@ -40,7 +41,7 @@ class Silence:
             return False
         if self.peer is None:
             return self.node in incident.span
-        if incident.place_key:  # a network's link, which may have more than two ends
+        if incident.place.kind is PlaceKind.WIRE:  # which may have more than two ends
             return {self.node, self.peer} <= {*incident.span}
         return any({*link} == {self.node, self.peer} for link in pairwise(incident.span))
 

@@ -7,7 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from controller.history.model.values import Event
-from controller.history.network_store import NetworkHistory, read_network
+from controller.history.network_reader import NetworkReader
+from controller.history.network_store import NetworkHistory
 from controller.history.traffic.sightings import WIRE, SightingIndex
 from controller.ingest.mqtt_client import MqttClient
 from controller.ingest.storage import Storage
@@ -128,7 +129,9 @@ class NetworkProcessor:
             old.network = network  # only its keys may have changed
             self._replan(old)
             return
-        state = await self._storage.call(lambda: read_network(self._storage.history.database))
+        reader = NetworkReader(self._storage.history.database)
+        status = await self._storage.call(lambda: reader.status(time.time()))
+        state = status.state if status else None
         latest = state.latest if state and state.interval == spec.interval else None
         self._stored = latest.interval if latest and latest.ended <= time.time() else -1
         judge = NetworkJudge(spec, network.topology, state.memory if state else b"")

@@ -7,7 +7,8 @@ from types import SimpleNamespace
 import sqlalchemy as sa
 from msgspec.structs import replace
 
-from controller.history.network_store import NetworkHistory, read_network
+from controller.history.network_reader import NetworkReader
+from controller.history.network_store import NetworkHistory
 from controller.history.store import History
 from controller.ingest import storage as storage_module
 from controller.ingest.storage import Storage
@@ -39,7 +40,7 @@ def test_a_full_disk_is_one_trouble_until_the_networks_verdict_is_stored(tmp_pat
         while not storage.failing:
             await asyncio.sleep(0.005)
         for _ in range(10):
-            assert await storage.call(lambda: read_network(history.database))
+            assert await storage.call(NetworkReader(history.database).is_configured)
             assert storage.failing
         assert len(lines) == 1 and b"full" in lines[0]
         pages[0] = 1_000_000
