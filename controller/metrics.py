@@ -241,7 +241,7 @@ def _of_network(network: NetworkStatus) -> Iterator[Family]:
 
 def _of_wires_and_routers(network: NetworkStatus) -> Iterator[Family]:
     state, judged = network.state, dict(network.current.places() if network.current else ())
-    wires = {w.place: (w.name, w.nodes[0], w.nodes[-1]) for w in state.topology.wires}
+    wires = {w.place: (w.name, w.nodes[0], w.nodes[-1]) for w in state.wires}
     routers = {Place.router(node.name): (node.name,) for node in state.nodes}
     for sort, places in ("wire", wires.items()), ("router", routers.items()):
         latest = [(labels, judged[place]) for place, labels in places if place in judged]

@@ -68,7 +68,7 @@ class NetworkStatus:
             "links": [
                 {"name": wire.name, "from": wire.nodes[0], "to": wire.nodes[-1]}
                 | (wires[wire.name].document() if wire.name in wires else unknown)
-                for wire in state.topology.wires
+                for wire in state.wires
             ],
         }
 

@@ -13,7 +13,7 @@ from controller.history.model.place_state import Lulls, Totals, added_totals, lu
 from controller.history.model.stored_verdict import stored_link
 from pqm.judging.place import WHOLE_NETWORK, Place, PlaceKind
 from pqm.network.spec import NetworkSpec
-from pqm.network.topology import Link, Node, Topology
+from pqm.network.topology import Link, Node, Topology, Wire
 from pqm.network.verdict import NetworkVerdict
 from pqm.protocol.verdict import LinkVerdict, PointState, Status
 
@@ -39,6 +39,13 @@ class NetworkState(Record, frozen=True):
     @property
     def topology(self) -> Topology:
         return Topology(self.nodes, self.links)
+
+    @property
+    def wires(self) -> list[Wire]:
+        """The topology's, then those between two ends of a shared link that were last judged."""
+        judged = {link.wire for link in self.latest.links} if self.latest else set()
+        pairs = (wire for link in self.links for wire in link.pairs if wire in judged)
+        return [*self.topology.wires, *pairs]
 
     @property
     def silent_at(self) -> float | None:

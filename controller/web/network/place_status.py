@@ -36,7 +36,7 @@ class PlaceStatus:
 def statuses_of(network: NetworkStatus) -> list[PlaceStatus]:
     wires, nodes, state = network.wires, network.nodes, network.state
     routers = [PlaceStatus(Place.router(n.name), node=nodes.get(n.name)) for n in state.nodes]
-    return routers + [PlaceStatus(w.place, wires.get(w.name)) for w in state.topology.wires]
+    return routers + [PlaceStatus(w.place, wires.get(w.name)) for w in state.wires]
 
 
 def status_of(network: NetworkStatus, key: str) -> PlaceStatus:

@@ -1,5 +1,6 @@
 """The same stories on a path's link and on a network's wire give the same incidents and metrics."""
 
+import re
 import time
 from contextlib import closing
 from dataclasses import replace as with_fields
@@ -10,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from controller.history.documents import incident_document
 from controller.history.model.values import Entry
+from controller.history.network_reader import NetworkReader
 from controller.history.network_store import NetworkHistory
 from controller.history.reader import HistoryReader
 from controller.history.store import History
@@ -152,3 +154,17 @@ def test_a_wires_or_an_agents_incident_names_the_other_suspects(history, letter)
     network.configure("b", 0.0)
     network.store(letter, 1, INTERVAL, suspects=("a",))
     assert [each["suspect_nodes"] for each in documents(history, 0)] == [("a",)]
+
+
+def test_a_wire_between_two_ends_of_a_shared_link_is_a_place_like_any(history):
+    switch, now = Link(tuple(End(name, "sw") for name in "abc")), time.time()
+    topology, pair = Topology(tuple(map(Node, "abc")), (switch,)), switch.pairs[0]
+    network = NetworkHistory(history)
+    network.register(NetworkConfig(NetworkSpec(interval=INTERVAL), topology), now)
+    links = (WireVerdict(pair, figures(pair.nodes, "d", now)),)
+    network.store(NetworkVerdict(1, now, Status.FAULTY, "", links, ()), [], b"", now)
+    assert [each["wire"] for each in documents(history, 0)] == [pair.name]
+    listed = NetworkReader(history.database).status(now).document()["links"]
+    assert [each["name"] for each in listed] == [switch.name, pair.name]
+    text = ControllerMetrics(history.database).exposition().decode()
+    assert re.search(f'pqm_wire_faulty{{.*"{pair.name}".*}} 1', text)
