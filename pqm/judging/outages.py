@@ -2,7 +2,8 @@
 
 Each point reports the longest pauses between its packets. An outage is a pause at a stretch's far
 end during which the near end went on seeing packets, and about as many are missing. A queue that
-suddenly grows makes such a pause too, but loses nothing.
+suddenly grows makes such a pause too, but loses nothing. Time in which the near end sent nothing,
+before the first lost packet or after the last, does not make a pause an outage.
 """
 
 from collections.abc import Hashable, Iterable, Sequence
@@ -11,7 +12,7 @@ from typing import TypeAlias
 
 from pqm.delay import Floats
 from pqm.findings.finding import FEWEST_PACKETS, Finding, beyond_chance, outage
-from pqm.protocol.totals import MOST_PAUSES, SHORTEST_PAUSE, Totals
+from pqm.protocol.totals import MOST_PAUSES, SHORTEST_PAUSE, Pause, Totals
 
 Span: TypeAlias = tuple[float, float]  # in Unix time, by the source's clock
 
@@ -27,20 +28,20 @@ _ALL_MISSING = 1.5  # times that: up to here, all the missing packets are put do
 class Pauses:
     """One point's, over some time."""
 
-    listed: tuple[Span, ...]
+    listed: tuple[Span, ...]  # in order, none empty, and no two overlap
     unlisted: float  # no other pause was longer than this
 
     @classmethod
     def of(cls, readings: Sequence[Totals], tie: Totals, ended: float) -> "Pauses":
-        """`tie` was read when the source's clock showed `ended`."""
-        spans: dict[int, int] = {}
+        """`tie` was read when the source's clock showed `ended`. The pauses may be a liar's."""
+        spans: list[Pause] = []
         unlisted = SHORTEST_PAUSE
         for totals in readings:
-            spans.update(totals.pauses)  # one that goes on is listed again, longer
+            spans += totals.pauses  # one that goes on is listed again, longer
             if len(totals.pauses) == MOST_PAUSES:
                 unlisted = max(unlisted, min(end - start for start, end in totals.pauses))
         offset = ended - tie.time / 1e9
-        listed = tuple((a / 1e9 + offset, b / 1e9 + offset) for a, b in sorted(spans.items()))
+        listed = _joined((a / 1e9 + offset, b / 1e9 + offset) for a, b in spans)
         return cls(listed, unlisted / 1e9)
 
     def without_waits(self, sent: Floats, arrived: Floats) -> "Pauses":
@@ -63,6 +64,29 @@ class Pauses:
         # Each pause that ends in that time ends with a packet, and no other gap is long.
         packets = sum(b < end for _, b in inside) + sum(int(p / self.unlisted) for p in parts)
         return packets, sum(parts)
+
+    def sending(self, start: float, end: float) -> Span:
+        """Another point's pause, less this point's own pauses at its start and at its end.
+
+        Where two pauses share a packet, their lengths are compared, which needs no common clock.
+        """
+        first, last = start, end
+        for a, b in self.listed:
+            if a < end - _ALIGNMENT < b:
+                last = end - (b - a) if b < end + _ALIGNMENT else a
+            elif a < start + _ALIGNMENT < b:
+                first = start + (b - a) if a > start - _ALIGNMENT else b
+        return first, last
+
+
+def _joined(spans: Iterable[Span]) -> tuple[Span, ...]:
+    joined: list[Span] = []
+    for start, end in sorted(span for span in spans if span[0] < span[1]):
+        if joined and start < joined[-1][1]:
+            joined[-1] = joined[-1][0], max(joined[-1][1], end)
+        else:
+            joined.append((start, end))
+    return tuple(joined)
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,10 +135,16 @@ def find_outages(
     tried = MOST_PAUSES if dense else sent
     found = []
     for start, end in far.listed:
+        first, last = near.sending(start, end)
+        if last - first < _SHORTEST_OUTAGE:
+            continue
+        # A sender that backs off tells of the outage's end only by its first packet to pass.
+        if not any(first < (a + b) / 2 < last for a, b in near.listed):
+            start, end = first, end if end > window[1] - _TOUCHING else last
         inside = max(start, window[0]), min(end, window[1])
         fewest, busy = near.within(inside[0] + _ALIGNMENT, inside[1] - _ALIGNMENT)
         likely = max(rate * busy if dense else 0.0, fewest)
-        if end - start >= _SHORTEST_OUTAGE and likely > 1 and missing >= _ENOUGH_MISSING * likely:
+        if inside[0] < inside[1] and likely > 1 and missing >= _ENOUGH_MISSING * likely:
             found.append((start, end, inside[1] - inside[0], fewest, likely))
     length = sum(each[2] for each in found)
     exact = len(found) == 1 and (goes_on or missing <= _ALL_MISSING * rate * length)
