@@ -64,6 +64,7 @@ class FlowLosses:
     lost: NDArray[np.int64]  # by flow; negative where it gained, and 0 where that is unknown
     gained: NDArray[np.uint64]  # the short ids that have more packets downstream
     strangers: int  # packets that arrived in flows which are not among ours
+    complete: bool = True  # no flow's loss is unknown
 
     @classmethod
     def of(cls, flows: Flows, difference: FlowTable) -> "FlowLosses":
@@ -81,7 +82,7 @@ class FlowLosses:
         gains = peeled.counts < 0
         strangers = -int(peeled.counts[gains & ~np.isin(peeled.ids, ids[lost < 0])].sum())
         strangers -= int(np.minimum(peeled.rest.counts, 0).sum(axis=1).min())
-        return cls(lost, peeled.ids[gains], strangers)
+        return cls(lost, peeled.ids[gains], strangers, peeled.complete)
 
 
 def at_most_reached(flows: Flows, difference: FlowTable) -> NDArray[np.int64]:

@@ -6,7 +6,8 @@ the source knows which flows belong to a port, host or prefix, and how many pack
 The method: every group (groups.py) of a flow that lost all its packets on a link goes on that
 link's list, and leaves it as soon as one packet of any of its flows crosses. Groups that tried in
 two intervals are reported, and detector.py decides. Flows that go on sending packets larger than
-any that crossed are followed likewise.
+any that crossed are followed likewise. Where the table does not tell each flow's loss, a group
+gathers odds (odds.py), and is reported once they are high enough.
 
 What always holds: a link's list rests on the tables of the source and of the link's own two ends.
 A packet that only slipped into the interval before or after has crossed.
@@ -16,7 +17,7 @@ import heapq
 import math
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -24,6 +25,7 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from pqm.findings.flow_losses import NO_GROUP, FlowLosses, Flows, at_most_reached, group_of
+from pqm.findings.odds import Odds, of_known, weigh
 from pqm.findings.suspects import (
     LONGEST_WAIT,
     MOST_GROUPS,
@@ -54,6 +56,13 @@ class _Watched:
     since: int
     tries: list[tuple[int, int]]
     packets: int = 0
+    odds: Odds = field(default_factory=Odds)
+    weight: float = 0.0  # its log odds, unbounded: in proportion to `packets` where those are known
+
+    @property
+    def rank(self) -> tuple[float, int]:
+        """Where losses are uncertain, a wider group must outweigh a narrower by more than noise."""
+        return self.kind * bool(self.odds.variance) - self.weight, self.kind
 
 
 class LinkWatch:
@@ -91,11 +100,21 @@ class LinkWatch:
         dead = np.flatnonzero(self._all_lost & (flows.rows["ttl"] > _PROBE_TTL))
         self._early = difference, losses.gained
         self._dead = (flows.rows["id"][dead], flows.labels[:, dead]) if len(dead) else None
+        weights = of_known(reached[dead])
+        if not (losses.complete or self._nat):  # translated flows fill cells as lost ones do
+            unknown = np.flatnonzero(crossed & (losses.lost == 0))
+            more = weigh(difference, flows.rows["id"][unknown], reached[unknown])
+            possible = np.isfinite(more[0])
+            crossed[unknown[possible]] = False
+            possible &= flows.rows["ttl"][unknown] > _PROBE_TTL
+            dead, weights = np.r_[dead, unknown[possible]], np.c_[weights, more[:, possible]]
+            order = np.argsort(-weights[0], kind="stable")  # a group's example is its likeliest
+            dead, weights = dead[order], weights[:, order]
         if len(dead) or self._groups:
             alive = flows.labels[:, crossed].ravel()
             self._strike(alive)
             translated = losses.strangers if self._nat else 0
-            self._note(number, flows, dead, reached[dead], alive, translated)
+            self._note(flows, dead, np.vstack([reached[dead], weights]), alive, translated)
         return self._report()
 
     def oversize(
@@ -154,21 +173,23 @@ class LinkWatch:
 
     def _note(
         self,
-        number: int,
         flows: Flows,
         dead: NDArray[np.intp],
-        packets: NDArray[np.int64],
+        figures: NDArray[np.float64],
         alive: NDArray[np.uint64],
         translated: int,
     ) -> None:
-        """A group that lost no more than `translated` may just have got other addresses."""
-        every = flows.labels[:, dead]
+        """`figures` has the packets of the flows that may be `dead`, and then their odds' fields.
+
+        A group that lost no more than `translated` may just have got other addresses.
+        """
+        number, every = self._number, flows.labels[:, dead]
         labels, first, places = np.unique(every.ravel(), return_index=True, return_inverse=True)
-        lost = np.bincount(places, np.tile(packets, len(every)))
-        lost = lost.clip(max=MOST_PACKETS).astype(np.int64)
+        sums = np.array([np.bincount(places, np.tile(row, len(every))) for row in figures])
+        lost = sums[0].clip(max=MOST_PACKETS).astype(np.int64)
         wanted = np.flatnonzero((labels != NO_GROUP) & (lost > translated) & ~_among(labels, alive))
         known = np.isin(labels[wanted], np.fromiter(self._groups, np.uint64))
-        new = wanted[~known]
+        new = wanted[~known & (sums[1, wanted] > 0)]
         new = new[np.argsort(-lost[new], kind="stable")[:_MOST_NEW]]
         for at in (*wanted[known].tolist(), *new.tolist()):
             kind, flow = divmod(int(first[at]), len(dead))
@@ -178,14 +199,18 @@ class LinkWatch:
                 self._groups[int(labels[at])] = group
             group.tries = [*group.tries[1 - MOST_TRIES :], (number, int(lost[at]))]
             group.packets = min(group.packets + int(lost[at]), MOST_PACKETS)
+            group.odds = group.odds.then(Odds(*sums[1:, at].tolist()))
+            group.weight += float(sums[1, at])
+            if group.odds.is_refuted:
+                del self._groups[int(labels[at])]
         if len(self._groups) > _MOST_WATCHED:
             ranked = sorted(self._groups.items(), key=lambda e: (len(e[1].tries), e[1].tries[-1]))
             self._groups = dict(ranked[-_MOST_WATCHED:])
 
     def _report(self) -> tuple[DeadGroup, ...]:
         """The largest first, among equals the narrowest, and none that another one tells of."""
-        trying = [entry for entry in self._groups.items() if len(entry[1].tries) > 1]
-        trying.sort(key=lambda entry: (-entry[1].packets, entry[1].kind))
+        trying = [e for e in self._groups.items() if len(e[1].tries) > 1 and e[1].odds.is_sure]
+        trying.sort(key=lambda entry: entry[1].rank)
         told: dict[int, DeadGroup] = {}
         for label, each in trying:
             if len(told) < MOST_GROUPS and told.keys().isdisjoint(each.labels):
