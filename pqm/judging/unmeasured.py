@@ -22,11 +22,11 @@ class Unmeasured:
     def measured(self, key: Hashable) -> None:
         self._add(key, -_FORGIVEN, -self._alpha)
 
-    def unmeasured(self, key: Hashable, differing: float = 0.0) -> bool:
+    def unmeasured(self, key: Hashable, differing: float = 0.0, intervals: float = 1.0) -> bool:
         """Whether that is now too much. `differing` is the share of the packets that may have been
-        harmed, as far as it is known.
+        harmed, as far as it is known. `intervals` is 0 for one that has a limit of its own.
         """
-        self._add(key, 1.0, min(differing, 1.0) - self._alpha)
+        self._add(key, intervals, intervals * (min(differing, 1.0) - self._alpha))
         return max(self._scores[key]) >= self._limit
 
     def forget(self, key: Hashable) -> None:

@@ -8,8 +8,12 @@ rise is its far end's, less its near end's at the same moment, which is interpol
 near end's own samples. How well those samples predict each other tells how much of the link's
 jitter and 95th percentile is only the upstream links' doing, and how sure its rise is.
 
-What always holds: a rise on one link changes the figures of that link alone, and a liar can move
-it only between its own two links.
+Two hops' baselines rest on different packets, so a router upstream that hurries a few can lower one
+and not the other. A link's rise is therefore no more than that of its own median lag.
+
+What always holds: the last point's rise rests on the two ends alone, and is judged by itself. A
+rise on one link changes the figures of that link alone, and a liar can only move it between its own
+two links, or widen the blame to a stretch that it lies in.
 """
 
 import math
@@ -67,16 +71,22 @@ class DelayWatch:
     def __init__(self, spec: PathSpec, round_trips: RoundTrips | None) -> None:
         self._spec, self._round_trips = spec, round_trips or RoundTrips()
         self._baselines = [RunningBaseline() for _ in spec.points]
+        self._medians = {ends: RunningBaseline() for ends in pairwise(range(1, len(spec.points)))}
         self._samples: dict[int, _Samples] = {}
+        self._ends_high = False
         self._in_flight: dict[int, float] = {}
-        self._alarms = DelayAlarms(spec.max_delay)  # by the hop that a link leads to
+        self._alarms = DelayAlarms(spec.max_delay)  # by the hop that a link leads to, or None
 
     def remember(self) -> list[tuple[Floor | None, float]]:
-        return [(baseline.lowest(), baseline.drift) for baseline in self._baselines]
+        """Each hop's baseline, and then each link's but the first."""
+        links = (self._medians[ends] for ends in pairwise(range(1, len(self._baselines))))
+        return [(each.lowest(), each.drift) for each in (*self._baselines, *links)]
 
     def recall(self, memory: list[tuple[Floor | None, float]]) -> None:
-        if len(memory) == len(self._baselines):
-            self._baselines = [RunningBaseline(*each) for each in memory]
+        hops, kept = len(self._baselines), [RunningBaseline(*each) for each in memory]
+        if len(kept) in (hops, 2 * hops - 2):
+            self._baselines = kept[:hops]
+            self._medians.update(zip(pairwise(range(1, hops)), kept[hops:], strict=False))
 
     def observe(self, report: Report) -> dict[int, float]:
         """Gives the hops that packets may still be on their way to, and about how many are."""
@@ -100,12 +110,19 @@ class DelayWatch:
         for near, far in pairwise([0, *timed]):
             delay, sure_ms = self._measure(report, near, far)
             self._keep(judged, (near, far), delay, self._alarms.observe(far, sure_ms))
+        if timed and timed[-1] == len(self._baselines) - 1:
+            self._compare_ends(judged, report, timed)
+
+    def _compare_ends(self, judged: Judged, report: Report, timed: list[int]) -> None:
+        """A rise that no link owns up to lies between the source and the first hop to show it."""
+        rises = {hop: _median(self._samples[hop].rises) for hop in timed}
+        waited = self._ends_high  # one interval more, in which a link may show the rise itself
+        self._ends_high = self._alarms.observe(None, 1000 * rises[timed[-1]])
+        if waited and self._ends_high and not judged.faulty():
+            far = next(hop for hop in timed if rises[hop] >= self._spec.max_delay)
+            self._keep(judged, (0, far), self._measure(report, 0, far)[0], alarm=True)
 
     def _over_baseline(self, hop: int, times: Floats, lags: Floats) -> _Samples:
-        if self._baselines[hop].jumped(times, lags):
-            # Downstream baselines go too, or a rise that this one forgets would seem to be theirs.
-            for baseline in self._baselines[hop:]:
-                baseline.restart()
         rises = self._baselines[hop].rises(times, lags)
         return _Samples(times, lags, rises, reordered(times, times + lags))
 
@@ -137,14 +154,22 @@ class DelayWatch:
             overtaken = max(overtaken - before.reordered, 0.0)
         ends = self._spec.points[near], self._spec.points[far]
         trip = self._round_trips.add(ends, report.ended, _median(lags), drift, self._spec.interval)
+        error = _MEDIAN_ERROR * math.sqrt(noise @ noise / len(noise) / min(len(rises), len(noise)))
+        if before:
+            most = self._most_rise((near, far), own.times, _median(lags), SIGMAS * error)
+            rises = rises - max(_median(rises) - most, 0.0)
         middle, p95 = _median_and_p95(rises)
         rise = max(middle, 0.0)
         high = max(p95 - max(_median_and_p95(noise)[1], 0.0), rise)
         jitter = math.sqrt(max(_jitter(rises) ** 2 - _jitter(noise) ** 2, 0.0))
-        error = _MEDIAN_ERROR * math.sqrt(noise @ noise / len(noise) / min(len(rises), len(noise)))
         trip_ms = None if trip is None else _ms(trip)
         delay = Delay(_ms(rise), _ms(high), _ms(jitter), trip_ms, round(overtaken, 4))
         return delay, 1000 * (rise - SIGMAS * error)
+
+    def _most_rise(self, ends: Ends, times: Floats, lag: float, doubt: float) -> float:
+        """Of the median lag between two hops, over the lowest that it has surely been."""
+        baseline = self._medians.setdefault(ends, RunningBaseline())
+        return float(baseline.rises(times[-1:], np.array([lag + doubt]))[0])
 
     def _keep(self, judged: Judged, ends: Ends, delay: Delay, alarm: bool) -> None:
         link = judged.verdicts.get(ends)

@@ -1,9 +1,8 @@
-"""What it means when a point goes on being silent or unmeasured.
+"""Not knowing has a limit, for each point and for the comparison of the path's ends.
 
-An honest agent restarts or overruns now and then, and a liar can claim the same. Neither hides a
-loss, since the stretch around the point is judged. But it must not go unnoticed for long. Where
-the packets are known to have got past the point, its agent is at fault and no link is blamed.
-Otherwise the link that leads to it is.
+An honest agent restarts or overruns now and then, and a liar can claim the same. So the reason that
+is given never stops the count. It only chooses what is named: the point's agent, where the packets
+are known to have got past it, and otherwise the link that leads to it.
 """
 
 import math
@@ -11,90 +10,104 @@ from collections.abc import Collection
 
 from msgspec.structs import replace
 
+from pqm.judging.unmeasured import ALARM_AT, Unmeasured
 from pqm.path import messages
-from pqm.path.sketches import Judged
+from pqm.path.sketches import Ends, Judged
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.verdict import Kind, PointState, PointVerdict
 
-ALARM_AT = 6.0  # unmeasured intervals in a row: a restart and a key change together spoil fewer
-_FORGIVEN = 0.2  # for each measured interval, so one in six may be unmeasured for ever
-_MOST = 8.0  # so that a mended point is trusted again soon
 _OWN_STATES = (PointState.RESTARTED, PointState.OVERRUN)
-
-
-class _Score:
-    """One point's."""
-
-    def __init__(self) -> None:
-        self.unmeasured = 0.0
-        self.silent_for = 0  # intervals
-        self.unexplained_for = 0  # of those, the last ones that no stopped agent accounts for
-
-    def note(self, state: PointState, explained: bool) -> None:
-        silent = state is PointState.SILENT
-        self.silent_for = self.silent_for + 1 if silent else 0
-        self.unexplained_for = self.unexplained_for + 1 if silent and not explained else 0
-        if state is PointState.OK:
-            self.unmeasured = max(self.unmeasured - _FORGIVEN, 0.0)
-        elif self.silent_for <= 1:  # one silence counts once, however long
-            self.unmeasured = min(self.unmeasured + 1, _MOST)
+_UNHEARD = (PointState.SILENT, PointState.UNKNOWN)
+_THE_ENDS = "ends"  # beside the hops, as a key of the count
 
 
 class EvasionWatch:
+    """A silence counts as one unmeasured interval, since `restart_grace` limits its length."""
+
     def __init__(self, spec: PathSpec) -> None:
         self._grace = math.ceil(spec.restart_grace / spec.interval)
-        self._scores = [_Score() for _ in spec.points]
-        self._markerless = 0.0  # scored as `unmeasured` is
+        self._count = Unmeasured(spec.beta)
+        self._silent_for = [0 for _ in spec.points]  # intervals
+        self._cut_off_for = [0 for _ in spec.points]  # the last of those, with no agent to name
 
     def alarms(
         self, report: Report, judged: Judged, points: list[PointVerdict], heard: Collection[int]
-    ) -> dict[int, Kind]:
-        """By the hop that each blamed link leads to. Failed agents are noted in `points`."""
-        moved = [h for h, layer in enumerate(report.layers) if layer.surroundings.address_lost]
-        grace = self._grace_now(report, heard)
-        alarms: dict[int, Kind] = {}
-        spoilt = False  # by a point upstream, so only that one answers for it
-        for hop, (point, score) in enumerate(zip(tuple(points), self._scores, strict=True)):
-            state = PointState.OK if hop in judged.averaged else point.state
-            passed = any(judged.points[hop + 1 :])  # a later point got its marker, and its packets
-            if state is PointState.UNKNOWN or (spoilt and state is PointState.LATE):
-                continue
-            spoilt = spoilt or state is not PointState.OK
-            if state is PointState.FORGED:
-                alarms[hop] = Kind.FORGED
-                continue
-            if state is PointState.LATE and any(a < hop <= b for a, b in judged.faulty()):
-                state = PointState.OK  # its link is blamed already, for what made it late
-            stopped = state is PointState.SILENT and passed and hop not in heard
-            score.note(state, explained=stopped or bool(moved))
-            lasting = score.silent_for > self._grace
-            recurring = state is not PointState.OK and score.unmeasured >= ALARM_AT
-            if score.unexplained_for > grace:
-                alarms[hop] = Kind.SILENT
-            elif lasting and moved:
-                for each in moved:
-                    trouble = messages.address_lost(points[each].name)
-                    points[each] = replace(points[each], trouble=trouble)
-            elif lasting:
-                points[hop] = replace(point, trouble=messages.agent_stopped(point.name))
-            elif recurring and (
-                state in _OWN_STATES or stopped or max(judged.sound, default=0) > hop
-            ):
-                points[hop] = replace(point, trouble=messages.agent_failing(point))
-            elif recurring:
-                alarms[hop] = Kind.EVASIVE
+    ) -> dict[Ends, Kind]:
+        """The links and stretches to blame. Failed agents are noted in `points`."""
+        alarms = {}
+        for hop, state in _answerable(judged, points).items():
+            if kind := self._point(report, judged, points, hop, state, hop in heard):
+                alarms[hop - 1, hop] = kind
+        if self._ends_overdue(report, judged, len(points) - 1 in heard) and not alarms:
+            ends = _first_break(judged, points)
+            alarms[ends] = Kind.SILENT if self._silent_for[ends[1]] >= ALARM_AT else Kind.EVASIVE
         return alarms
 
-    def _grace_now(self, report: Report, heard: Collection[int]) -> int:
-        """There is none once the last point has long had no markers: no restart does that."""
-        last = len(report.layers) - 1
-        if report.layers[0].surroundings.in_band and last in heard and _got_no_marker(report):
-            self._markerless = min(self._markerless + 1, _MOST)
-            return 0 if self._markerless >= ALARM_AT else self._grace
-        self._markerless = max(self._markerless - _FORGIVEN, 0.0)
-        return self._grace
+    def _point(
+        self,
+        report: Report,
+        judged: Judged,
+        points: list[PointVerdict],
+        hop: int,
+        state: PointState,
+        heard: bool,
+    ) -> Kind | None:
+        """What the link that leads to it is blamed for."""
+        if state is PointState.FORGED:
+            return Kind.FORGED
+        point, silent = points[hop], state is PointState.SILENT
+        stopped = silent and not heard and any(judged.points[hop + 1 :])
+        moved = [h for h, layer in enumerate(report.layers) if layer.surroundings.address_lost]
+        cut_off = silent and not (stopped or moved)
+        self._silent_for[hop] = self._silent_for[hop] + 1 if silent else 0
+        self._cut_off_for[hop] = self._cut_off_for[hop] + 1 if cut_off else 0
+        if self._cut_off_for[hop] > self._grace:
+            return Kind.SILENT
+        if state is PointState.OK:
+            self._count.measured(hop)
+        elif self._silent_for[hop] > self._grace:
+            words = messages.address_lost if moved else messages.agent_stopped
+            for each in moved or [hop]:
+                points[each] = replace(points[each], trouble=words(points[each].name))
+        elif self._count.unmeasured(hop, intervals=self._silent_for[hop] <= 1):
+            if not (state in _OWN_STATES or stopped or max(judged.sound, default=0) > hop):
+                return Kind.EVASIVE
+            points[hop] = replace(point, trouble=messages.agent_failing(point))
+        return None
+
+    def _ends_overdue(self, report: Report, judged: Judged, last_is_heard: bool) -> bool:
+        source, last = report.layers[0], report.layers[-1]
+        if judged.faulty():
+            self._count.forget(_THE_ENDS)
+        elif judged.compared:
+            self._count.measured(_THE_ENDS)
+        elif source.sketches and last.state not in _OWN_STATES:  # else an end answers for itself
+            # No agent's restart stops markers that travel with the traffic.
+            may_restart = not (last_is_heard and source.surroundings.in_band)
+            if not (may_restart and last.state in _UNHEARD and max(self._silent_for) > 1):
+                return self._count.unmeasured(_THE_ENDS, judged.may_differ)
+        return False
 
 
-def _got_no_marker(report: Report) -> bool:
-    return report.layers[-1].state in (PointState.SILENT, PointState.UNKNOWN)
+def _answerable(judged: Judged, points: list[PointVerdict]) -> dict[int, PointState]:
+    """Each point's state, but for those that are unmeasured through another's doing."""
+    states: dict[int, PointState] = {}
+    spoilt = False
+    for hop, point in enumerate(points):
+        state = PointState.OK if hop in judged.averaged else point.state
+        late = state is PointState.LATE
+        if state is not PointState.UNKNOWN and not (late and spoilt):
+            blamed = any(near < hop <= far for near, far in judged.faulty())
+            states[hop] = PointState.OK if late and blamed else state
+            spoilt = spoilt or state is not PointState.OK
+    return states
+
+
+def _first_break(judged: Judged, points: list[PointVerdict]) -> Ends:
+    """Where the comparison with the source first fails. No point's excuse ends that stretch."""
+    last = len(points) - 1
+    unsound = (h for h in range(1, last) if h not in judged.sound or points[h].state in _UNHEARD)
+    first = next(unsound, last)
+    behind = (h for h in range(first, last) if points[h].state not in _OWN_STATES)
+    return first - 1, next(behind, last)

@@ -43,6 +43,16 @@ class Reading(msgspec.Struct, array_like=True, frozen=True):
     blamed: tuple[int, ...]  # lost packets that verdicts have put upstream of the point, so far
     overdue: dict[int, float]  # hops that got no marker, and how long after the cut they read
     expected: tuple[int, ...] = ()  # drops so far, by link; empty without `expected_drops`
+    inside: tuple[int, ...] = ()  # how often the point has lain inside a blamed stretch
+
+    def divides(self, start: "Reading", hop: int) -> bool:
+        """Whether the point's totals tell how much of a loss lay before it.
+
+        Not if it read them at some time after the cut. Nor if a stretch around it was blamed
+        meanwhile, since nobody knows on which side of it those packets differed.
+        """
+        overdue = hop in self.overdue or hop in start.overdue
+        return not overdue and self.inside[hop : hop + 1] == start.inside[hop : hop + 1]
 
     def time_of(self, hop: int) -> float:
         """When that point read its totals, by the source's clock."""
@@ -94,6 +104,7 @@ class GapCounter:
         self._starts: list[Reading | None] = [None for _ in hops]
         self._recent: deque[Reading] = deque(maxlen=_RECENT)
         self._blamed = [0 for _ in hops]
+        self._inside = [0 for _ in hops]
         self._expected = ExpectedTotals(spec)
 
     def remember(self) -> bytes:
@@ -109,9 +120,12 @@ class GapCounter:
         except msgspec.DecodeError:
             return
         if found.readings and len(found.starts) == len(self._starts):
+            never = tuple(self._inside)
+            found.readings = [replace(r, inside=r.inside or never) for r in found.readings]
             self._starts = [None if at is None else found.readings[at] for at in found.starts]
             self._recent.append(found.readings[-1])
             self._blamed = list(found.readings[-1].blamed)
+            self._inside = list(found.readings[-1].inside)
             self._expected.recall(found.readings[-1].totals, found.readings[-1].expected)
 
     def after_the_cut(self, report: Report, hop: int, offered: Sequence[Totals]) -> Totals | None:
@@ -151,7 +165,7 @@ class GapCounter:
                 continue
             if loss := self._loss(hop, start, now, hop in judged.sound, found, is_outage):
                 self._blame(loss.ends, loss.missing)
-                now = replace(now, blamed=tuple(self._blamed))
+                now = replace(now, blamed=tuple(self._blamed), inside=tuple(self._inside))
                 found.append(loss)
             if hop in judged.sound:
                 restarts[hop] = now.slack[hop]
@@ -167,7 +181,8 @@ class GapCounter:
     def _blame(self, ends: Ends, lost: int) -> None:
         """Points inside a stretch may have been short of them, and must not count them again."""
         for hop in range(ends[0] + 1, len(self._blamed)):
-            self._blamed[hop] += lost
+            self._blamed[hop] += lost if hop >= ends[1] else max(lost, 0)
+            self._inside[hop] += hop < ends[1]
 
     def _read(self, report: Report, judged: Judged, overdue: dict[int, Totals]) -> Reading:
         slack = []
@@ -190,7 +205,7 @@ class GapCounter:
             for hop, read in overdue.items()
         }
         figures = tuple(slack), tuple(self._blamed), late, self._expected.read(totals)
-        return Reading(report.interval, report.ended, totals, *figures)
+        return Reading(report.interval, report.ended, totals, *figures, tuple(self._inside))
 
     def _loss(
         self,
@@ -227,7 +242,8 @@ class GapCounter:
     def _place(self, hop: int, readings: list[Reading]) -> GapLoss:
         """On the stretch that is furthest over its own threshold."""
         first, end = readings[0], readings[-1]
-        short = {h: s for h in range(hop + 1) if (s := end.shortfall(first, h)) is not None}
+        hops = (h for h in range(hop + 1) if h == hop or end.divides(first, h))
+        short = {h: s for h in hops if (s := end.shortfall(first, h)) is not None}
         packets = end.since(first, 0) or 0
         losses = [
             GapLoss(

@@ -10,8 +10,8 @@ totals (gaps.py). Give outages their times (outages.py), and links their delay (
 what a lasting silence or unmeasured point means (evasion.py).
 
 What always holds: the figure of a link between two honest points comes from their layers alone, and
-whether the path lost more than β comes from the layers of its two ends alone. So a liar can move
-the blame only among the stretches that touch it, and can hide nothing.
+whether the path lost more than β, or is delayed, comes from the layers of its two ends alone. So a
+liar can move the blame only among the stretches that touch it, and can hide nothing.
 """
 
 import contextlib
@@ -21,7 +21,6 @@ from dataclasses import replace as changed
 import msgspec
 from msgspec.structs import replace
 
-from pqm.errors import Refused
 from pqm.judging.baseline import Floor
 from pqm.judging.place import Place
 from pqm.path import messages
@@ -31,7 +30,7 @@ from pqm.path.expected import explained
 from pqm.path.findings import FindingWatch
 from pqm.path.flows import add_flows
 from pqm.path.losses import LossWatch
-from pqm.path.sketches import Judged, SketchJudge
+from pqm.path.sketches import Ends, Judged, SketchJudge
 from pqm.path.source import SourceWatch
 from pqm.path.verdict import Verdict, conclude, faults
 from pqm.protocol.report import Report, fits
@@ -87,11 +86,14 @@ class Judge:
             place = Place.along(self.spec.points[near : far + 1])
             judged.verdicts[near, far] = messages.worded(place, link)
         alarms = {} if told.excuses_silence else self._evasion.alarms(report, judged, points, heard)
-        links = [self._link(judged, points, hop, alarms) for hop in range(len(points) - 1)]
+        _add_alarms(judged, points, alarms)
+        links = [_link(judged, points, hop) for hop in range(len(points) - 1)]
         stretches = [
             link for (near, far), link in sorted(judged.verdicts.items()) if far > near + 1
         ]
         status, reason = conclude(faults(points, links + stretches) or links, points[0].packets)
+        if status is Status.OK and not judged.compared:
+            status, reason = Status.INCONCLUSIVE, messages.not_compared(self.spec.points)
         if status is not Status.FAULTY:
             reason = told.reason or _unjudged(reason, points, stretches)
         return Verdict(
@@ -119,10 +121,7 @@ class Judge:
             if report.layers[hop].state not in _NOT_IN_THE_ONION:
                 continue
             if same:
-                try:
-                    layer = status.layer(self.spec)
-                except Refused:
-                    continue
+                layer = status.layer(self.spec)
                 if not references or fits(references[hop - 1], layer):
                     layers[hop] = layer
             elif status.interval == NO_MARKER and layers[hop].state in _NOT_IN_THE_ONION:
@@ -141,18 +140,20 @@ class Judge:
             points.append(PointVerdict(name, state, layer.packets, layer.bytes, layer.ring_drops))
         return points
 
-    def _link(
-        self, judged: Judged, points: list[PointVerdict], hop: int, alarms: dict[int, Kind]
-    ) -> LinkVerdict:
-        link = judged.verdicts.get((hop, hop + 1)) or _unmeasured(points, hop)
-        if delay := judged.delays.get((hop, hop + 1)):
-            link = replace(link, delay=delay)
-        kind = alarms.get(hop + 1)
-        lossy = any(near <= hop < far for near, far in judged.faulty())
-        if kind is Kind.FORGED or (kind and not lossy):  # a loss says more than the silence in it
-            link = replace(link, status=Status.FAULTY, kind=kind)
-            link = replace(link, reason=messages.alarm(link, points[hop + 1]))
-        return link
+
+def _add_alarms(judged: Judged, points: list[PointVerdict], alarms: dict[Ends, Kind]) -> None:
+    faulty = judged.faulty()
+    for (near, far), kind in alarms.items():
+        lossy = any(start < far and near < end for start, end in faulty)
+        if kind is Kind.FORGED or not lossy:  # a loss says more than the silence in it
+            link = judged.verdicts.get((near, far)) or _unmeasured(points, near)
+            link = replace(link, downstream=points[far].name, status=Status.FAULTY, kind=kind)
+            judged.verdicts[near, far] = replace(link, reason=messages.alarm(link, points[far]))
+
+
+def _link(judged: Judged, points: list[PointVerdict], hop: int) -> LinkVerdict:
+    link = judged.verdicts.get((hop, hop + 1)) or _unmeasured(points, hop)
+    return replace(link, delay=judged.delays.get((hop, hop + 1), link.delay))
 
 
 def _unmeasured(points: list[PointVerdict], hop: int) -> LinkVerdict:

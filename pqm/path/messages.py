@@ -11,6 +11,7 @@ from pqm.protocol.verdict import Kind, LinkVerdict, PointState, PointVerdict
 HELD = "held markers or packets back for longer than the margin, or lost some"
 
 _UNMEASURED = {
+    PointState.OK: "{0}'s sketch could not be compared with the source's",
     PointState.RESTARTED: "{0} started, stalled or lost its interface, and counts as restarted",
     PointState.OVERRUN: "{0}'s capture ring overran{1}; raise its ring size or its workers",
     PointState.LATE: "{0} is late: it missed a marker, or cut too far from the source",
@@ -44,6 +45,10 @@ def worded(place: Place, link: LinkVerdict) -> LinkVerdict:
 
 def link_down(source: str) -> str:
     return f" while {source}'s interface was down"
+
+
+def not_compared(points: tuple[str, ...]) -> str:
+    return f"the path's ends, {points[0]} and {points[-1]}, could not be compared"
 
 
 def vouched(reason: str, stretch: LinkVerdict) -> str:

@@ -45,6 +45,8 @@ class Judged:
     sound: list[int] = field(default_factory=list)
     verdicts: dict[Ends, LinkVerdict] = field(default_factory=dict)
     measures: dict[Ends, LinkMeasure] = field(default_factory=dict)
+    compared: bool = False  # whether the path's two ends were, by their own layers
+    may_differ: float = 1.0  # the share of the packets by which they can at most
 
     in_flight: dict[int, float] = field(default_factory=dict)  # packets, by where they are due
     delays: dict[Ends, Delay] = field(default_factory=dict)  # of those that have no verdict
@@ -70,6 +72,10 @@ class SketchJudge:
         """A point that packets may still be on their way to is left to the running totals."""
         judged = Judged(self._measurer.points(report), [layer.state for layer in report.layers])
         judged.in_flight = in_flight
+        if (last := judged.points[-1]) or not report.layers[0].packets:
+            judged.may_differ = (
+                last.distance.packets / max(report.layers[0].packets, 1) if last else 0
+            )
         for hop in in_flight:
             judged.points[hop], judged.states[hop] = None, PointState.LATE
         judged.points = self._expected.excuse(report, judged.points)
@@ -85,6 +91,8 @@ class SketchJudge:
             self._judge_stretch(report, judged, near, far)
         if self._last > 1:
             self._compare_ends(report, judged)
+        else:
+            judged.compared = (0, 1) in judged.verdicts or 1 in judged.averaged
         for ends in judged.faulty():
             self.clear(ends)
         return judged
@@ -144,7 +152,9 @@ class SketchJudge:
         ):
             return
         averaged = ends.threshold.add_to_average(packets, measure)
-        if ends.threshold.is_clear(packets, measure):
+        clear = ends.threshold.is_clear(packets, measure)
+        judged.compared = clear or averaged
+        if clear:
             whole: LinkVerdict | None = ends.judge(report, measure)
         else:
             whole = ends.threshold.judge_average(packets, measure) if averaged else None

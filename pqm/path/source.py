@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from pqm.judging.outages import OutageLog, Pauses, find_link_down
+from pqm.judging.unmeasured import ALARM_AT
 from pqm.path import messages
-from pqm.path.evasion import ALARM_AT
 from pqm.path.sketches import Judged
 from pqm.protocol.report import Report
 from pqm.protocol.spec import PathSpec

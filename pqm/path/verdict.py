@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from pqm.formatting import count
 from pqm.judging.place import Place
-from pqm.protocol.verdict import LinkVerdict, PointVerdict, Status
+from pqm.protocol.verdict import LinkVerdict, PointState, PointVerdict, Status
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +24,16 @@ class Verdict:
 
     def places(self) -> list[tuple[Place, LinkVerdict]]:
         return places(self.points, self.links + self.stretches)
+
+    def suspects(self, span: Sequence[str]) -> tuple[str, ...]:
+        """The untrusted points of a link or stretch, whose lies would look like its fault."""
+        return tuple(point.name for point in self.points[1:-1] if point.name in span)
+
+    def accusers(self, hop: int) -> tuple[str, ...]:
+        """The untrusted points that can make that point's agent seem to have failed."""
+        state = self.points[hop].state
+        before = {PointState.SILENT: self.points[hop - 1 : hop], PointState.LATE: self.points[:hop]}
+        return self.suspects([point.name for point in before.get(state, ())])
 
     @property
     def blamed(self) -> LinkVerdict | None:

@@ -25,6 +25,7 @@ from pqm.sketch.sketch import Sketch
 _LENGTH = struct.Struct(">I")
 _NONCE_BYTES = 12
 _SEAL_BYTES = _LENGTH.size + _NONCE_BYTES + 16
+_NEVER = 1 << 63  # nanoseconds
 _FIRST_FIELDS = 9  # of a body, which every release writes
 _FRAMING = 160  # more than a layer holds besides its sketches and flows
 _BULKY: dict[str, object] = {"signature": None, "token_sums": b"", "sizes": None, "timed": []}
@@ -195,6 +196,8 @@ def read_body(envelope: Envelope, body: Body, pairs: int) -> Layer:
     expected = pairs if body.state is PointState.OK else 0
     if body.state not in _OWN_STATES or len(body.sketches) != expected:
         raise Refused("malformed", "a layer that contradicts itself")
+    if body.totals and not _is_possible(body.totals):
+        raise Refused("malformed", "totals with times that no clock shows")
     try:
         sketches = tuple(
             SketchPair(Sketch.from_bytes(within, bins), Sketch.from_bytes(margin, bins))
@@ -221,6 +224,11 @@ def read_body(envelope: Envelope, body: Body, pairs: int) -> Layer:
         signature=Signature.reported(body.signature),
         drops=body.drops,
     )
+
+
+def _is_possible(totals: Totals) -> bool:
+    """Pauses may overlap, or outlast the cut, where packets were stamped out of order."""
+    return totals.time < _NEVER and all(start <= end < _NEVER for start, end in totals.pauses)
 
 
 def _read_flows(envelope: Envelope, data: bytes) -> ReportedFlows | None:

@@ -29,13 +29,13 @@ _SEALED_AT = wire.PREFIX_BYTES + _HEADER.size
 _SPARE_BYTES = 4096  # beyond a layer's limit, for the fields that a layer may shed
 
 
-class _Content(msgspec.Struct, array_like=True, frozen=True):
+class StatusContent(msgspec.Struct, array_like=True, frozen=True):
     run: int
     interval: Count
     body: Body
 
 
-_DECODER = msgspec.msgpack.Decoder(_Content)
+_DECODER = msgspec.msgpack.Decoder(StatusContent)
 
 
 class AgentStatus(msgspec.Struct, frozen=True, gc=False):
@@ -46,7 +46,7 @@ class AgentStatus(msgspec.Struct, frozen=True, gc=False):
     keys: PathKeys
 
     def layer(self, spec: PathSpec) -> Layer:
-        """Raises Refused. It has sketches only where the status held them."""
+        """It has sketches only where the status held them."""
         envelope = Envelope(spec, self.keys, self.run, self.interval)
         return read_body(envelope, self.body, pairs=min(len(self.body.sketches), 1))
 
@@ -61,7 +61,10 @@ def seal_status(spec: PathSpec, keys: PathKeys, hop: int, recording: Recording) 
         recording = replace(recording, sketches={}, meter=None)
     summary = recording.meter.summary() if recording.meter else None
     body = write_body(recording, summary, timed_out=False, signed=False)
-    content = _Content(recording.run, recording.interval, body)
+    return seal_content(spec, keys, hop, StatusContent(recording.run, recording.interval, body))
+
+
+def seal_content(spec: PathSpec, keys: PathKeys, hop: int, content: StatusContent) -> bytes:
     nonce = os.urandom(12)
     header = wire.prefix(wire.Message.STATUS, spec.id) + _HEADER.pack(keys.generation, hop, nonce)
     return header + _cipher(spec, keys, hop).encrypt(nonce, msgspec.msgpack.encode(content), header)
@@ -85,7 +88,11 @@ def open_status(spec: PathSpec, keyring: Keyring, data: bytes) -> AgentStatus:
         raise Refused("forged", "a status that was altered, or made with other keys") from None
     except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
         raise Refused("malformed", str(error)) from None
-    return AgentStatus(hop, content.run, content.interval, content.body, keys)
+    if not 0 <= content.run < 1 << 64:
+        raise Refused("malformed", "a status of no run")
+    status = AgentStatus(hop, content.run, content.interval, content.body, keys)
+    status.layer(spec)  # refuses a body that contradicts itself
+    return status
 
 
 def _cipher(spec: PathSpec, keys: PathKeys, hop: int) -> AESGCM:

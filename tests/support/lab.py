@@ -155,7 +155,11 @@ class Lab:
                 recording = Recording(0, NO_MARKER, 1, PointState.LATE, totals=totals)
             if recording := recording and self.tells.get(hop, lambda same: same)(recording):
                 status = seal_status(self.spec, self.keyring_of(hop)[1], hop, recording)
-                self.statuses[source.interval].append(open_status(self.spec, self.keyring, status))
+                try:
+                    opened = open_status(self.spec, self.keyring, status)
+                    self.statuses[source.interval].append(opened)
+                except Refused as refusal:
+                    self.refusals.append((hop, refusal.reason))
 
     def verdicts(self, intervals=3, stream=None):
         """Those after the first interval, which has no margin before it."""

@@ -67,12 +67,14 @@ def on_path(state: PathState, sample: StoredVerdict, verdict: Verdict) -> list[O
     found = []
     for after, fault in enumerate(observed.values(), 1):
         behind = (later.ends for later in faulty[after:] if later.upstream not in fault.span[:-1])
-        found.append(dataclasses.replace(fault, suspects=tuple(behind)))
+        nodes = verdict.suspects(fault.span)
+        found.append(dataclasses.replace(fault, suspects=tuple(behind), suspect_nodes=nodes))
     found.sort(key=lambda fault: not (fault.link and fault.link.measured))
     for hop, point in enumerate(sample.points):
         if point.trouble:
             start = min([time - interval, *state.last_ok[hop : hop + 1]])
-            found.append(trouble_of(point.name, point.trouble, start, time, interval))
+            fault = trouble_of(point.name, point.trouble, start, time, interval)
+            found.append(dataclasses.replace(fault, suspect_nodes=verdict.accusers(hop)))
     return [dataclasses.replace(fault, path=state.name, points=state.points) for fault in found]
 
 

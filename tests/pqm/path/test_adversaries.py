@@ -192,8 +192,7 @@ def test_framing_with_the_noise_of_repeats_on_an_unmeasured_link():
     copies = np.arange(175 * 8)  # they fill half the bins, where the estimate is least steady
     times = np.repeat(np.arange(2, 7) * 1000 + 500, len(copies)) * MILLI
     lab.links[1] = lambda s: s.plus(times, 10**12 + np.tile(copies % 175, 5))
-    overrun = {"state": PointState.OVERRUN, "totals": None}
-    lab.answers[1] = lambda r, inner: lab.seal(1, replace(r, **overrun), inner)
+    lab.answers[1] = lambda r, inner: lab.seal(1, replace(r, state=PointState.OVERRUN), inner)
     assert {blamed(verdict) for verdict in lab.verdicts(4)} == {(0, 2)}
     assert not any(link.kind for verdict in lab.verdicts(4) for link in verdict.links)
 
