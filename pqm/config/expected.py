@@ -52,7 +52,7 @@ def for_network(network: NetworkConfig | None, expected: ExpectedDrops) -> Netwo
 def document(expected: ExpectedDrops) -> dict[str, dict[str, list[str]]]:
     by_node: dict[str, list[str]] = {}
     for node, cause in sorted(expected):
-        by_node.setdefault(node, []).append(cause.value)
+        by_node.setdefault(node, []).append(str(cause))
     return {KEY: by_node} if by_node else {}
 
 

@@ -6,7 +6,7 @@ tried. Whoever finds one, in capture files or live, tests it and words it here.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import msgspec
@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from pqm.formatting import count
 
 BLACK_HOLE, SIZE, OUTAGE = "black-hole", "size", "outage"
+LOOP = "loop"
 DOWN = "down"  # a cable is down, or a router dead
 
 # That chance makes a finding in one look at one link. A path is looked at 8,640 times a day, so
@@ -73,6 +74,14 @@ def size_limit(
         f"that passed had {passed:,} (a path-MTU black hole)"
     )
     return Finding(SIZE, text, start, end, packets, sizes=(passed, lost))
+
+
+def routing_loop(prefix: str, routers: Sequence[str], packets: int) -> Finding:
+    """Its `packets` are one interval's, since a loop has no start that all its routers agree on."""
+    *others, last = routers
+    where = f"between {', '.join(others)} and {last}" if others else f"through {last}"
+    text = f"packets for {prefix} circle {where} until their TTL ends (a routing loop)"
+    return Finding(LOOP, text, packets=packets, subject=f"traffic to {prefix}")
 
 
 def outage(start: float, end: float, packets: int, exact: bool = True) -> Finding:

@@ -1,6 +1,7 @@
 """Packets by size at one point, and at the source each flow's largest packets and their times."""
 
 import copy
+from collections import Counter
 from typing import Annotated, Self, TypeAlias
 
 import msgspec
@@ -29,6 +30,11 @@ class Sizes(msgspec.Struct, array_like=True, frozen=True):
     largest: _Size  # of the whole packets
     whole: _Classes
     fragmented: _Classes  # datagrams that came in fragments
+
+    def __add__(self, other: Self) -> "Sizes":
+        pairs = (self.whole, other.whole), (self.fragmented, other.fragmented)
+        classes = (dict(Counter(ours) + Counter(theirs)) for ours, theirs in pairs)
+        return Sizes(max(self.largest, other.largest), *classes)
 
     def at_least(self, size: int) -> int:
         """The packets and datagrams in the class of that size, and above."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from pqm.protocol.drops import Drop, ExpectedDrops, LossCause, add_causes, cause_of
+from pqm.protocol.drops import Drop, ExpectedDrops, LossCause, add_causes, is_expected
 from pqm.protocol.verdict import LinkVerdict
 
 
@@ -24,7 +24,7 @@ class ReportedDrops:
         """Those that are expected, and the others."""
         parts: dict[bool, list[tuple[str, Drop]]] = {True: [], False: []}
         for node, drop in self.drops:
-            parts[(node, cause_of(drop.reason)) in expected].append((node, drop))
+            parts[is_expected(expected, node, drop)].append((node, drop))
         return ReportedDrops(parts[True], self.complete), ReportedDrops(parts[False], self.complete)
 
     @property
@@ -43,7 +43,8 @@ class ReportedDrops:
             claimed = sum(drop.packets for _, drop in rank)
             for node, drop in rank:
                 packets = min(drop.packets, round(drop.packets * left / claimed) if claimed else 0)
-                causes.append(LossCause(node, drop.reason, packets, drop.interface, expected))
+                where = drop.interface, expected, drop.arrived, drop.new, drop.rule
+                causes.append(LossCause(node, drop.reason, packets, *where))
                 left, claimed = left - packets, claimed - drop.packets
         return causes
 

@@ -16,7 +16,7 @@ from pqm.network.addresses import Prefix
 from pqm.network.sealing import seal, unseal
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import Port
-from pqm.protocol.drops import DropAccount, DropTotals
+from pqm.protocol.drops import MOST_DROPS, Drop, DropAccount, DropTotals
 from pqm.protocol.keys import Keyring, PathKeys
 from pqm.protocol.report import ReportHeader
 from pqm.protocol.totals import Totals
@@ -27,6 +27,7 @@ from pqm.sketch.sketch import Sketch
 MOST_ADDRESSES = 4096  # of one node
 MOST_UNLISTED = 8
 MOST_MOVES = 16
+MOST_LOOPS = MOST_SILENT_HOSTS = 8
 MOST_MACS, MOST_PREFIXES = 1024, 256  # of one end of a link
 _BESIDE_SKETCHES = 2048 + SIZES_BYTES  # bytes of a tally, at most
 
@@ -100,11 +101,24 @@ class Move(msgspec.Struct, frozen=True, array_like=True, gc=False):
     packets: Packets
 
 
+class Dropped(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """All the packets of one kind that the router had to forward and dropped, as it hashed them."""
+
+    kind: Drop
+    tally: Tally
+
+
+class Loop(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    prefix: Prefix  # of the destinations
+    packets: Packets  # that circled through this router
+    expired: Packets  # those whose TTL ran out in it
+
+
 class NodeReport(msgspec.Struct, frozen=True, array_like=True):
     settings: bytes  # their fingerprint
     ports: dict[_Name, PortReport]
     entered: Tally | None = None  # what it had to forward
-    left: Tally | None = None  # what it did forward. Through NAT, both have only counts
+    left: Tally | None = None  # what it did forward. Through untracked NAT, both have only counts
     own_packets: Packets = 0  # to or from its own addresses, or expired in it
     expired: Packets = 0
     addresses: _Prefixes = ()  # its own, by its own word
@@ -119,6 +133,12 @@ class NodeReport(msgspec.Struct, frozen=True, array_like=True):
     flooded: Packets = 0  # further copies of frames, which its bridges sent over links
     unseen: _Name = ""  # what may carry packets past its capture, such as "XDP on eth0"
     missing: Annotated[tuple[_Name, ...], msgspec.Meta(max_length=MOST_UNLISTED)] = ()  # ports
+    tracked: bool = False  # `entered` and `left` hold translated packets in one form
+    hashed: Annotated[tuple[Dropped, ...], msgspec.Meta(max_length=MOST_DROPS)] = ()
+    made: Packets = 0  # by the router under another host's address, as a firewall's resets are
+    loops: Annotated[tuple[Loop, ...], msgspec.Meta(max_length=MOST_LOOPS)] = ()
+    # Hosts on its edges that do not answer ARP, each with the packets that came for it.
+    silent_hosts: Annotated[dict[Prefix, Packets], msgspec.Meta(max_length=MOST_SILENT_HOSTS)] = {}
 
 
 _DECODER = msgspec.msgpack.Decoder(NodeReport)
@@ -130,7 +150,9 @@ def message_limit(spec: NetworkSpec, ports: Iterable[Port]) -> int:
         FlowSummary.limit(spec.victims) + FlowNames.limit(spec.victims, 2) if spec.victims else 0
     )
     tally = 2 * Sketch.limit(spec.bins) + _BESIDE_SKETCHES
-    sides = 2 + sum(2 + 2 * len(port.peers) * (len(port.peers) > 1) for port in ports)
+    sides = (
+        2 + MOST_DROPS // 2 + sum(2 + 2 * len(port.peers) * (len(port.peers) > 1) for port in ports)
+    )
     reach = 4 * MOST_MACS + 20 * MOST_PREFIXES
     return sides * (3 * tally + flows + Signature.LIMIT + reach) + 2 * 20 * MOST_ADDRESSES
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import msgspec
 
 from pqm.judging.place import Place
-from pqm.protocol.drops import Cause
+from pqm.protocol.drops import Cause, Policy
 
 
 class End(NamedTuple):
@@ -28,7 +28,7 @@ class Node(msgspec.Struct, frozen=True, array_like=True, gc=False):
     nat: bool = False
     address: str = ""  # the one that the description gives it, unless that is a host name
     addresses: tuple[str, ...] = ()  # prefixes. If any are listed, no other address is its own
-    expected_drops: tuple[Cause, ...] = ()  # only the controller knows them
+    expected_drops: tuple[Cause | Policy, ...] = ()  # only the controller knows them
 
     @property
     def trusted(self) -> bool:
@@ -96,6 +96,7 @@ class Port(NamedTuple):
 
 
 OTHERS = Port("")  # all of a machine's interfaces that are no link's end, as one
+KERNEL = Port("/")  # the packets that the kernel drops or makes, of which no interface tells
 
 
 @dataclass(frozen=True)

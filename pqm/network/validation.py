@@ -32,7 +32,8 @@ def checked(
         _require(len(new) <= _MOST_NEW_PORTS, "it has too many ports")
         reaches = [port.reach for port in report.ports.values() if port.reach]
         on_links = (prefix for each in reaches for prefix in (*each.subnets, *each.prefixes))
-        for prefix in {*report.addresses, *report.subnets, *on_links}:
+        named = *report.silent_hosts, *(loop.prefix for loop in report.loops)
+        for prefix in {*report.addresses, *report.subnets, *on_links, *named}:
             unpacked(prefix)
         for tally in _tallies(report):
             _check_tally(spec, interval, tally)
@@ -58,6 +59,7 @@ def _packets(port: PortReport, otherwise: int) -> int:
 
 def _tallies(report: NodeReport) -> Iterator[Tally]:
     yield from filter(None, (report.entered, report.left))
+    yield from (each.tally for each in report.hashed)
     for port in report.ports.values():
         for side in (port.arriving, port.leaving):
             _require(side.state in _OWN_STATES, "a port has a state that only a judge gives")

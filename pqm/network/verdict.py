@@ -37,6 +37,7 @@ class NodeVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
     ring_drops: int = 0
     clock_offset_ms: float | None = None  # how far it is ahead of its neighbours
     unlisted: tuple[str, ...] = ()  # interfaces that forward traffic and are not described
+    remark: str = ""  # what an operator should know of a router that may well be ok
 
     def document(self) -> dict[str, Any]:
         own = msgspec.structs.asdict(self)

@@ -226,7 +226,23 @@ static PyType_Slot slots[] = {
 };
 
 static PyType_Spec spec = {"pqm.packets._parser.CParser", sizeof(CParser), 0, Py_TPFLAGS_DEFAULT, slots};
-static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "pqm.packets._parser", .m_size = -1};
+
+static PyObject *set_flow_ids(PyObject *module, PyObject *args) {
+    Py_buffer view;
+    if (!PyArg_ParseTuple(args, "w*", &view)) return NULL;
+    for (size_t at = 0; at + sizeof(Record) <= (size_t)view.len; at += sizeof(Record)) {
+        Record record; /* a copy, since the buffer need not be aligned */
+        memcpy(&record, (uint8_t *)view.buf + at, sizeof record);
+        record.flow = flow_id(&record.head);
+        memcpy((uint8_t *)view.buf + at, &record, sizeof record);
+    }
+    PyBuffer_Release(&view);
+    return Py_NewRef(Py_None);
+}
+
+static PyMethodDef functions[] = {{"set_flow_ids", set_flow_ids, METH_VARARGS, NULL}, {0}};
+static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "pqm.packets._parser", .m_size = -1,
+                                 .m_methods = functions};
 
 /* Appends `item`, and gives up the reference to it. On failure it clears `*list`. */
 static void append(PyObject **list, PyObject *item) {

@@ -9,6 +9,8 @@ MAX_BATCH: int
 TUNNELS: list[tuple[int, int]]  # IP protocol, and UDP destination port or 0
 VECTORS: str
 
+def set_flow_ids(records: NDArray[np.void], /) -> None: ...
+
 class CParser:
     """Its buffer holds the records of the present batch."""
 

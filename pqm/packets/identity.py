@@ -120,6 +120,12 @@ class Parser:
             yield Batch(self._records[:count], None, 0, self._native, b"")
 
 
+def with_flow_ids(records: NDArray[np.void]) -> NDArray[np.void]:
+    """Fills in the `flow` of records whose five-tuple and version are set."""
+    _parser.set_flow_ids(records)
+    return records
+
+
 def _pack_step(step: Step) -> bytes:
     prefix = pack_prefix(step.network) if step.network else b""
     return struct.pack("<40s5I4x", prefix, step.field, step.low, step.high, step.yes, step.no)

@@ -8,6 +8,7 @@ import shlex
 from collections import Counter
 from collections.abc import Iterable
 from enum import StrEnum
+from fnmatch import fnmatchcase
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import msgspec
@@ -19,6 +20,7 @@ MOST_PACKETS = 2**53  # a liar may claim more, and must not overflow what is sto
 
 _Count: TypeAlias = Annotated[int, msgspec.Meta(ge=0, le=MOST_PACKETS)]
 _Word: TypeAlias = Annotated[str, msgspec.Meta(max_length=32)]
+_Text: TypeAlias = Annotated[str, msgspec.Meta(max_length=256)]
 
 
 class Cause(StrEnum):
@@ -31,7 +33,40 @@ class Cause(StrEnum):
     OTHER = "other"
 
 
-ExpectedDrops: TypeAlias = frozenset[tuple[str, Cause]]  # nodes, each with a cause
+class Rule(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """A firewall's rule, or without a handle, a chain's policy. All of it is the router's text."""
+
+    family: _Word
+    table: _Text
+    chain: _Text
+    handle: _Count | None = None
+    comment: _Text = ""
+    text: _Text = ""
+
+
+class Policy(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """A part of one cause's drops. What is left empty matches anything."""
+
+    cause: Cause
+    arrived: str = ""  # by this interface; a shell pattern
+    new: bool = False  # in no established connection
+    rule: str = ""  # its comment
+    table: str = ""
+    chain: str = ""
+
+    def covers(self, drop: "Drop") -> bool:
+        rule = drop.rule or Rule("", "", "")
+        named = (self.rule, rule.comment), (self.table, rule.table), (self.chain, rule.chain)
+        return (
+            self.cause is cause_of(drop.reason)
+            and (not self.arrived or fnmatchcase(drop.arrived, self.arrived))
+            and (drop.new or not self.new)
+            and all(wanted in ("", found) for wanted, found in named)
+        )
+
+
+# Nodes, each with a whole cause or a part of one.
+ExpectedDrops: TypeAlias = frozenset[tuple[str, Cause | Policy]]
 
 
 class DropReason(NamedTuple):
@@ -109,6 +144,20 @@ class Drop(msgspec.Struct, array_like=True, frozen=True, gc=False):
     all_traffic: bool = False  # from a counter that cannot tell the watched traffic from the rest
     near: _Count = 0  # more, so near the interval's ends that they may belong to it
     port: Annotated[str, msgspec.Meta(max_length=128)] = ""  # in a network: on this one's wire
+    arrived: _Word = ""  # the interface by which the packets came, if that is known
+    new: bool = False  # they were in no established connection
+    rule: Rule | None = None  # that dropped them. Several rules' shares of a kind are estimates
+
+    @property
+    def kind(self) -> "Drop":
+        """What is known of each single packet."""
+        return replace(self, packets=0, near=0, rule=None)
+
+
+def is_expected(expected: ExpectedDrops, node: str, drop: Drop) -> bool:
+    return (node, cause_of(drop.reason)) in expected or any(
+        name == node and isinstance(each, Policy) and each.covers(drop) for name, each in expected
+    )
 
 
 # A reason, then perhaps a space and an interface. Only the first `MOST_DROPS` kinds name one.
@@ -142,6 +191,9 @@ class LossCause(msgspec.Struct, array_like=True, frozen=True, gc=False):
     packets: int
     interface: str = ""
     expected: bool = False  # under the node's `expected_drops`
+    arrived: str = ""  # these three as in a `Drop`
+    new: bool = False
+    rule: Rule | None = None
 
     @property
     def cause(self) -> Cause:

@@ -21,7 +21,7 @@ from pqm.network.messages import (
     seal_message,
 )
 from pqm.network.recording.node import NodeReporter, Recordings
-from pqm.network.recording.port import IntervalPlan, PortRecording
+from pqm.network.recording.recording import IntervalPlan, PortRecording
 from pqm.network.report import NodeReport, seal_node_report
 from pqm.network.spec import NAME
 from pqm.protocol.wire import Message

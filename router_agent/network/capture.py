@@ -3,7 +3,8 @@
 from typing import Protocol
 
 from pqm.config.agent import LEAVING
-from pqm.network.recording.port import IntervalPlan, PortRecorder, PortRecording
+from pqm.network.recording.port import PortRecorder
+from pqm.network.recording.recording import IntervalPlan, PortRecording
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import Port
 from pqm.packets.identity import Parser, Rules

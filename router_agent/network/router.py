@@ -8,7 +8,7 @@ from pqm.config.network import AgentNetwork
 from pqm.config.network_keys import NetworkSecrets
 from pqm.network.addresses import AddressSet, packed
 from pqm.network.recording.node import RouterState
-from pqm.network.recording.port import OwnAddresses
+from pqm.network.recording.recording import OwnAddresses
 from router_agent.network.hello import HelloResponder
 from router_agent.network.unlisted import UnlistedWatch
 from router_agent.system import interfaces, netlink

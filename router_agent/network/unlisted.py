@@ -14,7 +14,7 @@ from collections.abc import Collection
 from ipaddress import ip_address
 
 from pqm.network.addresses import packed
-from pqm.network.recording.port import OwnAddresses
+from pqm.network.recording.recording import OwnAddresses
 from pqm.network.report import MOST_UNLISTED
 from router_agent.capture import bpf
 from router_agent.system.interfaces import interfaces

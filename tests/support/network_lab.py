@@ -17,12 +17,14 @@ from pqm.network.addresses import AddressSet, packed
 from pqm.network.judging.judge import NetworkJudge
 from pqm.network.keys import NodeKeys, channel_keys
 from pqm.network.messages import open_message, seal_message
+from pqm.network.recording.kernel import KernelRecorder
 from pqm.network.recording.node import NodeReporter, RouterState
-from pqm.network.recording.port import IntervalPlan, OwnAddresses, PortRecorder
+from pqm.network.recording.port import PortRecorder
+from pqm.network.recording.recording import IntervalPlan, OwnAddresses
 from pqm.network.report import Reach, open_node_report, seal_node_report
 from pqm.network.spec import NetworkSpec
-from pqm.network.topology import End, Link, Node, Topology
-from pqm.packets.frames import FRAME, Frames
+from pqm.network.topology import KERNEL, End, Link, Node, Topology
+from pqm.packets.frames import FRAME, OUTGOING, Frames
 from pqm.packets.identity import Parser
 from pqm.protocol.verdict import Status
 from pqm.protocol.wire import Message
@@ -111,7 +113,7 @@ class NetworkLab:
         self.keys = {name: NodeKeys.cut(root, name, ports[name]) for name in self.names}
         self.judge = NetworkJudge(self.spec, self.topology)
         self.flows, self.wires, self.routers, self.lies = [], {}, {}, {}
-        self.strangers = []
+        self.strangers, self.own, self.drop_kinds, self.detours = [], defaultdict(dict), {}, {}
         self.hides, self.avoided, self.down = set(), set(), set()
         self.clocks, self.delay, self.unlisted = defaultdict(float), 0.001, {}
         self.addresses = {n: [self.loopback(n), self.link_address(n)] for n in self.names}
@@ -162,6 +164,12 @@ class NetworkLab:
                 plan_for = lambda interval: self._plan(node, interval)  # noqa: E731
                 recorder = PortRecorder(self.spec, port, leaving, plan_for)
                 self._recorders[node, port.interface, leaving] = recorder
+        self._recorders[node, KERNEL.interface, False] = KernelRecorder(self.spec, plan_for)
+
+    def hand_over(self, node, packets, kind=None):
+        """As the node's kernel does with packets that it dropped, or without a `kind`, made."""
+        number = self.drop_kinds.setdefault(kind, len(self.drop_kinds) + 1) if kind else 0
+        self._see(node, KERNEL.interface, False, packets.rewritten(0, number))
 
     def start(self):
         """Runs until every check is being made."""
@@ -256,6 +264,7 @@ class NetworkLab:
             packets = packets.only(packets.rows[:, _TTL] > 1)
             packets = packets.rewritten(_TTL, packets.rows[:, _TTL] - 1).later(1e-5)
         hops = self._next_hops(goal).get(node, ()) if node != goal else [None]
+        hops = self.detours.get((node, goal), hops)
         choice = (packets.sports * (2 * self.names.index(node) + 7) >> 2) % max(len(hops), 1)
         for number, hop in enumerate(hops):
             honest = packets.only(choice == number)
@@ -297,7 +306,10 @@ class NetworkLab:
 
     def _capture(self):
         since, horizon = (self.spec.start_ns(self.interval + n) for n in (0, 1))
-        own = {n: OwnAddresses(AddressSet(map(packed, a))) for n, a in self.addresses.items()}
+        own = {
+            n: OwnAddresses(AddressSet(map(packed, a)), **self.own[n])
+            for n, a in self.addresses.items()
+        }
         for (node, interface, leaving), recorder in self._recorders.items():
             seen = self._seen[node, interface, leaving]
             self._seen[node, interface, leaving] = seen.only(seen.times >= horizon)
@@ -308,6 +320,9 @@ class NetworkLab:
             index = np.zeros(len(due), FRAME)
             index["offset"], index["time"], index["link"] = 64 * np.arange(len(due)), due.times, 1
             index["captured"] = index["length"] = 64
+            if interface == KERNEL.interface:
+                index["interface"] = due.rows[:, 0]
+                index["packet_type"] = OUTGOING * (due.rows[:, 0] == 0)
             frames = Frames(due.rows.tobytes(), index)
             for batch in self._parser.parse(frames):
                 recorder.add(batch, frames)
@@ -338,6 +353,8 @@ class NetworkLab:
             down=down,
             unlisted=self.unlisted.get(node, {}),
             reach={} if node in self.old else self._reach(node),
+            tracking="translations" in self.own[node],
+            drop_kinds={number: kind for kind, number in self.drop_kinds.items()},
             unseen=self.unseen.get(node, ""),
         )
         report = self._reporters[node].report(recordings, state)

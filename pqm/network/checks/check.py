@@ -136,7 +136,12 @@ class Check:
             return measure
         doubt = slip_doubt(measure.near, measure.far) + expected.near
         lost = self._balance.settle(total.beyond_expected, doubt, total.packets * self._spec.alpha)
-        excused = Excused(min(expected.packets, max(total.net, 0)), expected.near, lost, True)
+        if answers := expected.answers:  # with the packet that it refuses, each looks modified
+            noise = round(SIGMAS * math.sqrt(measure.far.distance.variance) / 2)
+            measure = replace(measure, unexpected=max(measure.unexpected - answers - noise, 0))
+        excused = Excused(
+            min(expected.packets, max(total.net + answers, 0)), expected.near, lost, True
+        )
         return beyond_expected(replace(measure, far=replace(measure.far, excused=excused)))
 
     def _by_sketches(self, total: Sum, excused: int, expired: int) -> Outcome:

@@ -71,7 +71,7 @@ class Checks:
             self._all[name] = Check(spec, (ends[0], ends[-1]), marks.get(name))
             return self._all[name]
 
-        self._new_check = check
+        self._new_check, self._earlier = check, marks
         names = list(topology.by_name)
         self.wires = {wire: check(f"w{wire.name}", *wire.nodes) for wire in topology.wires}
         self.routers = {name: check(f"r{name}", name) for name in names}
@@ -88,7 +88,8 @@ class Checks:
 
     def judge(self, reports: Reports) -> Outcomes:
         for pair, link in list(self._idle.items()):
-            if (both := reports.of_pair(pair)) and any(side[0].totals.packets for side in both):
+            both = reports.of_pair(pair) or ()
+            if f"w{pair.name}" in self._earlier or any(side[0].totals.packets for side in both):
                 self.wires[pair] = self._new_check(f"w{pair.name}", *pair.nodes)
                 self._wires_of = self._wires_of | {link: [*self._wires_of[link], pair]}
                 del self._idle[pair]
@@ -138,15 +139,18 @@ class Checks:
         report, check = reports.nodes.get(node), self.routers[node]
         if not (report and report.entered and report.left):
             return check.unmeasured()
-        expected = reports.drops.expected_in(node)
+        by_counts = self._topology.by_name[node].nat and not report.tracked
+        cancelled = {} if by_counts else reports.drops.cancelled_in(node)
+        expected = reports.drops.expected_in(node, cancelled=cancelled)
         total = Sum(self._spec, reports.interval, [report.entered], [report.left], expected)
+        total.cancelled = list(cancelled.values())
         excused = self._unsaid(reports, node) + (
             0 if report.whole else sum(report.unlisted.values())
         )
         if report.unseen:  # then only the drops that its kernel counted are surely loss
             drops = reports.drops.unexpected_in(node)
             excused += 0 if drops >= check.threshold.at(total.packets) else _EVERYTHING
-        if not self._topology.by_name[node].nat:
+        if not by_counts:
             return check.judge(total, excused)
         outcome = check.judge_counts(total)
         return check.unmeasured(EXCUSED) if excused and outcome.faulty else outcome

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from pqm.delay import FEWEST_SAMPLES, Times
 from pqm.errors import InputError
+from pqm.flows.sizes import Sizes
 from pqm.flows.summary import FlowSummary, FlowTable
 from pqm.judging.measure import LinkMeasure, PointMeasure, measure_between
 from pqm.network.checks.causes import Expected
@@ -37,6 +38,17 @@ class Sum:
     expected: Expected = field(default_factory=Expected)
     ends: tuple[Sequence[End], Sequence[End]] = ((), ())  # whose those tallies are
     doomed: int = 0  # packets that came out with a TTL that was cut short, which no identity holds
+    cancelled: Sequence[Tally] = ()  # packets that were rightly dropped, and count as got
+
+    @property
+    def accounted(self) -> list[Tally]:
+        return [*self.got, *self.cancelled]
+
+    @property
+    def sizes(self) -> tuple[Sizes | None, Sizes | None]:
+        """Of the packets sent, and of those accounted for."""
+        far = [tally.sizes for tally in self.accounted if tally.sizes]
+        return self.sent[0].sizes, reduce(add, far) if far else None
 
     @cached_property
     def packets(self) -> int:
@@ -44,16 +56,16 @@ class Sum:
 
     @cached_property
     def net(self) -> int:
-        return self.packets - sum(tally.packets for tally in self.got)
+        return self.packets - sum(tally.packets for tally in self.accounted)
 
     @property
     def beyond_expected(self) -> int:
-        return self.net - self.expected.packets
+        return self.net + self.expected.answers - self.expected.packets
 
     @property
     def trailing(self) -> tuple[int, int]:
         """The packets sent and got in the margin after the interval."""
-        return sum(t.trailing for t in self.sent), sum(t.trailing for t in self.got)
+        return sum(t.trailing for t in self.sent), sum(t.trailing for t in self.accounted)
 
     @property
     def totals(self) -> tuple[int, int]:
@@ -125,7 +137,7 @@ class Sum:
         return reduce(add, tables) if tables else FlowTable.sized_for(victims, seed)
 
     def _difference(self, part: str) -> Sketch:
-        ours, theirs = ([getattr(t, part) for t in side] for side in (self.sent, self.got))
+        ours, theirs = ([getattr(t, part) for t in side] for side in (self.sent, self.accounted))
         total = Sketch(self.spec.bins)
         if ours != theirs:  # as they are on a healthy wire between good clocks
             for data in filter(None, ours):

@@ -49,7 +49,7 @@ class FindingWatch:
         if suspects and check in self._followed:
             slack = max(measure.slipped, measure.masked_slips)
             counts = self._spec.end_of(total.interval), total.packets, total.net, slack
-            now = LinkInterval(total.interval, *counts, total.sent[0].sizes, total.got[0].sizes)
+            now = LinkInterval(total.interval, *counts, *total.sizes)
             found = self._followed[check][0].judge(now, suspects)
         outages = self._find_outages(check, total, measure.missing, faulty)
         findings = (*outages, *found.findings)

@@ -25,6 +25,7 @@ from pqm.network.judging.clocks import Clocks
 from pqm.network.judging.delay import Baselines, NetworkDelayWatch
 from pqm.network.judging.findings import FindingWatch
 from pqm.network.judging.limits import Limits
+from pqm.network.judging.loops import add_loops
 from pqm.network.judging.pending import PendingVerdict
 from pqm.network.judging.places import PlaceVerdicts
 from pqm.network.messages import NodePlan
@@ -93,6 +94,7 @@ class NetworkJudge:
         address_changes = self._book.update(fit)
         replan = self._links.update(interval, fit) or bool(address_changes)
         outcomes, breaks = self._checks.judge(reports), self._cables.observe(reports)
+        add_loops(self.spec, fit, outcomes)
         self._blame.place_loss(outcomes, {*breaks.causes, *breaks.dead})
         self._delays.add_to(outcomes, reports)
         self._blame.place_delay(outcomes)

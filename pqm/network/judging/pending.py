@@ -94,19 +94,22 @@ class PendingVerdict:
         Each has the node that sent its packets.
         """
         down, outcomes = self._places.breaks.down, self._outcomes
-        excused = {node.name for node in self._topology.nodes if node.expected_drops}
         wires = {
             wire.name: (wire.nodes[0], outcomes.wires[wire])
             for link, each in outcomes.wires_of.items()
             for wire in each
-            if not (link in down or wire.shared or excused.intersection(wire.nodes))
+            if not (link in down or wire.shared or _by_counts(outcomes.wires[wire]))
         }
-        excused |= self._places.losing_beside_a_break
+        excused = {*self._places.losing_beside_a_break}
         excused.update(
             n for n, r in self.reports.nodes.items() if r.unseen or (r.unlisted and not r.whole)
         )
         routers = outcomes.routers.items()
-        return wires | {n: (n, each) for n, each in routers if not (n in excused or each.outside)}
+        return wires | {
+            n: (n, each)
+            for n, each in routers
+            if not (n in excused or each.outside or _by_counts(each))
+        }
 
     @cached_property
     def _lookups(self) -> dict[str, FlowLookup]:
@@ -132,14 +135,19 @@ class PendingVerdict:
         for name, senders, outcome, total in lossy[:_MOST_LOOKUPS]:
             with contextlib.suppress(InputError):
                 if total and outcome.measure and self._spec.victims and not outcome.lag:
-                    tables = total.table(total.sent), total.table(total.got)
-                    follow = total.got[0].sizes, name in followed
+                    tables = total.table(total.sent), total.table(total.accounted)
+                    follow = total.sizes[1], name in followed
                     found[name] = FlowLookup(senders, *tables, outcome.measure, *follow)
         return found
 
     def _wires_at(self, ends: tuple[End, ...]) -> Sum | None:
         sent, got = (self.reports.tallies(ends, side, "wire") for side in ("leaving", "arriving"))
         return Sum(self._spec, self.reports.interval, sent, got) if sent and got else None
+
+
+def _by_counts(outcome: Outcome) -> bool:
+    """Whether it has expected drops that were not hashed, whose flows would seem to be lost."""
+    return bool(outcome.sum and outcome.sum.expected.packets)
 
 
 def _senders(link: Link, wire: Wire) -> tuple[End, ...]:

@@ -52,7 +52,7 @@ class PlaceVerdicts:
 
     def node(self, node: str) -> NodeVerdict:
         own, around = self.outcomes.routers[node], self.outcomes.neighbours.get(node)
-        counts = (own.sum.packets, own.sum.net) if own.sum else (0, 0)
+        counts = (own.sum.packets, own.sum.packets - own.sum.got[0].packets) if own.sum else (0, 0)
         figures = self.reports.drops.of_router(node, self._router(node), *counts)
         report, offset = self.reports.nodes.get(node), self.clocks.offsets.get(node)
         told = node in self.agents.failed and node not in self.breaks.cut_off
@@ -69,6 +69,7 @@ class PlaceVerdicts:
             sum(port.arriving.ring_drops + port.leaving.ring_drops for port in ports),
             None if offset is None else round(offset * 1000, 1),
             tuple(sorted(report.unlisted if report else ())),
+            sentences.silent_hosts(report.silent_hosts) if report else "",
         )
 
     def edges(self) -> LinkVerdict | None:

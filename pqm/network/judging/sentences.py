@@ -1,9 +1,10 @@
 """What only a network's verdicts say, in plain words."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from pqm.formatting import count
 from pqm.judging.sentences import too_few
+from pqm.network import addresses
 from pqm.network.checks import check
 from pqm.network.checks.check import Outcome
 from pqm.network.report import NodeReport
@@ -55,6 +56,15 @@ def excuse(name: str, report: NodeReport) -> str:
     if report.unseen:
         return unseen(name, report.unseen)
     return f"{name} floods frames to several links" if report.flooded else ""
+
+
+def silent_hosts(hosts: Mapping[bytes, int]) -> str:
+    if not hosts:
+        return ""
+    first, *others = sorted(hosts, key=lambda host: -hosts[host])
+    more = f" and {count(len(others), 'other host')} do" if others else " does"
+    sent = f"{count(sum(hosts.values()), 'packet')} could not be delivered"
+    return f"{addresses.text(first)}{more} not answer, and may be switched off: {sent}"
 
 
 def unseen(name: str, what: str) -> str:

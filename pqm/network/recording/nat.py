@@ -1,4 +1,5 @@
-"""The router check of a node that translates addresses, by counts alone.
+"""The router check of a node that translates addresses, by counts, where its connections cannot be
+followed (translations.py).
 
 A translated packet is another packet to the hash, and it bears the router's own address, as the
 router's own traffic does. But translation leaves a flow's far end as it was. So a flow with the

@@ -4,30 +4,37 @@ import collections
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from msgspec.structs import replace
 
 from pqm.network.recording import nat
 from pqm.network.recording.counter import Counter
+from pqm.network.recording.loops import loops_of
 from pqm.network.recording.moves import MoveWatch
 from pqm.network.recording.naming import ROUTER, FlowMemory, largest_names, sender_name
 from pqm.network.recording.peers import LINK
-from pqm.network.recording.port import (
+from pqm.network.recording.recording import (
     BORDER,
     COPIED,
+    DROPPED,
     ENDING,
     EXPIRED,
+    INSIDE,
+    MADE,
     NEIGHBOUR,
     OWN,
     TRANSIT,
     UNSURE,
+    UNTRACKED,
     PortRecording,
     checked_addresses,
 )
 from pqm.network.report import (
     MOST_ADDRESSES,
+    MOST_SILENT_HOSTS,
     MOST_UNLISTED,
+    Dropped,
     NodeReport,
     PortReport,
     Reach,
@@ -35,7 +42,8 @@ from pqm.network.report import (
     Tally,
 )
 from pqm.network.spec import NetworkSpec
-from pqm.network.topology import OTHERS, Port
+from pqm.network.topology import KERNEL, OTHERS, Port
+from pqm.protocol.drops import MOST_DROPS, Drop
 from pqm.protocol.totals import Totals
 from pqm.protocol.verdict import PointState
 
@@ -57,6 +65,8 @@ class RouterState:
     reach: Mapping[str, Reach] = field(default_factory=dict)  # by the interface of each link
     missing: frozenset[str] = frozenset()  # links' interfaces that do not exist
     unseen: str = ""  # what may carry packets past the capture
+    tracking: bool = False  # it translates addresses, and its connections are followed
+    drop_kinds: Mapping[int, Drop] = field(default_factory=dict)  # as a `KernelRecorder` has them
 
 
 class NodeReporter:
@@ -78,19 +88,28 @@ class NodeReporter:
         ports = {p.interface: self._port(p, recordings, router, senders) for p in self._ports}
         entered, left, to_it, from_it = (
             Counter.sum(
-                c for (_, way), r in recordings.items() if way == leaving for c in r.of_kind(kind)
+                c for (_, way), r in recordings.items() if way == leaving for c in r.of_kind(*kinds)
             )
-            for kind in (TRANSIT, OWN)
+            for kinds in ((TRANSIT, INSIDE), (OWN,))
             for leaving in (False, True)
         )
-        counts = sum((each.counts for each in recordings.values()), collections.Counter[str]())
-        whole = all(each.state is PointState.OK for each in recordings.values())
-        tallies = None
+        counts, circling, silent = (
+            sum((getattr(each, name) for each in recordings.values()), collections.Counter[Any]())
+            for name in ("counts", "circling", "silent")
+        )
+        kernel = recordings.get((KERNEL.interface, False))
+        whole = all(
+            each.state is PointState.OK for each in recordings.values() if each is not kernel
+        )
+        tracked, tallies = router.tracking and not counts[UNTRACKED], None
         if whole and not router.readdressed:
-            tallies = self._router(entered, left, to_it, from_it)
+            if self._translates and not tracked:
+                tallies = self._by_counts(entered, left, to_it, from_it)
+            elif tracked == router.tracking:
+                tallies = self._tally("entered", entered), self._tally("left", left)
         self.flows.keep(self._interval, senders | {ROUTER: entered})
         # Through NAT, what it forwards bears its own address.
-        kinds = (TRANSIT, OWN) if self._translates else (TRANSIT,)
+        kinds = (TRANSIT, OWN) if self._translates and not tracked else (TRANSIT, INSIDE)
         links = [port.interface for port in self._ports if port.peers]
         forwarded = {n: Counter.sum(recordings[n, True].of_kind(*kinds)) for n in links}
         return NodeReport(
@@ -98,7 +117,7 @@ class NodeReporter:
             ports,
             entered=tallies[0] if tallies else None,
             left=tallies[1] if tallies else None,
-            own_packets=to_it.packets + from_it.packets,
+            own_packets=to_it.packets + from_it.packets - counts[INSIDE],
             expired=counts[EXPIRED],
             addresses=router.addresses[:MOST_ADDRESSES],
             subnets=router.subnets[:MOST_ADDRESSES],
@@ -111,7 +130,25 @@ class NodeReporter:
             flooded=counts[COPIED],
             unseen=router.unseen,
             missing=tuple(sorted(router.missing))[:MOST_UNLISTED],
+            tracked=tracked,
+            hashed=self._hashed(kernel, router) if kernel else (),
+            made=counts[MADE],
+            loops=loops_of(circling),
+            silent_hosts={
+                host + bytes([8 * len(host)]): n
+                for host, n in silent.most_common(MOST_SILENT_HOSTS)
+            },
         )
+
+    def _hashed(self, kernel: PortRecording, router: RouterState) -> tuple[Dropped, ...]:
+        found = [
+            Dropped(router.drop_kinds[int(number)], counter.tally(0, counter.packets))
+            for (kind, number), counter in kernel.counters.items()
+            if kind == DROPPED
+            and kernel.state is PointState.OK
+            and int(number) in router.drop_kinds
+        ]
+        return tuple(sorted(found, key=lambda each: -each.tally.packets)[:MOST_DROPS])
 
     def _port(
         self, port: Port, recordings: Recordings, router: RouterState, senders: dict[str, Counter]
@@ -165,17 +202,15 @@ class NodeReporter:
                     found[port.interface] += recordings[port.interface, leaving].forwarded.total()
         return dict((+found).most_common(MOST_UNLISTED))
 
-    def _router(
+    def _by_counts(
         self, entered: Counter, left: Counter, to_it: Counter, from_it: Counter
     ) -> tuple[Tally, Tally] | None:
-        if not self._translates:
-            return self._tally("entered", entered), self._tally("left", left)
         if (counts := nat.forwarded(entered, left, to_it, from_it)) is None:
             return None
         end = self._spec.start_ns(self._interval + 1)
         came, went = (
             Tally(packets, 0, 0, Totals(*self._running(name, packets), end))
-            for name, packets in zip(("entered", "left"), counts, strict=True)
+            for name, packets in zip(("came", "went"), counts, strict=True)
         )
         return came, replace(went, trailing=left.trailing + from_it.trailing)
 

@@ -13,19 +13,37 @@ What always holds: each interval yields one recording, in order, and one whose p
 may be incomplete says so in its state. Frames' times do not step; `offset` makes them Unix times.
 """
 
-import collections
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
-from typing import Self, TypeAlias
+from collections.abc import Callable, Mapping
+from functools import reduce
+from operator import or_
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pqm.network.addresses import AddressSet
-from pqm.network.keys import NodeKeys
-from pqm.network.messages import NodePlan
-from pqm.network.recording.counter import LEADING, TRAILING, WITHIN, Counter
-from pqm.network.recording.peers import LINK, STRANGERS, PeerTable
+from pqm.network.recording.counter import LEADING, TRAILING, WITHIN
+from pqm.network.recording.loops import LoopFinder
+from pqm.network.recording.peers import LINK, STRANGERS
+from pqm.network.recording.recording import (
+    BORDER,
+    COPIED,
+    ENDING,
+    EXPIRED,
+    INSIDE,
+    NEIGHBOUR,
+    OWN,
+    SILENT,
+    TRANSIT,
+    UNSURE,
+    UNTRACKED,
+    IntervalPlan,
+    Mask,
+    OwnAddresses,
+    PortRecording,
+    Tallied,
+    checked_addresses,
+)
+from pqm.network.recording.translations import is_icmp_error
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import Port
 from pqm.packets.frames import FLOODED, SWITCHED, Frames
@@ -35,91 +53,12 @@ from pqm.protocol.keys import derive_key
 from pqm.protocol.verdict import PointState
 from pqm.sketch.hashing import PacketHasher, tokens_of
 
-TRANSIT, OWN, NEIGHBOUR, BORDER = "transit", "own", "neighbour", "border"  # kinds of tally
-EXPIRED, COPIED, ENDING, UNSURE = "expired", "copied", "ending", "unsure"  # only counted
-
-Tallied: TypeAlias = tuple[str, str]  # a kind, and whose packets (peers.py)
-Mask: TypeAlias = NDArray[np.bool]
+_Sorted: TypeAlias = tuple[dict[Tallied, Mask], dict[str, Mask]]
 
 _SHORT_TTL = 32  # no route is longer, and traceroute goes no further
 _EXPIRING_TTL = 16  # what came in with more than a short TTL does not leave with so little
+_MOST_SILENT = 1024  # hosts that are counted apart
 _STEP = 0.25  # of the margin: a clock that jumps by more starts the intervals afresh
-
-
-@dataclass(frozen=True, slots=True)
-class IntervalPlan:
-    """What all the ports of a node use in one interval. Unknown addresses are absent, or None."""
-
-    generation: int
-    keys: NodeKeys
-    neighbours: Mapping[str, AddressSet] = field(default_factory=dict)
-    routers: AddressSet | None = None
-    links: Mapping[str, PeerTable] = field(default_factory=dict)  # by interface
-
-    @classmethod
-    def of(cls, plan: NodePlan, keys: NodeKeys, ports: Iterable[Port]) -> Self:
-        """Raises InputError. A link that the controller knows otherwise stays a plain cable."""
-        neighbours = {name: AddressSet(each) for name, each in plan.neighbours.items()}
-        links = {
-            port.interface: PeerTable(port, link)
-            for port in ports
-            if (link := plan.links.get(port.interface))
-            and len(link.ends) == len(port.peers) + 1
-            and all(peer.node in link.ends for peer in port.peers)
-        }
-        routers = None if plan.routers is None else AddressSet(plan.routers)
-        return cls(plan.generation, keys, neighbours, routers, links)
-
-
-@dataclass(frozen=True, slots=True)
-class OwnAddresses:
-    local: AddressSet = field(default_factory=AddressSet)
-    broadcast: AddressSet = field(default_factory=AddressSet)  # of its subnets
-
-
-@dataclass(slots=True)
-class PortRecording:
-    spec: NetworkSpec
-    interval: int
-    plan: IntervalPlan
-    counters: dict[Tallied, Counter] = field(default_factory=dict)  # made by their first packet
-    state: PointState = PointState.OK
-    ring_drops: int = 0
-    counts: collections.Counter[str] = field(default_factory=collections.Counter)
-    # Transit packets of no known peer, by the capture's number for their interface.
-    forwarded: collections.Counter[int] = field(default_factory=collections.Counter)
-
-    @property
-    def packets(self) -> int:
-        return sum(each.packets for each in self.of_kind(TRANSIT, OWN))
-
-    def counter(self, kind: str, whose: str = LINK) -> Counter:
-        if (kind, whose) not in self.counters:
-            self.counters[kind, whose] = Counter(self.spec, self.interval, kind in (TRANSIT, OWN))
-        return self.counters[kind, whose]
-
-    def of_kind(self, *kinds: str) -> list[Counter]:
-        found = [each for (kind, _), each in self.counters.items() if kind in kinds]
-        return found or [self.counter(kinds[0])]
-
-    def on_the_wire(self, whose: str = LINK) -> Counter:
-        return Counter.sum(self.counter(kind, whose) for kind in (TRANSIT, OWN))
-
-    @classmethod
-    def sum(cls, shares: Iterable[Self]) -> Self:
-        """Joins the shares of capture workers."""
-        first, *_ = parts = list(shares)
-        names = {name for part in parts for name in part.counters}
-        return cls(
-            first.spec,
-            first.interval,
-            first.plan,
-            {name: Counter.sum(p.counter(*name) for p in parts) for name in names},
-            next((p.state for p in parts if p.state is not PointState.OK), PointState.OK),
-            sum(p.ring_drops for p in parts),
-            sum((p.counts for p in parts), collections.Counter()),
-            sum((p.forwarded for p in parts), collections.Counter()),
-        )
 
 
 class PortRecorder:
@@ -133,6 +72,7 @@ class PortRecorder:
         self._length, self._margin = spec.start_ns(1), round(spec.margin * 1e9)
         self._open: dict[int, PortRecording] = {}
         self._hashers: dict[int, dict[str, PacketHasher]] = {}
+        self._loops: dict[int, LoopFinder] = {}
         self._offset = 0
         self._next: int | None = None  # the interval to be handed over
 
@@ -143,6 +83,7 @@ class PortRecorder:
         if stepped:
             self._open.clear()
             self._hashers.clear()
+            self._loops.clear()
             self._next = (time + offset) // self._length
             self.spoil(PointState.RESTARTED, time, time)
 
@@ -155,34 +96,54 @@ class PortRecorder:
             dropped = 0
 
     def add(self, batch: Batch, frames: Frames) -> None:
-        """`frames` are those that the batch was parsed from."""
+        """`frames` are those that the batch was parsed from. It may change the batch's records."""
         if not len(batch):
             return
         records = batch.records
-        times = records["time"] + self._offset
         # What is left of a datagram that lost a fragment would count as a second, unexpected one.
         counted = records["form"] != Form.INCOMPLETE
         if self.own.broadcast.prefixes:
             counted &= ~self.own.broadcast.holds(records, "dst")
+        rewrites = self.own.translations.find(records, self._leaving)
+        if rewrites and not self._port.peers:  # no wire needs them as they were
+            rewrites.apply(records)
+            rewrites = None
         own, noted = self._own(records)
+        if rewrites:  # as they are, they count only for the wire
+            translated = np.zeros(len(records), np.bool)
+            translated[rewrites.places] = True
+            own, noted = (
+                own | translated,
+                {name: mask & ~translated for name, mask in noted.items()},
+            )
+        self._count(batch, lambda plan: self._sorted(plan, batch, frames, counted, own, noted))
+        if rewrites:
+            rewrites.apply(records)
+            own, noted = self._own(records)
+            inside = {(INSIDE, LINK): translated & counted & ~own}
+            self._count(batch, lambda _: (inside, {n: m & translated for n, m in noted.items()}))
+
+    def _count(self, batch: Batch, sort: Callable[[IntervalPlan], _Sorted]) -> None:
+        """`sort` gives the packets of each tally, and those that are only counted."""
+        records = batch.records
+        times = records["time"] + self._offset
         for number in self._touched(int(times[0]), int(times[-1])):
             start, end = number * self._length, (number + 1) * self._length
             cuts = np.searchsorted(times, (start - self._margin, start, end, end + self._margin))
             parts = [(part, slice(*cuts[part : part + 2])) for part in (LEADING, WITHIN, TRAILING)]
             recording = self._recording(number)
-            masks, more = self._sorted(recording.plan, records, frames, counted, own)
-            tokens = self._tokens(recording, batch)
+            (masks, noted), tokens = sort(recording.plan), self._tokens(recording, batch)
             for part, at in parts:
                 for (kind, whose), mask in masks.items():
                     if mask[at].any():
+                        own = tokens.get(kind, tokens[TRANSIT])
                         counter = recording.counter(kind, whose)
-                        counter.add(part, records[at], tokens[kind][at], times[at], mask[at])
-            within = parts[WITHIN][1]
-            for name, mask in (noted | more).items():
-                recording.counts[name] += int(np.count_nonzero(mask[within] & counted[within]))
-            self._count_further(
-                recording, records[within], {k: m[within] for k, m in masks.items()}
-            )
+                        counter.add(part, records[at], own[at], times[at], mask[at])
+            if (at := parts[WITHIN][1]).start < at.stop:
+                within = {key: mask[at] for key, mask in masks.items()}
+                self._count_ttls(recording, records[at], within)
+                within |= {(name, LINK): mask[at] for name, mask in noted.items()}
+                self._note(recording, records[at], tokens[TRANSIT][at], within)
 
     def collect(self, time: int) -> list[PortRecording]:
         """The recordings that are whole, given that the capture has been read up to `time`."""
@@ -192,6 +153,7 @@ class PortRecorder:
             whole.append(self._recording(self._next))
             del self._open[self._next]
             self._hashers.pop(self._next, None)
+            self._loops.pop(self._next, None)
             self._next += 1
         return whole
 
@@ -207,29 +169,35 @@ class PortRecorder:
 
     def _own(self, records: NDArray[np.void]) -> tuple[Mask, dict[str, Mask]]:
         """Those that the router need not pass on or has not been given, and some of them by why."""
-        own = self.own.local.holds(records, "src")  # which a loop may bring back, to be discarded
+        known = self.own
+        own = known.local.holds(records, "src")  # which a loop may bring back, to be discarded
+        if known.translations.active:
+            own |= is_icmp_error(records)
         if self._leaving:
-            copies = records["packet_type"] == FLOODED
-            return own | copies, {COPIED: copies}
-        routed = records["packet_type"] != SWITCHED
-        own |= routed & self.own.local.holds(records, "dst")
-        expired = routed & ~own & (records["ttl"] <= 1)
-        return own | expired, {EXPIRED: expired}
+            noted = {COPIED: records["packet_type"] == FLOODED}
+        else:
+            routed = records["packet_type"] != SWITCHED
+            own |= routed & known.local.holds(records, "dst")
+            noted = {EXPIRED: routed & ~own & (records["ttl"] <= 1)}
+        if known.silent.prefixes:
+            noted[SILENT] = ~own & known.silent.holds(records, "dst")
+        return reduce(or_, noted.values(), own), noted
 
     def _sorted(
         self,
         plan: IntervalPlan,
-        records: NDArray[np.void],
+        batch: Batch,
         frames: Frames,
         counted: Mask,
         own: Mask,
-    ) -> tuple[dict[Tallied, Mask], dict[str, Mask]]:
-        """The packets of each tally, and those that are only counted."""
-        by_peer, passing, noted = {LINK: counted}, counted, {}
+        noted: dict[str, Mask],
+    ) -> _Sorted:
+        records, by_peer, passing = batch.records, {LINK: counted}, counted
         if table := plan.links.get(self._port.interface):
             found = table.sort(records, frames, self._leaving)
             by_peer = {whose: mask & counted for whose, mask in found.by_peer.items()}
-            passing, noted = counted & ~found.ending, {ENDING: found.ending, UNSURE: found.unsure}
+            passing = counted & ~found.ending
+            noted = noted | {ENDING: found.ending & counted, UNSURE: found.unsure & counted}
         masks = {(TRANSIT, whose): mask & ~own for whose, mask in by_peer.items()}
         masks |= {(OWN, whose): mask & own for whose, mask in by_peer.items()}
         checked = checked_addresses(self._port, plan)
@@ -254,28 +222,46 @@ class PortRecorder:
                 for name in (TRANSIT, *checked_addresses(self._port, recording.plan))
                 if (secret := secrets.get(name))
             }
-        tokens = dict(zip(hashers, tokens_of(batch, list(hashers.values())), strict=True))
-        return tokens | {OWN: tokens[TRANSIT]}
+        return dict(zip(hashers, tokens_of(batch, list(hashers.values())), strict=True))
 
-    def _count_further(
+    def _note(
+        self,
+        recording: PortRecording,
+        records: NDArray[np.void],
+        tokens: NDArray[np.uint64],
+        masks: Mapping[Tallied, Mask],
+    ) -> None:
+        """Counts what is in no tally of its own."""
+        recording.counts[UNTRACKED] += not self.own.translations.complete
+        routed = np.zeros(len(records), np.bool)
+        for (kind, whose), mask in masks.items():
+            if not (packets := int(np.count_nonzero(mask))):
+                continue
+            recording.counts[kind] += packets
+            if kind in (TRANSIT, INSIDE, EXPIRED):
+                routed |= mask
+            if (kind, whose) == (TRANSIT, STRANGERS if self._port.peers else LINK):
+                recording.forwarded.update(by_value(records["interface"][mask]))
+            elif kind == SILENT and not self._leaving and len(recording.silent) < _MOST_SILENT:
+                hosts = records[mask][["dst", "version"]].tolist()
+                recording.silent.update(dst[: 4 if v == 4 else 16] for dst, v in hosts)
+        if not self._leaving:
+            finder = self._loops.setdefault(recording.interval, LoopFinder())
+            finder.add(records, tokens, routed, recording.circling)
+
+    def _count_ttls(
         self, recording: PortRecording, records: NDArray[np.void], masks: Mapping[Tallied, Mask]
     ) -> None:
         """A router could doom packets by their TTL, which no identity holds. Counts show it."""
-        unplaced = masks.get((TRANSIT, STRANGERS if self._port.peers else LINK))
-        if unplaced is not None and unplaced.any():
-            numbers, packets = np.unique(records["interface"][unplaced], return_counts=True)
-            recording.forwarded.update(dict(zip(numbers.tolist(), packets.tolist(), strict=True)))
-        short = records["ttl"] <= _SHORT_TTL + self._leaving  # the neighbour takes one off
-        for kind in checked_addresses(self._port, recording.plan) if short.any() else ():
-            counter, ttls = recording.counter(kind), records["ttl"][short & masks[kind, LINK]]
-            counter.short_lived += len(ttls)
-            counter.expiring += int(np.count_nonzero(ttls <= _EXPIRING_TTL))
+        outer = [kind for kind in (NEIGHBOUR, BORDER) if (kind, LINK) in masks]
+        # The neighbour takes one off.
+        if outer and (short := records["ttl"] <= _SHORT_TTL + self._leaving).any():
+            for kind in outer:
+                counter, ttls = recording.counter(kind), records["ttl"][short & masks[kind, LINK]]
+                counter.short_lived += len(ttls)
+                counter.expiring += int(np.count_nonzero(ttls <= _EXPIRING_TTL))
 
 
-def checked_addresses(port: Port, plan: IntervalPlan) -> dict[str, AddressSet]:
-    """The port's further tallies, each with the addresses that it leaves out."""
-    sets = {
-        NEIGHBOUR: plan.neighbours.get(port.checks),
-        BORDER: plan.routers if port.border else None,
-    }
-    return {name: addresses for name, addresses in sets.items() if addresses is not None}
+def by_value(values: NDArray[np.uint32]) -> dict[int, int]:
+    found, counts = np.unique(values, return_counts=True)
+    return dict(zip(found.tolist(), counts.tolist(), strict=True))
