@@ -157,7 +157,11 @@ class Incident(Record, frozen=True, kw_only=True):
         if self.sent_counts_only:
             words += f"; {'' if self.counts_only else 'for a time, '}only counts were compared"
         # A node's name keeps its case.
-        return words if words.startswith(place.label) else words[0].upper() + words[1:]
+        return (
+            words
+            if not place.article and words.startswith(place.label)
+            else words[0].upper() + words[1:]
+        )
 
 
 _INCIDENTS = Codec(Incident)
