@@ -191,6 +191,12 @@ def test_a_black_holes_tries_before_it_was_found_count_as_dropped(network):
         assert net.only().missing == packets
 
 
+def test_a_faulty_links_untrusted_ends_are_its_suspects(network):
+    net = network("abc")
+    net.tell(abc="d.")
+    assert net.only().suspect_nodes == ("b",)
+
+
 def test_an_agent_in_trouble_is_an_incident_until_its_point_is_ok(network):
     net = network("abc")
     net.tell(abc=".. ?? ??")
