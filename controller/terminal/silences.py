@@ -76,6 +76,7 @@ def _place(config: ControllerConfig, names: Sequence[str]) -> tuple[str, str | N
     links = [{*link} for path in config.paths for link in pairwise(path.points)]
     if config.network:
         links += [{end.node for end in link.ends} for link in config.network.topology.links]
+        links += [{node.name} for node in config.network.topology.nodes]  # some have no link
     known = {node for link in links for node in link}
     for name in names:
         if name not in known:

@@ -22,6 +22,7 @@ from pqm.config.network_check import (
 from pqm.config.parse.lenient_toml import read_document
 from pqm.config.parse.table import kind_of
 from pqm.errors import InputError
+from pqm.formatting import count
 from pqm.protocol.spec import PathSpec
 
 _AGREED = [key for key in SPEC_KEYS if key not in JUDGING_SETTINGS]
@@ -69,7 +70,7 @@ def check_file(file: Path) -> Checked:
             if (named := described.broker.get(key)) and not named.is_absolute():
                 read_pem(file, key, file.parent / named)
         details = _lines(described.network, described.paths)
-        summary = f"a description of {len(described.nodes)} nodes"
+        summary = f"a description of {count(len(described.nodes), 'node')}"
         return Checked(file, summary, details, described.warnings, described.paths)
     return Checked(file, summary, details, _warnings(keys), specs, keys.paths, network)
 

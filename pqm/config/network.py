@@ -1,10 +1,13 @@
 """A network's part of a description, of an agent's config and of the controller's."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
+
+from msgspec.structs import replace
 
 from pqm.config import common
 from pqm.config.parse import values
@@ -15,6 +18,8 @@ from pqm.network.topology import End, Link, Node, Port, Topology
 
 MAX_NODES = 5_000
 MAX_PORTS = 512  # of one node
+_LONGEST_NAME = 15  # bytes, of an interface
+_WILDCARD = re.compile(r"[*?]|\[.+?]")
 
 
 def _addresses(value: object) -> tuple[str, ...]:
@@ -50,6 +55,7 @@ class AgentNetwork:
     # A folder of Unix sockets, INTERFACE.arriving and INTERFACE.leaving, that bring pcap streams
     # in place of the interfaces themselves.
     streams: Path | None = None
+    only_listed: bool = False  # the machine's other interfaces belong to other nodes
 
 
 def read_network(
@@ -65,15 +71,14 @@ def read_network(
     for name, node in described.items():
         for interface in node.edges:
             _use(End(name, interface), used, nodes[name], "edges")
+    if len(described) == 1 and "paths" not in top:  # with no link, every interface is an edge
+        described = {n: replace(node, edges=node.edges or ("*",)) for n, node in described.items()}
     linked = {end.node for link in links for end in link.ends}
-    if lone := next((n for n, node in described.items() if node.edges and n not in linked), None):
-        raise nodes[lone].error(
-            "edges", f'no link leads to this node. Add [[links]] with ends = ["{lone}:eth0", ...]'
-        )
-    if not links:
+    members = tuple(node for node in described.values() if node.edges or node.name in linked)
+    if not members:
         return None
-    topology = Topology(tuple(n for n in described.values() if n.name in linked), tuple(links))
-    if len(linked) > MAX_NODES or max(map(len, topology.ports.values())) > MAX_PORTS:
+    topology = Topology(members, tuple(links))
+    if len(members) > MAX_NODES or max(map(len, topology.ports.values())) > MAX_PORTS:
         raise top.error("links", f"the limit is {MAX_NODES:,} nodes of {MAX_PORTS} interfaces")
     return NetworkConfig(_read_spec(top.table("network", NETWORK_SETTINGS), defaults), topology)
 
@@ -87,7 +92,7 @@ def read_controller_network(top: Table) -> NetworkConfig | None:
 def read_agent_network(top: Table) -> AgentNetwork | None:
     if "network" not in top:
         return None
-    table = top.table("network", ("interfaces", "nat", "streams", *NETWORK_SETTINGS))
+    table = top.table("network", ("interfaces", "nat", "streams", "only_listed", *NETWORK_SETTINGS))
     ports = tuple(
         Port(
             port.need("name", values.text),
@@ -100,7 +105,11 @@ def read_agent_network(top: Table) -> AgentNetwork | None:
     if not ports or len({port.interface for port in ports}) < len(ports):
         raise table.error("interfaces", "must list each interface once. Run `pqm init` again")
     nat, streams = bool(table.get("nat", values.flag)), table.get("streams", values.file)
-    return AgentNetwork(_read_spec(table, {}), ports, nat, streams and top.file.parent / streams)
+    folder, only_listed = (
+        streams and top.file.parent / streams,
+        table.get("only_listed", values.flag),
+    )
+    return AgentNetwork(_read_spec(table, {}), ports, nat, folder, bool(only_listed))
 
 
 def spec_document(spec: NetworkSpec) -> dict[str, object]:
@@ -112,7 +121,7 @@ def agent_document(network: AgentNetwork) -> dict[str, object]:
         _given(zip(_PORT_KEYS, (name, list(map(str, peers)), checks, border), strict=True))
         for name, peers, checks, border in network.ports
     ]
-    own = _given([("nat", network.nat), ("streams", network.streams)])
+    own = _given((key, getattr(network, key)) for key in ("nat", "streams", "only_listed"))
     return {**spec_document(network.spec), **own, "interfaces": ports}
 
 
@@ -126,16 +135,25 @@ def controller_document(network: NetworkConfig) -> dict[str, object]:
     }
 
 
+def check_interfaces(table: Table, network: AgentNetwork) -> None:
+    """Refuses a name that no interface of Linux can have. A stream may have any."""
+    for port in () if network.streams else network.ports:
+        name, key = port.interface, "" if port.peers else "edges"
+        if port.peers and _WILDCARD.search(name):
+            raise table.error(key, f"{name!r} is a pattern, but a link's end is one interface")
+        shortest = _WILDCARD.sub(lambda found: "" if found[0] == "*" else "x", name)
+        if len(shortest.encode()) > _LONGEST_NAME or re.search(r"[\s/:]|^\.\.?$", name):
+            raise table.error(
+                key,
+                f"no interface can be named {name!r}. Linux allows {_LONGEST_NAME} bytes, "
+                "and no space, slash or colon. `ip link` lists the names",
+            )
+
+
 def warnings_for(topology: Topology) -> list[str]:
-    found = [
-        f"the node {name!r} has one link and no edges, so whatever it forwards will read as loss. "
-        "List its other interfaces under edges"
-        for name, ports in topology.ports.items()
-        if len(ports) == 1
-    ]
-    if not any(node.edges for node in topology.nodes):
-        found.append("no node has edges. List the interfaces by which traffic enters the network")
-    return found
+    if any(node.edges for node in topology.nodes) or any(map(topology.is_stub, topology.by_name)):
+        return []
+    return ["no node has edges. List the interfaces by which traffic enters the network"]
 
 
 def _given(items: Iterable[tuple[str, object]]) -> dict[str, object]:

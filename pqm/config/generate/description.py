@@ -18,10 +18,11 @@ from pqm.config.generate.paths import (
     AgentPaths,
     read_directions,
 )
+from pqm.config.generate.unused import NETWORK_NODE_KEYS, unused_settings
 from pqm.config.network import (
-    NODE_SETTINGS,
     AgentNetwork,
     NetworkConfig,
+    check_interfaces,
     read_network,
     warnings_for,
 )
@@ -36,6 +37,7 @@ def _url_or_off(value: object) -> Broker | None:
     return None if values.text(value).casefold() == "off" else url(value)
 
 
+_NO_HOST = "0.0.0.0"  # of a node without an address. Only a path's agents send to each other
 _NODE_DEFAULTS: Readers = {**AGENT_SETTINGS, "port": values.whole(1, 65535), "broker": _url_or_off}
 
 
@@ -76,14 +78,15 @@ def load_description(file: Path) -> Description:
     tables = top.named_tables(
         "nodes",
         values.name,
-        ("address", "listen", "streams", expected.KEY, *NODE_SETTINGS, *_NODE_DEFAULTS),
+        ("address", "listen", expected.KEY, *NETWORK_NODE_KEYS, *_NODE_DEFAULTS),
     )
     settings = {
         name: defaults.given(_NODE_DEFAULTS) | table.given(_NODE_DEFAULTS)
         for name, table in tables.items()
     }
+    ports = {name: settings[name].get("port", AGENT_PORT) for name in tables}
     addresses = {
-        name: table.need("address", address(settings[name].get("port", AGENT_PORT)))
+        name: table.get("address", address(ports[name])) or Address(_NO_HOST, ports[name])
         for name, table in tables.items()
     }
     directions = [
@@ -91,7 +94,7 @@ def load_description(file: Path) -> Description:
         for table in top.tables("paths", PATH_KEYS)
         for direction in read_directions(table, defaults.given(PATH_DEFAULTS), addresses)
     ]
-    hosts = {name: each.host for name, each in addresses.items()}
+    hosts = {name: each.host for name, each in addresses.items() if each.host != _NO_HOST}
     network = read_network(top, tables, hosts, NEW_DEFAULTS | defaults.given(PATH_DEFAULTS))
     common.check_names(top, (direction[0].spec for direction in directions), network is not None)
     parts, points = _network_parts(network), _by_node(directions)
@@ -109,6 +112,7 @@ def load_description(file: Path) -> Description:
         for name in {**parts, **points}
     }
     warnings = [f"the node {name!r} is on no path or link" for name in tables if name not in nodes]
+    warnings += unused_settings(top, defaults, tables, parts, len(directions))
     warnings += warnings_for(network.topology) if network else []
     warnings += [
         warning for direction in directions for warning in _path_warnings(direction, addresses)
@@ -175,6 +179,13 @@ def _node(
         )
     if settings.get("broker", broker) is None and any(path.hop == 0 for path in paths):
         raise table.error("broker", "cannot be off, since this node is the source of a path")
+    if paths and "address" not in table:
+        raise table.error("address", "is missing, and a node on a path needs one")
+    if network:
+        only_listed = bool(table.get("only_listed", values.flag))
+        streams = table.get("streams", values.file)
+        network = replace(network, streams=streams, only_listed=only_listed)
+        check_interfaces(table, network)
     peers = [peer for p in paths for peer in (own, p.upstream, p.downstream, p.marker_to) if peer]
     everywhere = "::" if any(":" in peer.host for peer in peers) else "0.0.0.0"
     listen = own if own.is_loopback else Address(everywhere, own.port)
@@ -183,7 +194,7 @@ def _node(
         settings={key: value for key, value in settings.items() if key in AGENT_SETTINGS},
         broker=settings.get("broker", broker),
         paths=tuple(paths),
-        network=network and replace(network, streams=table.get("streams", values.file)),
+        network=network,
     )
 
 
@@ -231,6 +242,7 @@ def _broker_warnings(
         for name, node in nodes.items()
         if node.broker
         and node.broker.address.is_loopback
+        and addresses[name].host != _NO_HOST
         and not addresses[name].is_loopback
         and (node.network or any(point.hop == 0 for point in node.paths))
     ]
