@@ -28,6 +28,7 @@ class EvasionWatch:
     def __init__(self, spec: PathSpec) -> None:
         self._grace = math.ceil(spec.restart_grace / spec.interval)
         self._count = Unmeasured(spec.beta)
+        self._before = [PointState.OK for _ in spec.points]  # their own word in the last interval
         self._silent_for = [0 for _ in spec.points]  # intervals
         self._cut_off_for = [0 for _ in spec.points]  # the last of those, with no agent to name
 
@@ -36,6 +37,7 @@ class EvasionWatch:
     ) -> dict[Ends, Kind]:
         """The links and stretches to blame. Failed agents are noted in `points`."""
         alarms = {}
+        self._note_missed_markers(report, points)
         for hop, state in _answerable(judged, points).items():
             if kind := self._point(report, judged, points, hop, state, hop in heard):
                 alarms[hop - 1, hop] = kind
@@ -43,6 +45,14 @@ class EvasionWatch:
             ends = _first_break(judged, points)
             alarms[ends] = Kind.SILENT if self._silent_for[ends[1]] >= ALARM_AT else Kind.EVASIVE
         return alarms
+
+    def _note_missed_markers(self, report: Report, points: list[PointVerdict]) -> None:
+        """A point lacks its margin after a missed marker too, and then it has not restarted."""
+        before, self._before = self._before, [layer.state for layer in report.layers]
+        for hop, (old, new) in enumerate(zip(before, self._before, strict=True)):
+            missed = hop and old is PointState.LATE and new is PointState.OK
+            if missed and points[hop].state is PointState.RESTARTED:
+                points[hop] = replace(points[hop], state=PointState.LATE)
 
     def _point(
         self,

@@ -111,3 +111,16 @@ def test_impossible_totals_make_a_layer_forged_and_a_status_refused(lie):
     (verdict,) = lab.verdicts(1)
     assert (blamed(verdict), verdict.blamed.kind) == ((1, 2), Kind.FORGED)
     assert set(lab.refusals) == {(2, "malformed")}
+
+
+@pytest.mark.parametrize("points", [3, 5])
+def test_points_that_miss_markers_are_not_said_to_restart(points):
+    lab = new_lab(points, rate=2000)
+    lab.heard = set(range(1, points))
+    lab.links[1] = lambda s: replace(
+        s.with_markers(lambda n, *marker: [marker] * (n % 5 != 4)),
+        times=s.times + (s.times >= 4 * SECOND) * 150 * MILLI,
+    )
+    verdicts = lab.verdicts(18)
+    assert faulty(verdicts) and all("hop1" in nodes for nodes in faulty(verdicts))
+    assert not [point.trouble for v in verdicts for point in v.points if point.trouble]
