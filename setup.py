@@ -4,12 +4,15 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
+PACKAGES = ("pqm", "router_agent")
+HEADERS = sorted(header for package in PACKAGES for header in Path(package).rglob("*.h"))
+
 setup(
     ext_modules=[
         Extension(
             ".".join(source.with_suffix("").parts),
             sources=[source.as_posix()],
-            depends=[header.as_posix() for header in sorted(Path("pqm").rglob("*.h"))],
+            depends=[header.as_posix() for header in HEADERS],
             include_dirs=["pqm/packets/native"],
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             extra_compile_args=[
@@ -22,7 +25,7 @@ setup(
             ],
             py_limited_api=True,
         )
-        for package in ("pqm", "router_agent")
+        for package in PACKAGES
         for source in sorted(Path(package).rglob("_*.c"))
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},

@@ -183,8 +183,8 @@ class Agent:
         if self._network and keys:
             self._network[0].reload(keys)
         elif config.network and keys:
-            workers = {p: self._captures[p].source.workers for p in network_places(config.network)}
-            shared = self._publisher, self._metrics, workers, self._services.drops
+            sources = {p: self._captures[p].source for p in network_places(config.network)}
+            shared = self._publisher, self._metrics, sources, self._services.drops
             agent = self.network_class(config.node, config.network, keys, *shared)
             self._network = agent, self._spawn(agent.run())
 
@@ -199,6 +199,9 @@ class Agent:
 
     async def _update_captures(self, added: dict[CapturePlace, Capture]) -> None:
         ports = self._network[0].captures if self._network else {}
+        if self._network:
+            points = (CapturePlace.of(path.point) for path in self._paths.values())
+            self._network[0].port_metrics.leave_out({(p.interface, p.direction) for p in points})
         for place, capture in list(self._captures.items()):
             paths = [p.recorder for p in self._paths.values() if CapturePlace.of(p.point) == place]
             capture.serve(tuple(paths), ports.get(place))

@@ -1,15 +1,16 @@
-"""Capturing frames: from an interface's rings, or from a pcap stream on a Unix socket.
+"""Capturing frames: from the rings of an interface or a whole machine, or from a pcap stream.
 
-This module alone chooses between the two.
+This module alone chooses between them.
 """
 
 from typing import NamedTuple
 
 from pqm.config.agent import ARRIVING, LEAVING, AgentConfig, AgentPath, stream_socket
 from pqm.config.network import AgentNetwork
-from pqm.network.topology import Port
+from pqm.network.topology import OTHERS, Port
 from pqm.packets.identity import TUNNEL_PORTS
-from router_agent.capture.base import CaptureSource
+from router_agent.capture.base import BOTH, CaptureSource
+from router_agent.capture.machine import ANY, Machine
 from router_agent.capture.ring import Interface, require_capture
 from router_agent.capture.unix_stream import UnixStream
 
@@ -22,6 +23,8 @@ class CapturePlace(NamedTuple):
     interface: str
     direction: str
     tap: bool = False
+    ports: tuple[Port, ...] = ()  # of a whole machine
+    only_listed: bool = False
 
     @classmethod
     def of(cls, point: AgentPath) -> "CapturePlace":
@@ -38,16 +41,21 @@ class CapturePlace(NamedTuple):
         return f"{self.direction} on {self.interface}"
 
 
-def network_places(network: AgentNetwork | None) -> dict[CapturePlace, Port]:
+def network_places(network: AgentNetwork | None) -> dict[CapturePlace, list[tuple[Port, bool]]]:
+    """Each with the ports that it feeds, and whether with their leaving frames."""
     if network is None:
         return {}
-    return {
-        CapturePlace(f"unix:{network.streams / port.interface}.{way}", _NO_DIRECTION)
-        if network.streams
-        else CapturePlace(port.interface, way): port
-        for port in network.ports
-        for way in (ARRIVING, LEAVING)
-    }
+    if network.streams:
+        return {
+            CapturePlace(f"unix:{network.streams / port.interface}.{way}", _NO_DIRECTION): [
+                (port, way == LEAVING)
+            ]
+            for port in network.ports
+            for way in (ARRIVING, LEAVING)
+        }
+    ports = *(port for port in network.ports if port.peers), OTHERS
+    machine = CapturePlace(ANY, BOTH, False, network.ports, network.only_listed)
+    return {machine: [(port, leaving) for port in ports for leaving in (False, True)]}
 
 
 def places_of(config: AgentConfig) -> list[CapturePlace]:
@@ -64,5 +72,7 @@ def new_source(place: CapturePlace, config: AgentConfig, control_port: int) -> C
     if place.socket:
         return UnixStream(place.interface, place.socket)
     require_capture()
+    if place.direction == BOTH:
+        return Machine(place.ports, place.only_listed, config.ring, config.workers)
     leaving, marker_ports = place.direction == LEAVING, TUNNEL_PORTS | {control_port}
     return Interface(place.interface, leaving, place.tap, config.ring, config.workers, marker_ports)

@@ -9,6 +9,7 @@
 #include <string.h>
 
 #include "layout.h"
+#include "stack.h"
 
 enum { LINKTYPE_ETHERNET = 1, GSO_UDP_L4 = 5, GSO_KIND = 0x1f };
 
@@ -16,23 +17,17 @@ enum { LINKTYPE_ETHERNET = 1, GSO_UDP_L4 = 5, GSO_KIND = 0x1f };
 #define LEAST_FRAME TPACKET3_HDRLEN
 #define ADDRESS_AT TPACKET_ALIGN(sizeof(struct tpacket3_hdr))
 
-/* What the kernel takes off this interface's frames. encapsulations.py describes it. */
-#define ANYTHING 0xffffffffu
-typedef struct {
-    uint32_t start;
-    const char *vlans;
-    Py_ssize_t vlans_size;
-    int mpls, pppoe;
-} Accepted;
-
 typedef struct {
     uint8_t *ring;
     size_t block_size;
     Frame *index;
     size_t count, spoilt;
     int64_t clock_offset, floor, ceiling;
-    Accepted accepted;
     int64_t clock_step;
+    Table table;      /* empty where every frame counts */
+    uint16_t *listed; /* these two only for a whole machine */
+    Sent *sent;
+    KnownRoute routes[1 << ROUTE_BITS];
 } Walk;
 
 static struct tpacket_hdr_v1 *block_header(uint8_t *block) {
@@ -67,39 +62,33 @@ static int64_t steady_time(Walk *walk, const struct tpacket3_hdr *header) {
     return walk->floor;
 }
 
-static int compare_vlans(const void *a, const void *b) {
-    uint32_t x[2], y[2];
-    memcpy(x, a, sizeof x), memcpy(y, b, sizeof y);
-    int part = x[0] == y[0];
-    return (x[part] > y[part]) - (x[part] < y[part]);
-}
-
-/* The interface that gets a frame with this tag, or 0. A tag with id 0 only gives a priority. */
-static uint32_t follow_tag(const Accepted *accepted, uint32_t interface, uint32_t type, uint32_t control) {
-    uint32_t row[3] = {interface, type << 16 | (control & 0xfff), control & 0xfff ? 0 : interface};
-    const void *found = bsearch(row, accepted->vlans, accepted->vlans_size / sizeof row, sizeof row, compare_vlans);
-    if (found) memcpy(row, found, sizeof row);
-    return row[2];
-}
-
-/* Whether the kernel will find no IP packet in a frame where the parser might. */
-static int is_undeliverable(const Accepted *accepted, const struct tpacket3_hdr *header, const uint8_t *at,
-                            const uint8_t *end) {
-    enum { MOST_TAGS = 8 }; /* Linux's VLAN_MAX_DEPTH */
-    uint32_t interface = accepted->start, tags = 0;
-    if (header->tp_status & TP_STATUS_VLAN_VALID) /* the outer tag is no longer in the frame */
-        tags++, interface = follow_tag(accepted, interface, header->hv1.tp_vlan_tpid, header->hv1.tp_vlan_tci);
-    for (at += 2 * ETH_ALEN; interface && interface != ANYTHING && at + 4 <= end; at += 4) {
-        uint32_t type = at[0] << 8 | at[1];
-        if (type == ETH_P_IP || type == ETH_P_IPV6) return 0;
-        if (type == ETH_P_MPLS_UC) return !accepted->mpls;
-        if (type == ETH_P_PPP_SES) return !accepted->pppoe;
-        if (type != ETH_P_8021Q && type != ETH_P_8021AD)
-            return type <= ETH_DATA_LEN || type == ETH_P_MPLS_MC || type == ETH_P_TEB || type == ETH_P_QINQ1 ||
-                   type == ETH_P_QINQ2;
-        interface = ++tags > MOST_TAGS ? 0 : follow_tag(accepted, interface, type, at[2] << 8 | at[3]);
+/* For a whole machine: whether the frame counts. If so, notes whose it is and what becomes of it. */
+static bool place_frame(Walk *walk, const Route *route, const Heading *heading, const uint8_t *at, Frame *frame) {
+    const bool leaving = frame->packet_type == PACKET_OUTGOING;
+    if (!is_handled(route, heading) || (walk->table.only_listed && !route->listed)) return false;
+    if (frame->captured >= ETH_HLEN && !(at[0] & 1)) {
+        if (!leaving) {
+            frame->packet_type = route->ours ? PACKET_HOST : PACKET_OTHERHOST;
+        } else if (route->bridge && is_further_copy(walk->sent, route, heading, at, frame->captured, frame->time)) {
+            if (!route->link) return false;
+            frame->packet_type = PACKET_FLOODED;
+        }
     }
-    return !interface;
+    frame->interface = heading->device;
+    walk->listed[walk->count] = 2 * route->listed + leaving;
+    return true;
+}
+
+static bool counts(Walk *walk, const struct tpacket3_hdr *header, const struct sockaddr_ll *address, Frame *frame) {
+    if (!walk->table.layers_size) return true;
+    const uint8_t *at = walk->ring + frame->offset;
+    Heading heading;
+    heading.device = address->sll_ifindex, heading.packet_type = frame->packet_type;
+    heading.ethernet = address->sll_hatype == ARPHRD_ETHER;
+    read_heading(&heading, header, at, frame->captured);
+    const Route route = route_of(&walk->table, walk->routes, &heading);
+    if (walk->listed) return place_frame(walk, &route, &heading, at, frame);
+    return !is_undeliverable(&route, heading.type, walk->table.pppoe);
 }
 
 /* False for a frame that the block cut short, or a slot that the kernel took and left unfilled. */
@@ -121,11 +110,10 @@ static int index_frame(Walk *walk, uint8_t *at, size_t room) {
         at[start] = 2 | (frame.packet_type == PACKET_BROADCAST || frame.packet_type == PACKET_MULTICAST);
         memcpy(at + start + 2 * ETH_ALEN, &address->sll_protocol, 2);
     }
-    if (walk->accepted.start != ANYTHING && is_undeliverable(&walk->accepted, header, at + start, at + end)) return 1;
     frame.offset = at + start - walk->ring;
     frame.captured = frame.length = end - start;
     frame.time = steady_time(walk, header);
-    walk->index[walk->count++] = frame;
+    if (counts(walk, header, address, &frame)) walk->index[walk->count++] = frame;
     return 1;
 }
 
@@ -154,18 +142,20 @@ static int check_blocks(const Py_buffer *ring, Py_ssize_t size, Py_ssize_t first
 }
 
 static PyObject *walk_blocks(PyObject *module, PyObject *args) {
-    Py_buffer ring, index;
+    Py_buffer ring, index, listed = {0}, sent = {0};
     Py_ssize_t size, first, most, blocks = 0;
     long long offset, floor, ceiling, step = 0;
-    Accepted accepted = {ANYTHING, NULL, 0, 0, 0};
-    if (!PyArg_ParseTuple(args, "w*nnnw*LLL|(Iy#pp)L", &ring, &size, &first, &most, &index, &offset,
-                          &floor, &ceiling, &accepted.start, &accepted.vlans, &accepted.vlans_size,
-                          &accepted.mpls, &accepted.pppoe, &step))
+    Table table = {0};
+    if (!PyArg_ParseTuple(args, "w*nnnw*LLL|L(y#y#pp)w*w*", &ring, &size, &first, &most, &index, &offset,
+                          &floor, &ceiling, &step, &table.layers, &table.layers_size, &table.steps,
+                          &table.steps_size, &table.pppoe, &table.only_listed, &listed, &sent))
         return NULL;
     PyObject *result = NULL;
-    if (check_blocks(&ring, size, first, most)) {
-        Walk walk = {ring.buf, size, index.buf, 0, 0, offset, floor, ceiling, accepted, step};
-        size_t capacity = index.len / sizeof(Frame);
+    const size_t capacity = index.len / sizeof(Frame);
+    if (listed.buf && ((size_t)listed.len != 2 * capacity || sent.len != sizeof(Sent) << SENT_BITS)) {
+        PyErr_SetString(PyExc_ValueError, "the arrays do not fit each other");
+    } else if (check_blocks(&ring, size, first, most)) {
+        Walk walk = {ring.buf, size, index.buf, 0, 0, offset, floor, ceiling, step, table, listed.buf, sent.buf, {{0}}};
         int empty = 0;
         Py_BEGIN_ALLOW_THREADS
         for (; blocks < most && walk.count + size / LEAST_FRAME <= capacity; blocks++) {
@@ -183,7 +173,27 @@ static PyObject *walk_blocks(PyObject *module, PyObject *args) {
     }
     PyBuffer_Release(&ring);
     PyBuffer_Release(&index);
+    PyBuffer_Release(&listed);
+    PyBuffer_Release(&sent);
     return result;
+}
+
+static PyObject *copy_frames(PyObject *module, PyObject *args) {
+    Py_buffer data, index;
+    Py_ssize_t base, size = 0;
+    if (!PyArg_ParseTuple(args, "y*w*n", &data, &index, &base)) return NULL;
+    Frame *frames = index.buf, *end = frames + index.len / sizeof(Frame), *frame = frames;
+    for (; frame < end && frame->offset <= (size_t)data.len && frame->captured <= data.len - frame->offset; frame++)
+        size += frame->captured;
+    if (frame < end) PyErr_SetString(PyExc_ValueError, "a frame lies outside the data");
+    PyObject *copy = frame < end ? NULL : PyBytes_FromStringAndSize(NULL, size);
+    for (frame = frames, size = 0; copy && frame < end; size += frame++->captured) {
+        memcpy(PyBytes_AsString(copy) + size, (char *)data.buf + frame->offset, frame->captured);
+        frame->offset = base + size;
+    }
+    PyBuffer_Release(&data);
+    PyBuffer_Release(&index);
+    return copy;
 }
 
 static PyObject *count_ready(PyObject *module, PyObject *args) {
@@ -216,6 +226,7 @@ static PyObject *release_blocks(PyObject *module, PyObject *args) {
 
 static PyMethodDef methods[] = {
     {"walk", walk_blocks, METH_VARARGS, NULL},
+    {"copy", copy_frames, METH_VARARGS, NULL},
     {"ready", count_ready, METH_VARARGS, NULL},
     {"release", release_blocks, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
@@ -224,4 +235,8 @@ static PyMethodDef methods[] = {
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_ring",
                                         .m_methods = methods};
 
-PyMODINIT_FUNC PyInit__ring(void) { return PyModuleDef_Init(&definition); }
+PyMODINIT_FUNC PyInit__ring(void) {
+    PyObject *module = PyModule_Create(&definition);
+    if (module && PyModule_AddIntConstant(module, "SENT_BYTES", sizeof(Sent) << SENT_BITS)) Py_CLEAR(module);
+    return module;
+}

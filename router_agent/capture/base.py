@@ -3,9 +3,12 @@
 from typing import Protocol
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from pqm.packets.frames import Frames
 
+BOTH = "both"  # the direction of a whole machine's capture
 NO_FRAMES = Frames.of([])
 TICK = 0.025  # seconds that a frame may wait before the kernel hands its block over
 LEADER_TICK = 0.008  # for the first of several workers, since the others' rings fill meanwhile
@@ -35,6 +38,9 @@ class ReadResult(msgspec.Struct, frozen=True):
     down: bool = False  # nothing was being captured
     blind: bool = True  # if so, whether frames may have passed meanwhile
     remedy: str = ""  # for the dropped frames, where the cause is not an overrun
+    # From a whole machine, for each frame: twice the number of its listed interface, plus 1 if it
+    # is leaving. The ports are numbered from 1, and 0 is any other interface.
+    listed: NDArray[np.uint16] | None = None
 
     @property
     def spoilt(self) -> bool:

@@ -10,12 +10,14 @@ from typing import NamedTuple
 _WORD, _HALF, _BYTE, _WORD_AT_X, _HALF_AT_X = 0x20, 0x28, 0x30, 0x40, 0x48
 _SET_X, _IP_HEADER_TO_X, _A_TO_X = 0x01, 0xB1, 0x07
 _XOR_X, _MULTIPLY, _SHIFT_RIGHT = 0xAC, 0x24, 0x74
-_IF_EQUAL, _IF_BITS = 0x15, 0x45
+_IF_EQUAL, _IF_ABOVE, _IF_AT_LEAST, _IF_BITS = 0x15, 0x25, 0x35, 0x45
 _RETURN, _RETURN_A = 0x06, 0x16
 _ETHERTYPE, _PACKET_TYPE, _INTERFACE = -0x1000, -0x1000 + 4, -0x1000 + 8
 _IP = -0x100000
 
 _WHOLE_FRAME = 0x7FFFFFFF
+_MOST_RUNS = 128  # so that two filters fit the smallest default of net.core.optmem_max
+_SO_ATTACH_FILTER = 26
 
 
 class _Step(NamedTuple):
@@ -39,12 +41,20 @@ def direction_filter(leaving: bool, tap: bool) -> bytes:
     )
 
 
-def other_interfaces(indexes: Iterable[int], snap: int) -> bytes:
-    """The start of each frame on any interface but these."""
-    lines: list[_Step | str] = [_Step(_WORD, _INTERFACE)]
+def other_interfaces(indexes: Sequence[int]) -> bytes:
+    """The frames of any interface but these, which are sorted. A long list is cut short."""
+    runs: list[list[int]] = []
     for index in indexes:
-        lines += [_Step(_IF_EQUAL, index, no=f"not {index}"), _Step(_RETURN, 0), f"not {index}"]
-    return _assemble([*lines, _Step(_RETURN, snap)])
+        if runs and runs[-1][1] == index - 1:
+            runs[-1][1] = index
+        else:
+            runs.append([index, index])
+    lines: list[_Step | str] = [_Step(_WORD, _INTERFACE)]
+    for first, last in runs[:_MOST_RUNS]:
+        past = f"past {last}"
+        lines += [_Step(_IF_AT_LEAST, first, no=past), _Step(_IF_ABOVE, last, past)]
+        lines += [_Step(_RETURN, 0), past]
+    return _assemble([*lines, _Step(_RETURN, _WHOLE_FRAME)])
 
 
 def steering(udp_ports: Iterable[int]) -> bytes:
@@ -81,6 +91,10 @@ def steering(udp_ports: Iterable[int]) -> bytes:
             _Step(_RETURN, 0),
         ]
     )
+
+
+def set_filter(sock: socket.socket, program: bytes) -> None:
+    attach(sock, socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
 
 
 def attach(sock: socket.socket, level: int, option: int, program: bytes) -> None:

@@ -1,6 +1,7 @@
-"""Capture from a network interface, through AF_PACKET's TPACKET_V3 rings."""
+"""Capture from network interfaces, through AF_PACKET's TPACKET_V3 rings."""
 
 import contextlib
+import ctypes
 import errno
 import fcntl
 import mmap
@@ -10,7 +11,9 @@ import socket
 import struct
 import sys
 import time
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -25,8 +28,9 @@ from router_agent.capture.base import (
     InterfaceDown,
     ReadResult,
 )
-from router_agent.capture.encapsulations import ANYTHING, Accepted, Encapsulations
 from router_agent.clock import SECOND, ClockSteps, wall_offset
+from router_agent.stack.table import Table
+from router_agent.stack.watch import StackWatch
 from router_agent.system import kernel
 
 BLOCK = 256 * 1024  # holds any offloaded frame, short of the largest BIG TCP ones
@@ -36,7 +40,7 @@ _SURGE = 3e9  # bytes a second that may set in during a nap without overrunning 
 _STAMP_LAG = 1_000_000  # nanoseconds from a frame's stamp to its place in the ring
 
 # From linux/if_packet.h, if_ether.h, socket.h and sockios.h.
-_SOL_PACKET, _SO_ATTACH_FILTER, _ETH_P_ALL = 263, 26, 3
+_SOL_PACKET, _ETH_P_ALL = 263, 3
 _ADD_MEMBERSHIP, _RX_RING, _STATISTICS, _VERSION, _VNET_HDR = 1, 5, 6, 10, 15
 _FANOUT, _FANOUT_DATA, _IGNORE_OUTGOING = 18, 22, 23
 _TPACKET_V3, _MR_PROMISC, _FANOUT_CBPF, _FANOUT_UNIQUE_ID = 2, 1, 6, 0x2000
@@ -77,24 +81,77 @@ class Interface:
 
     def open(self) -> list[FrameReader]:
         require_up(self.name)
-        rings: list[Ring] = []
-        try:
-            rings.append(Ring(self, LEADER_TICK if self.workers > 1 else TICK))
-            while len(rings) < self.workers:
-                rings.append(Ring(self, TICK))
-            if self.workers > 1:
-                _fan_out([ring.socket for ring in rings], self.marker_ports)
-        except OSError as error:
-            for ring in rings:
-                ring.close()
-            raise CaptureUnavailable(f"cannot open a ring: {error.strerror or error}") from None
-        return list(rings)
+        return open_rings(lambda: _OneWay(self), self.ring_bytes, self.workers, self.marker_ports)
 
     def close(self) -> None:
         """The rings are closed by their reader."""
 
 
-def _fan_out(sockets: list[socket.socket], marker_ports: frozenset[int]) -> None:
+class Scope(Protocol):
+    """Which frames one ring takes."""
+
+    interface: str  # none for a whole machine
+
+    def prepare(self, capture: socket.socket) -> None: ...
+
+    def table(self, capture: socket.socket) -> Table:
+        """Called before each reading."""
+
+    def close(self) -> None: ...
+
+
+class _OneWay:
+    def __init__(self, source: Interface) -> None:
+        self.interface, self._source = source.name, source
+        self._stack = None if source.leaving or source.tap else StackWatch()
+
+    def prepare(self, capture: socket.socket) -> None:
+        source, option = self._source, capture.setsockopt
+        bpf.set_filter(capture, bpf.direction_filter(source.leaving, source.tap))
+        if not source.leaving:
+            with contextlib.suppress(OSError):  # since Linux 4.20; it only spares the filter work
+                option(_SOL_PACKET, _IGNORE_OUTGOING, 1)
+        if source.tap:
+            index = socket.if_nametoindex(source.name)
+            option(_SOL_PACKET, _ADD_MEMBERSHIP, struct.pack("iHH8x", index, _MR_PROMISC, 0))
+
+    def table(self, capture: socket.socket) -> Table:
+        return self._stack.view().table if self._stack else Table()
+
+    def close(self) -> None:
+        if self._stack:
+            self._stack.close()
+
+
+def open_rings(
+    scope: Callable[[], Scope], ring_bytes: int, workers: int, marker_ports: Iterable[int]
+) -> list[FrameReader]:
+    """Raises CaptureUnavailable."""
+    rings: list[Ring] = []
+    try:
+        rings.append(Ring(scope(), ring_bytes, LEADER_TICK if workers > 1 else TICK))
+        while len(rings) < workers:
+            rings.append(Ring(scope(), ring_bytes, TICK))
+        if workers > 1:
+            _fan_out([ring.socket for ring in rings], marker_ports)
+    except OSError as error:
+        for ring in rings:
+            ring.close()
+        raise CaptureUnavailable(f"cannot open a ring: {error.strerror or error}") from None
+    return list(rings)
+
+
+def _bind(capture: socket.socket, interface: str) -> None:
+    """Python's `bind` cannot name all interfaces at once."""
+    if interface:
+        capture.bind((interface, _ETH_P_ALL))
+        return
+    address = struct.pack("HH16x", socket.AF_PACKET, socket.htons(_ETH_P_ALL))
+    if ctypes.CDLL(None, use_errno=True).bind(capture.fileno(), address, len(address)):
+        raise OSError(code := ctypes.get_errno(), os.strerror(code))
+
+
+def _fan_out(sockets: list[socket.socket], marker_ports: Iterable[int]) -> None:
     """Members are numbered in the order that they join."""
     first, *others = sockets
     first.setsockopt(_SOL_PACKET, _FANOUT, (_FANOUT_CBPF | _FANOUT_UNIQUE_ID) << 16)
@@ -105,30 +162,27 @@ def _fan_out(sockets: list[socket.socket], marker_ports: frozenset[int]) -> None
 
 
 class Ring:
-    def __init__(self, interface: Interface, tick: float) -> None:
-        self._blocks = max(2, interface.ring_bytes // BLOCK)
-        # Protocol 0 receives nothing, so no frame of another interface gets in before `bind`.
-        self.socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
-        try:
-            self._configure(interface, tick)
+    def __init__(self, scope: Scope, ring_bytes: int, tick: float) -> None:
+        self._scope, self._blocks = scope, max(2, ring_bytes // BLOCK)
+        with contextlib.ExitStack() as opening:
+            opening.callback(scope.close)
+            # Protocol 0 receives nothing, so no frame of another interface gets in before `bind`.
+            self.socket = opening.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
+            self._configure(tick)
             self._memory = mmap.mmap(self.socket.fileno(), self._blocks * BLOCK)
             self._horizon = time.monotonic_ns()
-            self.socket.bind((interface.name, _ETH_P_ALL))
+            _bind(self.socket, scope.interface)
             self._poll = select.epoll()
-            receives = not interface.leaving and not interface.tap
-            self._encapsulations = Encapsulations(interface.name) if receives else None
-        except OSError:
-            self.socket.close()
-            raise
+            opening.pop_all()
         self._poll.register(self.socket, select.EPOLLIN | select.EPOLLET)  # once for each block
-        if self._encapsulations:
-            self._poll.register(self._encapsulations.events, select.EPOLLIN)
         self._index = np.empty(_FRAMES_AT_ONCE, FRAME)
+        sorting = np.empty(_FRAMES_AT_ONCE, np.uint16), np.zeros(_ring.SENT_BYTES, np.uint8)
+        self._sorting = () if scope.interface else sorting
         self._next = self._held = self._checked_at = 0
         self._steps = ClockSteps(wall_offset())
         self._name = self.socket.getsockname()[0]
         self._enough = max(int(self._blocks * _GATHERED), 1)
-        self._tick, self._nap = tick, (1 - _GATHERED) * interface.ring_bytes / _SURGE
+        self._tick, self._nap = tick, (1 - _GATHERED) * ring_bytes / _SURGE
         self._behind = False  # the last reading left blocks in the ring
         self._trouble: CaptureUnavailable | None = None
 
@@ -138,7 +192,7 @@ class Ring:
         if self._trouble and not self._behind:
             raise self._trouble
         self._gather(0 if self._behind else timeout)
-        accepted = self._encapsulations.accepted if self._encapsulations else Accepted(ANYTHING)
+        table = self._scope.table(self.socket)
         offset, now = wall_offset(), time.monotonic_ns()
         self._held, count, spoilt, self._horizon, drained = _ring.walk(
             self._memory,
@@ -149,8 +203,9 @@ class Ring:
             offset,
             self._horizon,
             now,
-            accepted,
             self._steps.pending(offset, now, self._horizon),
+            table,
+            *self._sorting,
         )
         if drained:
             self._horizon = max(self._horizon, now - _STAMP_LAG)
@@ -159,9 +214,9 @@ class Ring:
         # Asked after the walk, so that no loss before the horizon is learnt of later.
         dropped, remedy = self._lost(spoilt)
         frames = Frames(self._memory, self._index[:count])
-        return ReadResult(
-            frames, self._horizon, dropped, time.monotonic_ns() if dropped else 0, remedy=remedy
-        )
+        listed = self._sorting[0][:count] if self._sorting else None
+        until = time.monotonic_ns() if dropped else 0
+        return ReadResult(frames, self._horizon, dropped, until, remedy=remedy, listed=listed)
 
     def close(self) -> None:
         # The mapping keeps the kernel's socket alive. A batch that still points into it lets go
@@ -170,8 +225,7 @@ class Ring:
             self._memory.close()
         self.socket.close()
         self._poll.close()
-        if self._encapsulations:
-            self._encapsulations.close()
+        self._scope.close()
 
     def _gather(self, timeout: float) -> None:
         """Waits out the time, unless the ring fills. A reading costs more than many frames do."""
@@ -193,24 +247,15 @@ class Ring:
 
     def _wait(self, timeout: float) -> None:
         """Trouble is raised only once the frames from before it have been read."""
-        for descriptor, event in self._poll.poll(timeout, 2):
-            if self._encapsulations and descriptor != self.socket.fileno():
-                self._encapsulations.reload()
-            elif event & select.EPOLLERR:
+        for _, event in self._poll.poll(timeout, 1):
+            if event & select.EPOLLERR:
                 code = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
                 trouble = InterfaceDown if code == errno.ENETDOWN else CaptureUnavailable
                 self._trouble = trouble(os.strerror(code).lower())
 
-    def _configure(self, interface: Interface, tick: float) -> None:
+    def _configure(self, tick: float) -> None:
+        self._scope.prepare(self.socket)
         option = self.socket.setsockopt
-        program = bpf.direction_filter(interface.leaving, interface.tap)
-        bpf.attach(self.socket, socket.SOL_SOCKET, _SO_ATTACH_FILTER, program)
-        if not interface.leaving:
-            with contextlib.suppress(OSError):  # since Linux 4.20; it only spares the filter work
-                option(_SOL_PACKET, _IGNORE_OUTGOING, 1)
-        if interface.tap:
-            index = socket.if_nametoindex(interface.name)
-            option(_SOL_PACKET, _ADD_MEMBERSHIP, struct.pack("iHH8x", index, _MR_PROMISC, 0))
         option(_SOL_PACKET, _VERSION, _TPACKET_V3)
         option(_SOL_PACKET, _VNET_HDR, 1)  # refused once there is a ring
         blocks, retire_ms = self._blocks, round(tick * 1000)
@@ -222,8 +267,6 @@ class Ring:
             self._checked_at = now
             if self.socket.getsockname()[0] != self._name:
                 raise CaptureUnavailable("the interface has gone")
-            if self._encapsulations:
-                self._encapsulations.check_mpls()
 
     def _lost(self, spoilt: int) -> tuple[int, str]:
         """Linux before 6.2 takes a slot for a UDP GSO frame, leaves it unfilled and counts a drop.
@@ -232,7 +275,9 @@ class Ring:
         packets that the next point sees. It must count as lost, but a larger ring would not help.
         """
         if spoilt and kernel.release() < kernel.CAPTURES_UDP_GSO:
-            return max(self._drops(), spoilt), kernel.UDP_GSO_REMEDY.format(self._name)
+            return max(self._drops(), spoilt), kernel.UDP_GSO_REMEDY.format(
+                self._name or "INTERFACE"
+            )
         return self._drops() + spoilt, ""
 
     def _drops(self) -> int:

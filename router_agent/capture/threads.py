@@ -1,4 +1,4 @@
-"""The threads that read one interface in one direction, for all the paths that share it."""
+"""The threads that read one capture: a machine's, or an interface's for the paths that share it."""
 
 import logging
 import threading
@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 
 from router_agent.capture.base import (
+    BOTH,
     LEADER_TICK,
     NO_FRAMES,
     TICK,
@@ -41,8 +42,8 @@ class Capture:
         self._name = f"{source.name} ({direction})"
         self._failed = failed
         self._metrics = metrics
+        self._frames = None if direction == BOTH else metrics.frames.labels(source.name, direction)
         self._up = metrics.capture_up.labels(source.name, direction)
-        self._frames = metrics.frames.labels(source.name, direction)
         self._drops = metrics.ring_drops.labels(source.name, direction)
         self._stopping = threading.Event()
         self._progress = threading.Condition()
@@ -149,7 +150,7 @@ class Capture:
             self._progress.notify_all()
 
     def _hand_over(self, worker: int, result: ReadResult) -> None:
-        if result.frames:
+        if result.frames and self._frames:
             self._frames.inc(len(result.frames))
         if result.dropped:
             self._drops.inc(result.dropped)

@@ -6,21 +6,22 @@ They count all traffic together, and none of them counts a firewall's drops.
 import contextlib
 import struct
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
+from router_agent.stack.layers import Stack
 from router_agent.system import netlink
+from router_agent.system.devices import GET_LINK, LINK, device_of
 
 Counts: TypeAlias = Counter[tuple[str, int]]  # by reason and interface index, which may be 0
 
 DRIVER_DROPS = "driver"  # no reason of its own: transmit errors that the tracepoint sees as well
 
 # From linux/rtnetlink.h, if_link.h and pkt_sched.h.
-_GET_LINK, _GET_QDISC = 18, 38
-_LINK, _QDISC = struct.Struct("4xi8x"), struct.Struct("4xi4xI4x")  # index; index and parent
-_NAME, _LOWER, _MASTER, _STATS64, _LOWER_ELSEWHERE = 3, 5, 10, 23, 37
+_GET_QDISC, _STATS64 = 38, 23
+_QDISC = struct.Struct("4xi4xI4x")  # index and parent
 _LINK_STATS = struct.Struct("32xQQ8xQ56xQ")  # rx_errors, tx_errors, tx_dropped, rx_missed_errors
 _QDISC_STATS, _QDISC_DROPS = 3, struct.Struct("12xI")
 _QDISC_REASONS = {0xFFFFFFFF: "queue", 0xFFFFFFF1: "tc-ingress"}  # a root counts its children's
@@ -39,62 +40,38 @@ _IP_COUNTERS = {
 }
 
 
-class _Link(NamedTuple):
-    name: str
-    master: int  # its bridge, bond or VRF
-    lower: int  # what a VLAN runs over, or a veth's peer
-
-
 @dataclass(frozen=True, slots=True)
 class Interfaces:
-    links: dict[int, _Link]
+    layers: Stack
 
     def name(self, index: int) -> str:
-        return self.links[index].name if index in self.links else ""
+        return device.name if (device := self.layers.devices.get(index)) else ""
 
     def stack(self, index: int) -> frozenset[str]:
         """An interface and all above or below it, whose captures see the same packets."""
-        found = self._reach(index, self._above) | self._reach(index, self._below)
-        return frozenset(map(self.name, found))
+        device = self.layers.devices.get(index)
+        below = self.layers.below(device) if device else []
+        return self.above(index).union(each.name for each in below)
 
     def above(self, index: int) -> frozenset[str]:
-        return frozenset(map(self.name, self._reach(index, self._above) - {index}))
-
-    def _reach(self, index: int, step: Callable[[int], set[int]]) -> set[int]:
-        found, waiting = {index}, [index]
-        while waiting:
-            new = step(waiting.pop()) - found
-            found |= new
-            waiting += new
-        return found
-
-    def _above(self, index: int) -> set[int]:
-        return {other for other in self.links if self._carries(index, other)}
-
-    def _below(self, index: int) -> set[int]:
-        return {other for other in self.links if self._carries(other, index)}
-
-    def _carries(self, lower: int, upper: int) -> bool:
-        if not (lower in self.links and upper in self.links):
-            return False
-        below, above = self.links[lower], self.links[upper]
-        return below.master == upper or (above.lower == lower and below.lower != upper)
+        device = self.layers.devices.get(index)
+        return (
+            frozenset(each.name for each in self.layers.above(device)[1:])
+            if device
+            else frozenset()
+        )
 
 
 def read_interfaces() -> tuple[Interfaces, Counts]:
-    links, counts = {}, Counts()
-    for header, attributes in netlink.dump(_GET_LINK, bytes(_LINK.size)):
-        (index,) = _LINK.unpack(header)
-        master, lower = (
-            struct.unpack("I", attributes.get(n, bytes(4)))[0] for n in (_MASTER, _LOWER)
-        )
-        name = attributes[_NAME].rstrip(b"\0").decode(errors="replace")
-        links[index] = _Link(name, master, 0 if _LOWER_ELSEWHERE in attributes else lower)
+    devices, counts = {}, Counts()
+    for header, attributes in netlink.dump(GET_LINK, bytes(LINK.size)):
+        device = device_of(header, attributes)
+        devices[index := device.index] = device
         received, sent, dropped, missed = _LINK_STATS.unpack_from(attributes[_STATS64])
         counts["receive-errors", index] = received + missed
         counts["transmit-errors", index] = sent
         counts[DRIVER_DROPS, index] = dropped
-    return Interfaces(links), counts
+    return Interfaces(Stack(devices)), counts
 
 
 def read_queues_and_ip() -> Counts:

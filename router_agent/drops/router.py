@@ -18,6 +18,7 @@ from router_agent.drops.kernel.btf import Unavailable
 from router_agent.drops.kernel.layout import KernelDrop, Sign
 from router_agent.drops.kernel.reasons import reason_for, stage_of
 from router_agent.drops.kernel.tracer import TracedDrops, Tracer
+from router_agent.stack.layers import Stack
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +72,7 @@ class RouterDrops:
             if everything:
                 counts.update(counters.read_queues_and_ip())
         except OSError:  # short of descriptors or memory; the next sample makes up for it
-            return latest or _Sample(now, Interfaces({}), Counts())
+            return latest or _Sample(now, Interfaces(Stack({})), Counts())
         if (refused := counters.read_conntrack_drops()) is not None:
             counts[_TABLE_FULL] = refused
         self._latest[everything] = _Sample(now, interfaces, counts)
@@ -153,7 +154,7 @@ def _placed(
     reason: str, packets: int, came_by: int | None, device: int, interfaces: Interfaces
 ) -> Dropped:
     stage = stage_of(reason)
-    arrived_on = None if came_by is None else interfaces.stack(came_by) - {""}
+    arrived_on = None if came_by is None else interfaces.stack(came_by)
     # A queue below a VLAN or a bond drops what a capture on that has seen leaving.
     left_on = interfaces.stack(device) if stage is Stage.DEPARTURE else frozenset()
     if reason in ("queue", "tc-egress", "link-down"):

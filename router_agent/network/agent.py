@@ -26,11 +26,14 @@ from pqm.network.report import NodeReport, seal_node_report
 from pqm.network.spec import NAME
 from pqm.protocol.wire import Message
 from router_agent.capture import CapturePlace, network_places
+from router_agent.capture.base import CaptureSource
+from router_agent.capture.machine import Machine
 from router_agent.drops.router import RouterDrops
 from router_agent.metrics import AgentMetrics
-from router_agent.network.capture import PortCapture
+from router_agent.network.capture import NetworkCapture
 from router_agent.network.drops import NodeDrops
-from router_agent.network.router import RouterWatch
+from router_agent.network.port_metrics import PortMetrics
+from router_agent.network.router import MachineWatch, RouterWatch
 from router_agent.reports.publisher import Publisher
 from router_agent.reports.spool import ReportId
 
@@ -53,7 +56,7 @@ class NetworkAgent:
         keys: NetworkSecrets,
         publisher: Publisher,
         metrics: AgentMetrics,
-        workers: Mapping[CapturePlace, int],
+        sources: Mapping[CapturePlace, CaptureSource],
         drops: RouterDrops | None = None,
     ) -> None:
         self.node, self.network, self.spec = node, network, network.spec
@@ -67,17 +70,19 @@ class NetworkAgent:
         self._plan_digest, self._plan_start = b"", 0
         self._parts: dict[int, dict[tuple[str, bool], list[PortRecording]]] = {}
         self._reporter = NodeReporter(self.spec, network.ports, network.nat)
-        self._router = RouterWatch(node, network, lambda: self._secrets)
-        real = drops if network.streams is None else None
-        self._drops = real and NodeDrops(real, network, self._router.own.local)
+        self._router, self._drops = RouterWatch(), None
+        for machine in (each for each in sources.values() if isinstance(each, Machine)):
+            self._router = MachineWatch(node, network, machine.stack, lambda: self._secrets)
+            self._drops = drops and NodeDrops(drops, network, machine.stack, self._router.own.local)
         self._run, self._serial, self._last = secrets.randbits(63), 0, -1
         self._stopped = False
         self.reload(keys)
+        self.port_metrics = counted = PortMetrics(metrics, network.ports)
         self.captures = {
-            place: PortCapture(self.spec, port, place, workers[place], self)
-            for place, port in network_places(network).items()
+            place: NetworkCapture(self.spec, place, sides, sources[place].workers, self, counted)
+            for place, sides in network_places(network).items()
         }
-        self._shares = sum(workers[place] for place in self.captures)
+        self._shares = sum(capture.shares for capture in self.captures.values())
 
     def reload(self, keys: NetworkSecrets) -> None:
         self._secrets = keys
@@ -91,7 +96,8 @@ class NetworkAgent:
         connected = False
         try:
             while True:
-                self._router.look()
+                if listing := self._router.look():
+                    self.port_metrics.show(listing)
                 if connected != (connected := self._publisher.connected) and connected:
                     self._tell_status()
                 await asyncio.sleep(_LOOK_SECONDS)
@@ -106,7 +112,7 @@ class NetworkAgent:
 
     def report(self, recordings: Recordings) -> NodeReport | None:
         interval = next(iter(recordings.values())).interval
-        report = self._reporter.report(recordings, self._router.state(interval))
+        report = self._reporter.report(recordings, self._router.state(recordings))
         return (
             self._drops.add_to(report, interval, self._router.own.local) if self._drops else report
         )

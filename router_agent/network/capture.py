@@ -1,18 +1,22 @@
 """The network's share of one capture: frames in, and each worker's recordings out."""
 
+from collections.abc import Iterator, Sequence
 from typing import Protocol
 
-from pqm.config.agent import LEAVING
+import numpy as np
+
 from pqm.network.recording.port import PortRecorder
 from pqm.network.recording.recording import IntervalPlan, PortRecording
 from pqm.network.spec import NetworkSpec
-from pqm.network.topology import Port
+from pqm.network.topology import OTHERS, Port
+from pqm.packets.frames import Frames
 from pqm.packets.identity import Parser, Rules
 from pqm.protocol.verdict import PointState
 from router_agent.capture import CapturePlace
 from router_agent.capture.base import ReadResult, gathering_time
 from router_agent.clock import SECOND, wall_offset
 from router_agent.network.gathering import GatheredFrames
+from router_agent.network.port_metrics import PortMetrics
 from router_agent.network.router import RouterWatch
 
 _LONGEST_GATHER = 0.25  # seconds, by which a report may come later
@@ -29,47 +33,83 @@ class Owner(Protocol):
     def recorded(self, side: tuple[str, bool], recording: PortRecording) -> None: ...
 
 
-class PortCapture:
+class NetworkCapture:
+    """Each of `sides` is a port, and whether its frames are leaving."""
+
     def __init__(
-        self, spec: NetworkSpec, port: Port, place: CapturePlace, workers: int, owner: Owner
+        self,
+        spec: NetworkSpec,
+        place: CapturePlace,
+        sides: Sequence[tuple[Port, bool]],
+        workers: int,
+        owner: Owner,
+        metrics: PortMetrics,
     ) -> None:
-        leaving = LEAVING in (
-            place.direction,
-            place.interface.rpartition(".")[2] if place.socket else "",
-        )
-        rules = Rules(ignore=spec.ignore, check_header=not leaving)
-        self._side, self._owner = (port.interface, leaving), owner
-        self._parsers = [Parser(rules) for _ in range(workers)]
-        self._recorders = [
-            PortRecorder(spec, port, leaving, owner.plan_for) for _ in range(workers)
-        ]
-        self._horizons: list[int | None] = [None] * workers
-        self._gathered = [GatheredFrames() for _ in range(workers)]
         self.gathering = gathering_time(spec.interval, spec.interval)
-        self._pause = round(min(_LONGEST_GATHER, spec.margin) * SECOND)
+        self.shares = workers * len(sides)  # recordings of each interval
+        self._workers = [_Worker(spec, sides, owner) for _ in range(workers)]
+        self._metrics = metrics
+        numbers = {side: number for number, side in enumerate(sides)}
+        ports = [port if port.peers else OTHERS for port in (OTHERS, *place.ports)]
+        ways = [numbers.get((port, leaving), 0) for port in ports for leaving in (False, True)]
+        self._side_of = np.array(ways, np.uint16)
 
     def read(self, worker: int, result: ReadResult) -> None:
-        parser, recorder = self._parsers[worker], self._recorders[worker]
-        since, gathered = self._horizons[worker], self._gathered[worker]
-        kept = not result.frames or gathered.add(result.frames)
-        if (
-            since is not None
-            and kept
-            and not result.spoilt
-            and result.horizon - since < self._pause
-        ):
+        self._workers[worker].read(result, self._by_side(result))
+
+    def _by_side(self, result: ReadResult) -> Iterator[tuple[int, Frames]]:
+        if not result.frames:
             return
-        since, self._horizons[worker] = since or result.horizon, result.horizon
-        recorder.set_clock(wall_offset(), since)
+        if result.listed is None:
+            yield 0, result.frames
+            return
+        self._metrics.count(np.bincount(result.listed))
+        sides = self._side_of.take(result.listed)
+        index, counts = result.frames.index.take(sides.argsort(kind="stable")), np.bincount(sides)
+        ends = counts.cumsum()
+        for side in counts.nonzero()[0].tolist():
+            yield side, Frames(result.frames.data, index[ends[side] - counts[side] : ends[side]])
+
+
+class _Worker:
+    """Its sides share two parsers, so one that is idle costs next to nothing."""
+
+    def __init__(self, spec: NetworkSpec, sides: Sequence[tuple[Port, bool]], owner: Owner) -> None:
+        self._owner, self._sides = owner, [(port.interface, leaving) for port, leaving in sides]
+        self._parsers = {
+            leaving: Parser(Rules(ignore=spec.ignore, check_header=not leaving))
+            for leaving in {leaving for _, leaving in sides}
+        }
+        self._recorders = [PortRecorder(spec, *side, owner.plan_for) for side in sides]
+        self._gathered = [GatheredFrames() for _ in sides]
+        self._pause = round(min(_LONGEST_GATHER, spec.margin) * SECOND)
+        self._collected: int | None = None  # the horizon at which every side was last up to date
+
+    def read(self, result: ReadResult, by_side: Iterator[tuple[int, Frames]]) -> None:
+        since, offset = self._collected or result.horizon, wall_offset()
+        for side, frames in by_side:
+            if not self._gathered[side].add(frames):
+                self._record(side, offset, since, frames)
+        if self._collected and not result.spoilt and result.horizon - since < self._pause:
+            return
+        self._collected = result.horizon
+        for side, recorder in enumerate(self._recorders):
+            self._record(side, offset, since)
+            if result.dropped:  # nobody knows whose they were, and they are told once
+                dropped = 0 if side else result.dropped
+                recorder.spoil(PointState.OVERRUN, since, result.blind_until, dropped)
+            if result.down:
+                recorder.spoil(PointState.RESTARTED, since, result.blind_until)
+            for recording in recorder.collect(result.horizon):
+                self._owner.recorded(self._sides[side], recording)
+        for parser in self._parsers.values():
+            for _ in parser.expire(result.horizon):  # what lost a fragment is not counted
+                pass
+
+    def _record(self, side: int, offset: int, since: int, more: Frames | None = None) -> None:
+        recorder, parser = self._recorders[side], self._parsers[self._sides[side][1]]
+        recorder.set_clock(offset, since)
         recorder.own = self._owner.router.own
-        if result.dropped:
-            recorder.spoil(PointState.OVERRUN, since, result.blind_until, result.dropped)
-        if result.down:
-            recorder.spoil(PointState.RESTARTED, since, result.blind_until)
-        for frames in filter(None, (gathered.take(), None if kept else result.frames)):
+        for frames in filter(None, (self._gathered[side].take(), more)):
             for batch in parser.parse(frames):
                 recorder.add(batch, frames)
-        for _ in parser.expire(result.horizon):  # what lost a fragment is not counted
-            pass
-        for recording in recorder.collect(result.horizon):
-            self._owner.recorded(self._side, recording)

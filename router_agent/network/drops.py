@@ -9,15 +9,25 @@ from router_agent.clock import SECOND, wall_offset
 from router_agent.drops.account import READING_DELAY, DropMeter, Where
 from router_agent.drops.base import Dropped, Selector, Stage
 from router_agent.drops.router import RouterDrops
+from router_agent.stack.listing import Listing
+from router_agent.stack.watch import StackWatch
+
+# The router's check leaves out packets whose TTL ran out, and those of a blocked bridge port.
+_NEVER_COUNTED = ("ttl", "BRIDGE_INGRESS_STP_STATE")
 
 
 class NodeDrops:
-    def __init__(self, drops: RouterDrops, network: AgentNetwork, own: AddressSet) -> None:
+    def __init__(
+        self, drops: RouterDrops, network: AgentNetwork, stack: StackWatch, own: AddressSet
+    ) -> None:
         self._drops, self._spec, self._own = drops, network.spec, own
-        self._ports = {port.interface for port in network.ports}
-        self._wired = {port.interface for port in network.ports if port.peers}
         watch = drops.watch(self._selector())
-        self._meter = DropMeter(watch, self._where, self._spec.interval, not network.nat)
+        self._meter = DropMeter(
+            watch,
+            lambda drop: place_drop(stack.view().listing, drop),
+            self._spec.interval,
+            not network.nat,
+        )
         self._is_new = True  # its first interval began before it did
 
     def add_to(self, report: NodeReport, interval: int, own: AddressSet) -> NodeReport:
@@ -36,13 +46,20 @@ class NodeDrops:
         own = tuple(map(unpacked, self._own.prefixes))
         return Selector(ignore=self._spec.ignore, not_to=own, lag=self._spec.margin + READING_DELAY)
 
-    def _where(self, drop: Dropped) -> Where | None:
-        """The router's check leaves out packets whose TTL ran out, and those that it made."""
-        if drop.stage is Stage.ARRIVAL:
-            ports = self._wired & (drop.arrived_on or frozenset())
-            return Where(True, min(ports)) if ports else None
-        if drop.stage is Stage.DEPARTURE or self._ports & drop.left_on:
-            ports = self._wired & drop.left_on
-            return Where(False, min(ports)) if ports else None
-        is_transit = drop.arrived_on is None or self._ports & drop.arrived_on
-        return Where(False) if is_transit and drop.reason != "ttl" else None
+
+def place_drop(listing: Listing, drop: Dropped) -> Where | None:
+    """Packets are captured at the bottom of the stack, so all above that is inside the router."""
+    by_name = listing.stack.by_name
+    device = by_name.get(drop.interface)
+    at_bottom = device is None or listing.stack.is_bottom(device)
+    if drop.stage is Stage.ARRIVAL or (drop.stage is Stage.DEPARTURE and at_bottom):
+        link = device and listing.link_of(device)
+        return Where(drop.stage is Stage.ARRIVAL, link) if link else None
+    if drop.reason in _NEVER_COUNTED:
+        return None
+    if drop.arrived_on is None:  # a counter does not say
+        return Where(False) if device is None or listing.is_watched(device) else None
+    # A packet that the router made came by no interface.
+    came_by = (by_name.get(name) for name in drop.arrived_on)
+    watched = (listing.is_watched(each) if each else not listing.only_listed for each in came_by)
+    return Where(False) if any(watched) else None

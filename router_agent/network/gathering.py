@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pqm.packets.frames import Frames
+from router_agent.capture import _ring
 
 _SMALL_READ = 32 << 10  # bytes. A larger one is not worth copying
 _MOST_BYTES = 256 << 10
@@ -19,15 +20,10 @@ class GatheredFrames:
 
     def add(self, frames: Frames) -> bool:
         """Keeps a copy, unless that would be too much."""
-        index = frames.index
-        start, end = int(index["offset"][0]), int(index["offset"][-1] + index["captured"][-1])
-        # Frames lie in order. Where a ring wraps within a read, the end comes before the start.
-        if not 0 < end - start <= _SMALL_READ or len(self._data) > _MOST_BYTES:
+        if frames.index["captured"].sum() > _SMALL_READ or len(self._data) > _MOST_BYTES:
             return False
-        index = index.copy()
-        index["offset"] += np.uint64(len(self._data))
-        index["offset"] -= np.uint64(start)
-        self._data += np.frombuffer(frames.data, np.uint8, end - start, start).data
+        index = frames.index.copy()
+        self._data += _ring.copy(frames.data, index, len(self._data))
         self._indexes.append(index)
         return True
 

@@ -38,8 +38,15 @@ class Neighbour:
 
 
 class HelloResponder:
-    def __init__(self, node: str, keys: Callable[[], NetworkSecrets]) -> None:
-        self._node, self._keys = node, keys
+    """`listed_name` gives an interface's name in the description, or None for another node's."""
+
+    def __init__(
+        self,
+        node: str,
+        keys: Callable[[], NetworkSecrets],
+        listed_name: Callable[[str], str | None],
+    ) -> None:
+        self._node, self._keys, self._listed_name = node, keys, listed_name
         self._socket = _open()
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(self._socket, self._answer)
@@ -51,8 +58,9 @@ class HelloResponder:
     def _answer(self) -> None:
         with contextlib.suppress(OSError):
             data, (interface, _, _, _, sender) = self._socket.recvfrom(_MOST_BYTES)
-            if (hello := _opened(self._keys(), data)) and hello.end is None:
-                answer = _Hello(hello.nonce, End(self._node, interface), time.time())
+            hello = _opened(self._keys(), data)
+            if hello and hello.end is None and (name := self._listed_name(interface)):
+                answer = _Hello(hello.nonce, End(self._node, name), time.time())
                 self._socket.sendto(
                     _signed(self._keys(), answer), (interface, _ETHERTYPE, 0, 0, sender)
                 )

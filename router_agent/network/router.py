@@ -1,85 +1,132 @@
 """What the agent sees of its own router: its addresses, its carriers and its other interfaces."""
 
+import contextlib
 import time
-from collections.abc import Callable
-from ipaddress import ip_interface
+from collections import Counter
+from collections.abc import Callable, Sequence
 
 from pqm.config.network import AgentNetwork
 from pqm.config.network_keys import NetworkSecrets
 from pqm.network.addresses import AddressSet, packed
-from pqm.network.recording.node import RouterState
+from pqm.network.recording.node import Recordings, RouterState
 from pqm.network.recording.recording import OwnAddresses
+from pqm.network.topology import OTHERS
 from router_agent.network.hello import HelloResponder
-from router_agent.network.unlisted import UnlistedWatch
+from router_agent.network.reach import Ends
+from router_agent.stack.listing import Listing
+from router_agent.stack.watch import StackWatch
 from router_agent.system import interfaces, netlink
+from router_agent.system.interfaces import Address
 
 
 class RouterWatch:
-    """Call `look` a few times a second. A node that reads streams has no router to look at."""
+    """A node that reads streams has no router to look at."""
 
-    def __init__(
-        self, node: str, network: AgentNetwork, keys: Callable[[], NetworkSecrets]
-    ) -> None:
+    def __init__(self) -> None:
         self.own = OwnAddresses()
-        self._network, self._real = network, network.streams is None
-        self._names = [port.interface for port in network.ports]
-        self._subnets: tuple[bytes, ...] = ()
+
+    def look(self) -> Listing | None:
+        """Call it a few times a second."""
+        return None
+
+    def state(self, recordings: Recordings) -> RouterState:
+        return RouterState()
+
+    def close(self) -> None:
+        """There is nothing to close."""
+
+
+class MachineWatch(RouterWatch):
+    def __init__(
+        self,
+        node: str,
+        network: AgentNetwork,
+        stack: StackWatch,
+        keys: Callable[[], NetworkSecrets],
+    ) -> None:
+        super().__init__()
+        self._network, self._stack = network, stack
         self._readdressed = 0.0  # when
-        self._links: dict[str, tuple[netlink.LinkState, float]] = {}  # each with since when
-        if self._real:
-            self._changes = interfaces.Changes()
-            self._unlisted = UnlistedWatch(self._names)
-            self._hello = HelloResponder(node, keys)
-            self._read(0.0)
+        self._links: dict[str, tuple[netlink.LinkState | None, float]] = {}  # each with since when
+        self._changes = interfaces.AddressChanges()
+        self._hello = HelloResponder(node, keys, self._listed_name)
+        self._addresses: list[Address] = []
+        self._listing = stack.view().listing
+        self._read_addresses(0.0)
+        self._read_links(0.0)
 
-    def look(self) -> None:
-        if self._real:
-            if self._changes.any():
-                self._read(time.time())
-            self._unlisted.sample(self.own)
+    def look(self) -> Listing:
+        before, self._listing = self._listing, self._stack.view().listing
+        readdressed = self._changes.any()
+        if readdressed:
+            self._read_addresses(time.time())
+        if readdressed or before is not self._listing:
+            self._read_links(time.time())
+        return self._listing
 
-    def state(self, interval: int) -> RouterState:
-        if not self._real:
-            return RouterState()
-        self.look()
-        spec = self._network.spec
-        began = spec.end_of(interval - 1) - spec.margin
-        down = {name for name, (link, _) in self._links.items() if not link.up}
-        changed = {name for name, (_, since) in self._links.items() if since > began}
+    def state(self, recordings: Recordings) -> RouterState:
+        listing, spec = self.look(), self._network.spec
+        any_one = next(iter(recordings.values()))
+        began = spec.end_of(any_one.interval - 1) - spec.margin
+        present = {name: (link, since) for name, (link, since) in self._links.items() if link}
+        down = {name for name, (link, _) in present.items() if not link.up}
+        changed = {name for name, (_, since) in present.items() if since > began}
+        peers = {name: table.peer_macs for name, table in any_one.plan.links.items()}
+        learnt = []
+        with contextlib.suppress(OSError):
+            learnt = interfaces.learnt_addresses() if self._ends.bridged else []
+        trusted = is_trusted(self._network)
         return RouterState(
             self.own.local.prefixes,
-            self._subnets,
+            self._ends.edge_subnets() if trusted else (),
             self._readdressed > began,
             frozenset(down | changed),
             frozenset(down - changed),
-            self._unlisted.take(),
+            {} if trusted else self._unlisted(recordings),
+            self._ends.reach(learnt, peers),
+            frozenset(p.interface for p in listing.ports if p.peers).difference(present),
         )
 
     def close(self) -> None:
-        if self._real:
-            self._changes.close()
-            self._unlisted.close()
-            self._hello.close()
+        self._changes.close()
+        self._hello.close()
 
-    def _read(self, now: float) -> None:
-        for name in self._names:
-            link = netlink.link_state(name)
+    def _listed_name(self, interface: str) -> str | None:
+        device = self._listing.stack.by_name.get(interface)
+        if device and not self._listing.is_watched(device):
+            return None
+        return (device and self._listing.link_of(device)) or interface
+
+    def _unlisted(self, recordings: Recordings) -> dict[str, int]:
+        names, found = self._stack.view().names, Counter[str]()
+        for leaving in (False, True):
+            for number, packets in recordings[OTHERS.interface, leaving].forwarded.items():
+                found[names.get(number, "an interface that has gone")] += packets
+        return found
+
+    def _read_links(self, now: float) -> None:
+        self._ends = Ends(self._listing, self._addresses)
+        for port in self._network.ports:
+            name, link = port.interface, None
+            if device := self._listing.named.get(name):
+                link = netlink.LinkState(device.up and device.carrier, device.carrier_changes)
             if name not in self._links or self._links[name][0] != link:
                 self._links[name] = link, now
-        self._unlisted.refresh()
-        own = read_own_addresses()
+
+    def _read_addresses(self, now: float) -> None:
+        self._addresses = [] if self._network.only_listed else interfaces.addresses()
+        own = own_addresses(self._addresses)
         if own.local.digest != self.own.local.digest:
             self._readdressed = now
         self.own = own
-        edges = {port.interface for port in self._network.ports if not port.peers}
-        subnets = {packed(address) for name, address in interfaces.addresses() if name in edges}
-        self._subnets = tuple(sorted(subnets))
 
 
-def read_own_addresses() -> OwnAddresses:
-    """Without those that no packet on a wire bears, or that are never counted."""
-    found = [ip_interface(address) for _, address in interfaces.addresses()]
-    found = [each for each in found if not (each.ip.is_loopback or each.ip.is_link_local)]
+def is_trusted(network: AgentNetwork) -> bool:
+    return network.nat or not all(port.peers for port in network.ports)
+
+
+def own_addresses(addresses: Sequence[Address]) -> OwnAddresses:
+    found = [each.value for each in addresses]
     subnets = [each.network for each in found if each.version == 4 and each.network.prefixlen < 31]
     return OwnAddresses(
         AddressSet(packed(str(each.ip)) for each in found),

@@ -16,6 +16,7 @@ _IFLA_IFNAME, _IFLA_CARRIER_CHANGES = 3, 35
 _RTA_DST, _RTA_OIF, _RTA_IP_PROTO, _RTA_SPORT, _RTA_DPORT = 1, 4, 27, 28, 29
 _UP_WITH_CARRIER = 0x1 | 0x10000
 _RTN_LOCAL = 2
+_ATTRIBUTE_NUMBER = 0x3FFF  # the other bits are flags
 
 
 class LinkState(NamedTuple):
@@ -63,34 +64,44 @@ def _route(host: str, attributes: Mapping[int, bytes]) -> bytes | None:
     return _ask(_GET_ROUTE, header, {_RTA_DST: address.packed, **attributes})
 
 
-def dump(kind: int, header: bytes) -> Iterator[tuple[bytes, dict[int, bytes]]]:
+def dump(
+    kind: int, header: bytes, attributes: Mapping[int, bytes] | None = None
+) -> Iterator[tuple[bytes, dict[int, bytes]]]:
     """The header and attributes of each object of a kind, such as every interface."""
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
-        kernel.send(
-            _MESSAGE.pack(_MESSAGE.size + len(header), kind, _REQUEST | _DUMP, 0, 0) + header
-        )
+        kernel.send(_request(kind, _REQUEST | _DUMP, header, attributes or {}))
         while answers := kernel.recv(1 << 16):
-            while answers:
-                length, answered, *_ = _MESSAGE.unpack_from(answers)
+            for answered, body in read_messages(answers):
                 if answered in (_ERROR, _DONE):
                     return
-                body, answers = answers[_MESSAGE.size : length], answers[length + -length % 4 :]
                 yield body[: len(header)], dict(read_attributes(body[len(header) :]))
 
 
 def _ask(kind: int, body: bytes, attributes: Mapping[int, bytes]) -> bytes | None:
+    try:
+        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
+            kernel.send(_request(kind, _REQUEST, body, attributes))
+            answered, answer = next(read_messages(kernel.recv(1 << 16)))
+    except OSError:
+        return None
+    return None if answered == _ERROR else answer
+
+
+def _request(kind: int, flags: int, body: bytes, attributes: Mapping[int, bytes]) -> bytes:
     for number, value in attributes.items():
         body += (
             _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), number) + value + bytes(-len(value) % 4)
         )
-    try:
-        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
-            kernel.send(_MESSAGE.pack(_MESSAGE.size + len(body), kind, _REQUEST, 0, 0) + body)
-            answer = kernel.recv(1 << 16)
-    except OSError:
-        return None
-    length, answered, *_ = _MESSAGE.unpack_from(answer)
-    return None if answered == _ERROR else answer[_MESSAGE.size : length]
+    return _MESSAGE.pack(_MESSAGE.size + len(body), kind, flags, 0, 0) + body
+
+
+def read_messages(data: bytes) -> Iterator[tuple[int, bytes]]:
+    """The kind and body of each."""
+    at = 0
+    while at < len(data):
+        length, kind, *_ = _MESSAGE.unpack_from(data, at)
+        yield kind, data[at + _MESSAGE.size : at + length]
+        at += length + -length % 4
 
 
 def read_attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
@@ -98,5 +109,5 @@ def read_attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
     last = len(data) - head
     while at <= last:
         length, number = unpack(data, at)
-        yield number, data[at + head : at + length]
+        yield number & _ATTRIBUTE_NUMBER, data[at + head : at + length]
         at += length + -length % 4 or head

@@ -7,7 +7,6 @@ import numpy as np
 
 from pqm.packets.frames import FRAME
 from router_agent.capture import _ring
-from router_agent.capture.encapsulations import ANYTHING, Accepted
 from router_agent.clock import SECOND, ClockSteps
 
 _WALL = 1_800_000_000 * SECOND  # the wall clock less the monotonic one, before the step
@@ -28,9 +27,9 @@ def times_across_step(times, by, at):
             last = np.searchsorted(times, now - _UNRETIRED)
             _fill(ring, stamps[first:last].tolist())
             first, offset = last, _WALL + by * (now >= at)
-            rest = Accepted(ANYTHING), steps.pending(offset, now, horizon)
+            step = steps.pending(offset, now, horizon)
             _, count, _, horizon, _ = _ring.walk(
-                ring, _BLOCK, 0, 1, index, offset, horizon, now, *rest
+                ring, _BLOCK, 0, 1, index, offset, horizon, now, step
             )
             read.append(index["time"][:count].copy())
     return np.concatenate(read)

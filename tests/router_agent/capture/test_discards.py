@@ -13,15 +13,13 @@ from scapy.layers.l2 import Dot1AD, Dot1Q, Ether
 from scapy.packet import Raw
 
 from pqm.packets.identity import Parser, Rules
-from router_agent.capture import encapsulations
-from router_agent.capture.encapsulations import ANYTHING, Device, accepted_by, read_device
 from router_agent.capture.ring import BLOCK, Interface
+from router_agent.system import devices, netlink
 from tests.support import needs
 from tests.support.namespaces import Namespace
 from tests.support.packets import MACS, UDP, ether, ip, wrappings
 
 NEXT_MAC = "02:00:00:00:00:03"
-DOT1Q = 0x8100 << 16
 
 
 @pytest.fixture
@@ -166,24 +164,16 @@ def test_a_trunk_counts_the_tags_of_its_vlan_interfaces(router, monkeypatch):
         data = attribute(1, struct.pack("H", number)) + attribute(5, protocol.to_bytes(2))
         info = attribute(18, attribute(1, b"vlan\0") + attribute(2, data))
         start = struct.pack("xxHiI4x", 1, index, up)
-        return read_device(start + attribute(5, struct.pack("I", parent)) + info)
+        attributes = netlink.read_attributes(attribute(5, struct.pack("I", parent)) + info)
+        return devices.device_of(start, dict(attributes))
 
     vlans = [vlan(100, trunk, 0x8100, 5), vlan(101, trunk, 0x8100, 6, up=0)]
     vlans += [vlan(102, trunk, 0x88A8, 4), vlan(103, 102, 0x8100, 8), vlan(104, 1, 0x8100, 6)]
-    real = encapsulations._list_devices
-    monkeypatch.setattr(encapsulations, "_list_devices", lambda sock: [*real(sock), *vlans])
+    real = devices.read_devices
+    monkeypatch.setattr(devices, "read_devices", lambda: real() | {v.index: v for v in vlans})
     with watching(router, "in") as ring:
         assert tagged(router, ring) == [1, 4]
 
 
 def attribute(kind, data):
     return struct.pack("HH", 4 + len(data), kind) + data + bytes(-len(data) % 4)
-
-
-def test_a_bond_speaks_for_its_members_and_a_bridged_vlan_takes_anything():
-    devices = [Device(2, "eth0", master=3), Device(3, "bond0", "bond", master=4)]
-    devices += [Device(4, kind="vrf"), Device(5, kind="bridge")]
-    devices += [Device(6, kind="vlan", parent=3, master=5, tag=DOT1Q | 9)]
-    found = accepted_by(2, devices, lambda name: name == "bond0")
-    assert found == (3, struct.pack("3I", 3, DOT1Q | 9, ANYTHING), True, False)
-    assert accepted_by(2, [*devices, Device(7, kind="ppp")], lambda _: False)[2:] == (False, True)
