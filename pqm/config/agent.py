@@ -28,6 +28,7 @@ AGENT_SETTINGS: Readers = {
     "workers": values.whole(1, 64),
     "user": values.text,
     "metrics": address_or_off(METRICS_PORT),
+    "name_rules": values.flag,
 }
 CAPTURE_SETTINGS: Readers = {
     "src": values.prefixes,
@@ -80,6 +81,7 @@ class AgentConfig:
     metrics: Address | None = None
     agents: tuple[Address, ...] = ()  # of all nodes: where pqm's own messages go
     network: AgentNetwork | None = None
+    name_rules: bool = False  # find the firewall's rule behind a drop
 
 
 def load_agent(file: Path) -> AgentConfig:

@@ -54,6 +54,21 @@ class Policy(msgspec.Struct, array_like=True, frozen=True, gc=False):
     table: str = ""
     chain: str = ""
 
+    def __str__(self) -> str:
+        """As it is written in TOML."""
+        pairs = (
+            f"{k} = {'true' if v is True else _toml(str(v))}" for k, v in self.document().items()
+        )
+        return f"{{ {', '.join(pairs)} }}"
+
+    def document(self) -> dict[str, str | bool]:
+        given = msgspec.structs.asdict(self) | {"cause": self.cause.value}
+        return {"in" if key == "arrived" else key: value for key, value in given.items() if value}
+
+    @property
+    def needs_rule(self) -> bool:
+        return bool(self.rule or self.table or self.chain)
+
     def covers(self, drop: "Drop") -> bool:
         rule = drop.rule or Rule("", "", "")
         named = (self.rule, rule.comment), (self.table, rule.table), (self.chain, rule.chain)
@@ -63,6 +78,12 @@ class Policy(msgspec.Struct, array_like=True, frozen=True, gc=False):
             and (drop.new or not self.new)
             and all(wanted in ("", found) for wanted, found in named)
         )
+
+
+def _toml(text: str) -> str:
+    """A string with nothing in it that a terminal would act on."""
+    escaped = text.replace("\\", "\\\\").replace('"', '\\"')
+    return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped) + '"'
 
 
 # Nodes, each with a whole cause or a part of one.

@@ -118,7 +118,8 @@ def load_description(file: Path) -> Description:
         warning for direction in directions for warning in _path_warnings(direction, addresses)
     ]
     warnings += _broker_warnings(nodes, addresses)
-    expected_drops = expected.read_from_nodes({name: tables[name] for name in nodes})
+    naming_rules = {name for name in nodes if settings[name].get("name_rules")}
+    expected_drops = expected.read_from_nodes({name: tables[name] for name in nodes}, naming_rules)
     return Description(
         file=file,
         paths=tuple(expected.for_path(each[0].spec, expected_drops) for each in directions),
