@@ -12,7 +12,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { CAPTURED = 1, LINK = 2, STANDBY = 4, SWITCH_PORT = 8, MPLS = 16 };
+enum { CAPTURED = 1, LINK = 2, STANDBY = 4, SWITCH_PORT = 8, MPLS = 16, UNKNOWN = 32 };
 enum { PACKET_FLOODED = 8, MOST_TAGS = 8 /* Linux's VLAN_MAX_DEPTH */, MOST_LAYERS = 16, VLAN_ID = 0xfff };
 #define BY_TAG (1ull << 48)
 
@@ -66,7 +66,7 @@ static int compare_steps(const void *wanted, const void *step) {
 
 /* A device that came and went between two looks is taken for a plain one. */
 static Layer layer_of(const Table *table, uint32_t index) {
-    Layer layer = {.index = index, .flags = table->only_listed ? 0 : CAPTURED};
+    Layer layer = {.index = index, .flags = table->only_listed ? 0 : CAPTURED | UNKNOWN};
     const void *found = bsearch(&index, table->layers, table->layers_size / sizeof layer, sizeof layer, compare_layers);
     if (found) memcpy(&layer, found, sizeof layer);
     return layer;
@@ -109,6 +109,7 @@ static Route follow(const Table *table, const Heading *heading) {
         const Layer layer = layer_of(table, index);
         const bool link = layer.flags & LINK, closer = branched && !route.bridge;
         if (!depth) route.captured = layer.flags & CAPTURED;
+        if (layer.flags & UNKNOWN) route.ours |= heading->packet_type == PACKET_OUTGOING;
         if (layer.listed && (!route.listed || link > route.link || (closer && link == route.link)))
             route.listed = layer.listed, route.link = link;
         route.mpls |= !!(layer.flags & MPLS);

@@ -100,6 +100,7 @@ def _checks(settings: AgentSettings) -> Iterator[_Check]:
         for port in network.ports:
             yield _Check(f"network, {port.interface}", partial(doctor.port, port))
         yield _Check("network, other interfaces", doctor.other_interfaces)
+        yield _Check("network, capture", doctor.bypasses)
         yield _Check("network, clock", doctor.clock)
     if settings.login:
         yield _Check(

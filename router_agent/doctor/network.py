@@ -17,7 +17,9 @@ from pqm.packets.identity import Parser, Rules
 from router_agent.capture.base import TICK, CaptureUnavailable
 from router_agent.capture.machine import Machine
 from router_agent.doctor.advice import Advice
+from router_agent.drops.router import RouterDrops
 from router_agent.network import hello
+from router_agent.network.bypass import bypass
 from router_agent.network.hello import Neighbour
 from router_agent.network.router import is_trusted, own_addresses
 from router_agent.stack.layers import Stack
@@ -85,6 +87,16 @@ class NetworkDoctor:
                 "list. Add it to a link, or to this node's edges"
             )
         return f"none forwarded a packet in {_SECONDS} s"
+
+    def bypasses(self) -> str:
+        with contextlib.closing(RouterDrops.load()) as drops:
+            found = bypass(self._listing, drops.tracer and drops.tracer.tcx)
+        if found:
+            raise Advice(
+                f"{found} may carry packets past it. "
+                "Only the drops that the kernel counts are then put down to this node"
+            )
+        return "no BPF program or switch chip was found that could carry packets past it"
 
     def clock(self) -> str:
         answers = [each for found in self._neighbours().values() for each in found]

@@ -72,7 +72,8 @@ class NetworkAgent:
         self._reporter = NodeReporter(self.spec, network.ports, network.nat)
         self._router, self._drops = RouterWatch(), None
         for machine in (each for each in sources.values() if isinstance(each, Machine)):
-            self._router = MachineWatch(node, network, machine.stack, lambda: self._secrets)
+            tcx = drops.tracer.tcx if drops and drops.tracer else None
+            self._router = MachineWatch(node, network, machine.stack, lambda: self._secrets, tcx)
             self._drops = drops and NodeDrops(drops, network, machine.stack, self._router.own.local)
         self._run, self._serial, self._last = secrets.randbits(63), 0, -1
         self._stopped = False

@@ -52,6 +52,8 @@ def place_drop(listing: Listing, drop: Dropped) -> Where | None:
     by_name = listing.stack.by_name
     device = by_name.get(drop.interface)
     at_bottom = device is None or listing.stack.is_bottom(device)
+    if drop.all_traffic and drop.stage is not Stage.ROUTER and not at_bottom:
+        return None  # a bond's counters add up its members'
     if drop.stage is Stage.ARRIVAL or (drop.stage is Stage.DEPARTURE and at_bottom):
         link = device and listing.link_of(device)
         return Where(drop.stage is Stage.ARRIVAL, link) if link else None

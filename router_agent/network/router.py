@@ -11,6 +11,8 @@ from pqm.network.addresses import AddressSet, packed
 from pqm.network.recording.node import Recordings, RouterState
 from pqm.network.recording.recording import OwnAddresses
 from pqm.network.topology import OTHERS
+from router_agent.drops.kernel.tcx import TcxFinder
+from router_agent.network.bypass import bypass
 from router_agent.network.hello import HelloResponder
 from router_agent.network.reach import Ends
 from router_agent.stack.listing import Listing
@@ -43,9 +45,11 @@ class MachineWatch(RouterWatch):
         network: AgentNetwork,
         stack: StackWatch,
         keys: Callable[[], NetworkSecrets],
+        tcx: TcxFinder | None,
     ) -> None:
         super().__init__()
-        self._network, self._stack = network, stack
+        self._network, self._stack, self._tcx = network, stack, tcx
+        self._bypass = ""  # at the end of the interval before
         self._readdressed = 0.0  # when
         self._links: dict[str, tuple[netlink.LinkState | None, float]] = {}  # each with since when
         self._changes = interfaces.AddressChanges()
@@ -75,6 +79,7 @@ class MachineWatch(RouterWatch):
         learnt = []
         with contextlib.suppress(OSError):
             learnt = interfaces.learnt_addresses() if self._ends.bridged else []
+        before, self._bypass = self._bypass, bypass(listing, self._tcx)
         trusted = is_trusted(self._network)
         return RouterState(
             self.own.local.prefixes,
@@ -85,6 +90,7 @@ class MachineWatch(RouterWatch):
             {} if trusted else self._unlisted(recordings),
             self._ends.reach(learnt, peers),
             frozenset(p.interface for p in listing.ports if p.peers).difference(present),
+            self._bypass or before,
         )
 
     def close(self) -> None:

@@ -38,6 +38,7 @@ _SYSTEM_CALL = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "loongarch64": 28
 _MAP_CREATE, _PROG_LOAD, _RAW_TRACEPOINT_OPEN = 0, 5, 17
 _ARRAY, _PERCPU_ARRAY, _MMAPABLE = 2, 6, 1 << 10
 _TRACING, _TRACE_RAW_TP = 26, 23
+_RAW_TRACEPOINT, _PROG_RUN = 17, 10
 _LICENCE = b"Dual MIT/GPL"  # of the program alone: the kernel loads only GPL-compatible tracers
 _NAME = b"pqm_drops"
 
@@ -144,6 +145,18 @@ def attach(program: bytes, tracepoint: int) -> int:
         return _bpf(_RAW_TRACEPOINT_OPEN, struct.pack("QI", 0, loaded))
     finally:
         os.close(loaded)
+
+
+def load_to_run(program: bytes) -> int:
+    """A program that is attached to nothing, for `run`."""
+    text, licence = ctypes.create_string_buffer(program), ctypes.create_string_buffer(_LICENCE)
+    addresses = ctypes.addressof(text), ctypes.addressof(licence)
+    request = struct.pack("IIQQ24x16s", _RAW_TRACEPOINT, len(program) // 8, *addresses, _NAME)
+    return _bpf(_PROG_LOAD, request)
+
+
+def run(program: int) -> None:
+    _bpf(_PROG_RUN, struct.pack("II72x", program, 0))
 
 
 def _with_operand(code: int, target: Register, operand: int, offset: int | str) -> Instruction:

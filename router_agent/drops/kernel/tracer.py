@@ -20,6 +20,7 @@ from router_agent.drops.kernel import ebpf, layout, program
 from router_agent.drops.kernel.btf import Btf, Unavailable
 from router_agent.drops.kernel.layout import MARK, ROW, ROWS, TABLE, TICKS, KernelDrop, Sign
 from router_agent.drops.kernel.steps import KernelField, compile_steps
+from router_agent.drops.kernel.tcx import TcxFinder
 
 _SHORTEST_TICK = 20  # as a power of two of nanoseconds: about a millisecond
 _NEAR = 2  # ticks: a packet is captured and dropped within these, unless it waits in a queue
@@ -60,9 +61,14 @@ class Tracer:
             namespace = os.stat("/proc/thread-self/ns/net").st_ino
             code = program.drop_counter(btf, program.Maps(scratch, *descriptors), namespace)
             self._link = ebpf.attach(ebpf.assemble(code), btf.typedef("btf_trace_kfree_skb"))
+        self.tcx: TcxFinder | None = None
+        with contextlib.suppress(Unavailable):
+            self.tcx = TcxFinder(btf)
 
     def close(self) -> None:
         os.close(self._link)
+        if self.tcx:
+            self.tcx.close()
 
     def watch(self, selector: Selector) -> int:
         """Starts to count, and returns the watch's number. Raises Unavailable if it has no room."""
