@@ -22,7 +22,7 @@ from router_agent.network import hello
 from router_agent.network.bypass import bypass
 from router_agent.network.hello import Neighbour
 from router_agent.network.router import is_trusted, own_addresses
-from router_agent.stack.layers import Stack
+from router_agent.stack.layers import SWITCHES, Stack
 from router_agent.stack.listing import Listing
 from router_agent.system import interfaces
 from router_agent.system.devices import read_devices
@@ -49,7 +49,9 @@ class NetworkDoctor:
             said = f"no packet enters or leaves the machine by {name}"
             if port.peers:
                 raise PqmError(f"{said}. Name the interface that leads to {port.peers[0]}")
-            raise Advice(f"{said}, so it need not be listed")
+            if device.kind in SWITCHES:
+                return "an edge, which has no ports yet"
+            raise Advice(f"{said}, so listing it adds nothing")
         if not (device.up and device.carrier):
             raise PqmError(f"{name} is down, or has no carrier. Check it: ip link show {name}")
         if not port.peers and (link := self._listing.link_of(device)):
@@ -60,6 +62,11 @@ class NetworkDoctor:
             if not port.peers:
                 raise Advice(
                     f"this edge also leads to {strangers}. If they exchange traffic, it is a link"
+                )
+            if found.issuperset(port.peers):
+                raise Advice(
+                    f"it leads to {described}, and also to {strangers}. That is right if a node "
+                    "bridges to them. If they share this link's switch, add them to its ends"
                 )
             raise PqmError(
                 f"it leads to {strangers}, and the description says {described}. "
@@ -90,7 +97,7 @@ class NetworkDoctor:
 
     def bypasses(self) -> str:
         with contextlib.closing(RouterDrops.load()) as drops:
-            found = bypass(self._listing, drops.tracer and drops.tracer.tcx)
+            found = bypass(self._listing, drops.tracer.tcx if drops.tracer else None)
         if found:
             raise Advice(
                 f"{found} may carry packets past it. "

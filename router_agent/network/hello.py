@@ -38,13 +38,13 @@ class Neighbour:
 
 
 class HelloResponder:
-    """`listed_name` gives an interface's name in the description, or None for another node's."""
+    """`listed_name` names the end at which a MAC address was heard, or None for another node's."""
 
     def __init__(
         self,
         node: str,
         keys: Callable[[], NetworkSecrets],
-        listed_name: Callable[[str], str | None],
+        listed_name: Callable[[str, bytes], str | None],
     ) -> None:
         self._node, self._keys, self._listed_name = node, keys, listed_name
         self._socket = _open()
@@ -59,7 +59,7 @@ class HelloResponder:
         with contextlib.suppress(OSError):
             data, (interface, _, _, _, sender) = self._socket.recvfrom(_MOST_BYTES)
             hello = _opened(self._keys(), data)
-            if hello and hello.end is None and (name := self._listed_name(interface)):
+            if hello and hello.end is None and (name := self._listed_name(interface, sender)):
                 answer = _Hello(hello.nonce, End(self._node, name), time.time())
                 self._socket.sendto(
                     _signed(self._keys(), answer), (interface, _ETHERTYPE, 0, 0, sender)

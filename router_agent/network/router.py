@@ -97,11 +97,17 @@ class MachineWatch(RouterWatch):
         self._changes.close()
         self._hello.close()
 
-    def _listed_name(self, interface: str) -> str | None:
-        device = self._listing.stack.by_name.get(interface)
-        if device and not self._listing.is_watched(device):
-            return None
-        return (device and self._listing.link_of(device)) or interface
+    def _listed_name(self, interface: str, sender: bytes) -> str | None:
+        listing = self._listing
+        if (device := listing.stack.by_name.get(interface)) is None:
+            return interface
+        if device.kind == "bridge":  # which hides the port that the frame came by
+            learnt = interfaces.learnt_addresses()
+            ports = (
+                each.port for each in learnt if (each.mac, each.bridge) == (sender, device.index)
+            )
+            device = listing.stack.devices.get(next(ports, 0), device)
+        return (listing.link_of(device) or interface) if listing.is_watched(device) else None
 
     def _unlisted(self, recordings: Recordings) -> dict[str, int]:
         names, found = self._stack.view().names, Counter[str]()
