@@ -48,13 +48,18 @@ HOT uint32_t hashed_length(const Rules *rules, const Head *head, uint32_t header
 
 enum { FIN = 1, PSH = 8, CWR = 0x80, TCP_FLAGS_AT = 9 };
 
+/* `from_sequence` is a TCP header after its ports. */
+static void fit_tcp(uint8_t *from_sequence, uint32_t offset, bool last) {
+    uint32_t sequence = __builtin_bswap32(be32(from_sequence) + offset);
+    memcpy(from_sequence, &sequence, 4);
+    if (!last) from_sequence[TCP_FLAGS_AT] &= ~(FIN | PSH);
+    if (offset) from_sequence[TCP_FLAGS_AT] &= ~CWR;
+}
+
 /* Makes a piece's header what the sender's card would have put on the wire. */
 static void fit_piece(Head *head, uint32_t offset, bool last) {
     if (head->form == FORM_PARSED && head->proto == TCP) {
-        uint32_t sequence = __builtin_bswap32(be32(head->transport) + offset);
-        memcpy(head->transport, &sequence, 4);
-        if (!last) head->transport[TCP_FLAGS_AT] &= ~(FIN | PSH);
-        if (offset) head->transport[TCP_FLAGS_AT] &= ~CWR;
+        fit_tcp(head->transport, offset, last);
     } else if (head->form != FORM_PARSED || head->proto != UDP) {
         memcpy(head->transport + 12, &offset, 4);
     }
@@ -80,16 +85,21 @@ COLD void cut_pieces(Parser *p) {
     }
 }
 
-COLD void start_cutting(Parser *p, View body, uint32_t size) {
+static void prepare_cutter(Parser *p, View body, Carried carried) {
     Cutter *c = &p->cutter;
     c->record = *draft(p);
     c->record.notes |= NOTE_PIECE;
     memcpy(c->options, draft_options(p), c->record.head.ip_options + c->record.head.tcp_options);
     c->header_length = c->record.length - body.length;
     c->body = body;
-    c->size = size;
+    c->carried = carried;
     c->done = 0;
     c->active = true;
+}
+
+COLD void start_cutting(Parser *p, View body, uint32_t size) {
+    prepare_cutter(p, body, (Carried){0});
+    p->cutter.size = size;
     cut_pieces(p);
 }
 

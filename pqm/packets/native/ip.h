@@ -4,6 +4,7 @@
  * a copy padded with zeros. So only the wire length needs checking.
  */
 #pragma once
+#include "carried.h"
 #include "fragments.h"
 #include "transport.h"
 #include "tunnel.h"
@@ -71,11 +72,28 @@ COLD bool take_tunnel(Parser *p, Origin origin, const Tunnel *tunnel, View rest)
     return true;
 }
 
+/* Whether a closed tunnel's packet holds TCP that a card has yet to finish, and was taken so. */
+COLD bool take_carrier(Parser *p, const Origin *origin, const Tunnel *tunnel, const uint8_t *header, View rest) {
+    View inner = rest;
+    uint8_t kind = tunnel->kind;
+    uint32_t type = open_tunnel(tunnel, &inner, &kind, true);
+    if ((type != ETHER_IP4 && type != ETHER_IP6) || kind == TUNNEL_ERSPAN || kind == TUNNEL_TZSP) return false;
+    View body = skip(rest, tunnel->proto == UDP ? 8 : 0);
+    Carried carried;
+    if (!find_carried(&carried, origin->frame, body, inner, type == ETHER_IP6)) return false;
+    if (!is_wanted(p, header, rest.length)) return true;
+    if (tunnel->proto == UDP) take_ports(&draft(p)->head, header);
+    else draft(p)->head.form = FORM_OTHER;
+    finish_carried(p, body, carried);
+    return true;
+}
+
 HOT void take_payload(Parser *p, const Origin *origin, uint32_t proto, const uint8_t *header, View rest) {
     Record *r = draft(p);
     const Tunnel *tunnel = find_tunnel(proto, proto == UDP && rest.length >= 8 ? be16(header + 2) : 0);
     if (tunnel && take_tunnel(p, *origin, tunnel, rest)) return;
     if (UNLIKELY(r->ttl < p->rules.min_ttl)) return;
+    if (tunnel && take_carrier(p, origin, tunnel, header, rest)) return;
     take_transport(p, origin, proto, header, rest);
 }
 

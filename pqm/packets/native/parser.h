@@ -6,9 +6,10 @@
 enum { MAX_FRAME = 1 << 20 };
 
 static void start_batch(Parser *p) {
-    p->count = p->arena_used = 0;
+    p->count = p->arena_used = p->segments_used = 0;
     p->marker = NULL;
     p->stop = false;
+    if (p->cutter.active && p->cutter.carried.segment) return cut_carried(p);
     if (p->cutter.active) return cut_pieces(p); /* it may still read a finished datagram */
     while (p->finished_count) free_datagram(p->finished[--p->finished_count]);
 }

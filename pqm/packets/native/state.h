@@ -26,6 +26,7 @@ enum {
     MAX_FINISHED = 64,     /* reassembled datagrams that one batch keeps alive */
     SPARE = 2 * MAX_TUNNELS + 8, /* what one frame can add to a batch, besides its pieces */
     ARENA = 96 * 1024,
+    SEGMENTS = 256 * 1024, /* bytes that one batch may write out for carried.h */
 };
 #define REASSEMBLY_NS 1000000000LL
 
@@ -87,12 +88,18 @@ typedef struct {
     bool active, has_ip;
 } Subframes;
 
+/* Where a closed tunnel's body has its inner headers. All zero for any other frame. */
+typedef struct {
+    uint32_t ip_at, tcp_at, payload_at, segment;
+} Carried;
+
 /* A large frame that is being cut into packets, perhaps over several batches. */
 typedef struct {
     Record record;
     uint8_t options[MAX_OPTIONS];
     View body;
     uint32_t size, done, header_length;
+    Carried carried;
     bool active;
 } Cutter;
 
@@ -113,7 +120,7 @@ typedef struct {
     Record records[BATCH + SPARE];
     Span spans[BATCH + SPARE];
     uint8_t arena[ARENA + 2 * MAX_OPTIONS];
-    uint32_t count, arena_used;
+    uint32_t count, arena_used, segments_used;
     Rules rules;
     Cutter cutter;
     Subframes subframes;
@@ -127,6 +134,7 @@ typedef struct {
     int64_t marker_time;
     bool stop, out_of_memory;
     uint64_t frames, ip_frames, ignored, markers_dropped;
+    uint8_t segments[SEGMENTS + MAX_BODY + BLOCK];
 } Parser;
 
 HOT uint32_t be16(const uint8_t *at) {

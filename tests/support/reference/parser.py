@@ -7,11 +7,11 @@ from ipaddress import ip_address
 from pqm.packets.frames import Frames, LinkType, Offload
 from pqm.packets.records import Form
 from pqm.packets.rules import Rules
-from tests.support.reference import discards, links, selection, tags, tunnels
+from tests.support.reference import carried, discards, links, selection, tags, tunnels
 from tests.support.reference.fragments import Datagram, Fragment
 from tests.support.reference.options import blank_ip4_options, blank_ip6_options
 from tests.support.reference.transport import Transport
-from tests.support.reference.values import TCP, UDP, Identity, View
+from tests.support.reference.values import GRE, TCP, UDP, Identity, View
 
 _HOP_BY_HOP, _ROUTING, _FRAGMENT, _DESTINATION = 0, 43, 44, 60
 _MAX_IP_OPTIONS, _MAX_TUNNELS, _MAX_DATAGRAMS, _MAX_FRAME = 512, 4, 512, 1 << 20
@@ -198,7 +198,23 @@ class ReferenceParser:
             or selection.is_ignored(rules, packet, seen.read(0, min(rest.length, 4)))
         ):
             return iter(())
-        return Transport(rules, origin.offload, origin.segment, headers, rest).read(packet)
+        return self._transport(origin, packet, rest, headers, port)
+
+    def _transport(
+        self, origin: _Origin, packet: Identity, rest: View, headers: int, port: int
+    ) -> Iterator[Identity]:
+        payloads, offload = [rest], origin.offload
+        inner = tunnels.open_tunnel(packet.proto, port, rest, all_kinds=True)
+        if inner and not tunnels.is_mirror(packet.proto, port, rest):
+            segment = origin.segment if offload == Offload.TCP else 0
+            body = rest.skip(8 if port else 0)
+            if bodies := carried.segments(body, *inner, segment, packet.proto == GRE):
+                if port:
+                    ports = rest.read(0, 4)
+                    bodies = [ports + ((8 + len(b)) % 2**16 << 16).to_bytes(4) + b for b in bodies]
+                payloads, offload = [View(each, len(each)) for each in bodies], 0
+        for each in payloads:
+            yield from Transport(self.rules, offload, origin.segment, headers, each).read(packet)
 
     def _is_short_lived(self, origin: _Origin) -> bool:
         return origin.ttl < self.rules.min_ttl and not (origin.local or origin.broadcast)

@@ -27,6 +27,11 @@ def open_tunnel(proto: int, port: int, payload: View, all_kinds: bool) -> Opened
     return tags.restore_length(*inner) if mirrored else inner
 
 
+def is_mirror(proto: int, port: int, payload: View) -> bool:
+    erspan = proto == GRE and payload.number(2, 2) in (_ERSPAN_2, _ERSPAN_3)
+    return erspan or TUNNELS.get((proto, port)) is _tzsp
+
+
 def may_carry_tunnel(proto: int, all_kinds: bool) -> bool:
     """For a fragment, which may not show its port."""
     return any(proto == carrier for carrier, _ in TUNNELS) if all_kinds else proto in (GRE, UDP)
