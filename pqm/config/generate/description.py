@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from hashlib import sha256
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
@@ -102,6 +103,7 @@ def load_description(file: Path) -> Description:
     shared = _broker_for_agents(broker)
     nodes = {
         name: _node(
+            name,
             tables[name],
             addresses[name],
             settings[name],
@@ -167,6 +169,7 @@ def _network_parts(network: NetworkConfig | None) -> dict[str, AgentNetwork]:
 
 
 def _node(
+    name: str,
     table: Table,
     own: Address,
     settings: Mapping[str, Any],
@@ -190,6 +193,8 @@ def _node(
     peers = [peer for p in paths for peer in (own, p.upstream, p.downstream, p.marker_to) if peer]
     everywhere = "::" if any(":" in peer.host for peer in peers) else "0.0.0.0"
     listen = own if own.is_loopback else Address(everywhere, own.port)
+    if network and network.only_listed and own.host == _NO_HOST:  # others may want the same port
+        listen = Address(str(ip_address(b"\x7f" + sha256(name.encode()).digest()[:3])), own.port)
     return DescribedNode(
         listen=table.get("listen", address(own.port)) or listen,
         settings={key: value for key, value in settings.items() if key in AGENT_SETTINGS},

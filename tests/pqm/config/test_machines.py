@@ -68,3 +68,8 @@ def test_what_cannot_work_is_refused(tmp_path, text, cause):
 def test_a_setting_without_effect_is_named(tmp_path, text, key):
     (warning,) = describe(tmp_path, text).warnings
     assert f"{key} has no effect" in warning
+
+
+def test_switches_in_one_namespace_listen_apart(tmp_path):
+    nodes = describe(tmp_path, SERVERS.replace("]\n[", "]\nonly_listed = true\n[")).nodes
+    assert nodes["a"].listen != nodes["b"].listen
