@@ -11,7 +11,7 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 
 from controller.web import charts, wording
-from controller.web.network.drawing import bit_rate
+from controller.web.network.strokes import bit_rate
 
 _templates = jinja2.Environment(
     loader=jinja2.PackageLoader("controller.web"),

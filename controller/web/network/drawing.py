@@ -1,4 +1,4 @@
-"""The map's geometry and words. Each half of a link is the wire that leaves by that end."""
+"""The map's geometry and words."""
 
 import math
 from collections import defaultdict
@@ -8,32 +8,19 @@ from statistics import fmean
 from controller.history.model.path_status import STALE, WAITING
 from controller.history.network_reader import NetworkStatus
 from controller.web.network.layout import lay_out
+from controller.web.network.strokes import ON_TOP, Point, Stroke, Strokes
 from pqm.formatting import count
 from pqm.judging.place import Place
 from pqm.network.topology import Link
-from pqm.network.verdict import NodeVerdict, WireVerdict
+from pqm.network.verdict import NodeVerdict
 from pqm.protocol.verdict import PointState, Status
 
-Point = tuple[float, float]
-
 _ROW_PIXELS, _DENSE_ROW_PIXELS = 64, 40
-_THINNEST, _THICKEST, _THICKEST_DENSE = 1.2, 8.0, 4.0  # pixels
+_THICKEST, _THICKEST_DENSE = 6.0, 4.0  # pixels
 _PHONE_COLUMNS = 5  # with more, a phone shows only the names that matter
 _DENSE_NODES = 30
 _LONGEST_NAME = 14
 _APART = 3.0  # percent of the map, between the middles of parallel links
-_ON_TOP = (Status.OK, WAITING, Status.INCONCLUSIVE, STALE, Status.FAULTY)
-
-
-@dataclass(frozen=True, slots=True)
-class Stroke:
-    place: str
-    start: Point
-    end: Point
-    width: float
-    shade: str
-    tip: str
-    down: bool
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,13 +30,14 @@ class Dot:
     at: Point
     shade: str
     tip: str
-    edge: bool
+    edge: bool = False
 
 
 @dataclass(frozen=True, slots=True)
 class Map:
     strokes: list[Stroke]
     dots: list[Dot]
+    hubs: list[Dot]  # of shared links
     height: int  # pixels
     dense: bool
     crowded: bool  # on a phone
@@ -59,26 +47,22 @@ def draw(network: NetworkStatus) -> Map:
     state = network.state
     layout, wires, nodes = lay_out(state.topology), network.wires, network.nodes
     dense = len(state.nodes) > _DENSE_NODES
-    most = max((wire.bytes for wire in wires.values()), default=0) or 1
-    thickest = _THICKEST_DENSE if dense else _THICKEST
-    strokes = []
-    for link, middle in _middles(state.links, layout.places).items():
-        for wire in link.wires:
-            seen = wires.get(wire.name)
-            load = math.sqrt(seen.bytes / most) if seen else 0
-            width = round(_THINNEST + (thickest - _THINNEST) * load, 1)
-            shade = seen.figures.status.value if seen else WAITING
-            tip = f"{wire.name}\n{_wire_tip(seen, state.interval)}"
-            for end in wire.senders:
-                ends = _rounded(layout.places[end.node]), _rounded(middle)
-                strokes.append(
-                    Stroke(wire.name, *ends, width, shade, tip, bool(seen and seen.down))
-                )
+    places = {name: _rounded(point) for name, point in layout.places.items()}
+    lines = Strokes(wires, places, state.interval, _THICKEST_DENSE if dense else _THICKEST)
+    shared = [link for link in state.links if len(link.ends) > 2]
+    middles = _middles([link for link in state.links if len(link.ends) == 2], layout.places)
+    strokes = [s for link, at in middles.items() for s in lines.of_cable(link, _rounded(at))]
+    strokes += [stroke for link in shared for stroke in lines.of_shared(link)]
+    hubs = [
+        Dot(wire.name, _hub_name(link), places[link.name], lines.shade(wire), lines.tip(wire))
+        for link in shared
+        for wire in link.wires
+    ]
     dots = [
         Dot(
             Place.router(node.name).key,
             _short(node.name),
-            _rounded(layout.places[node.name]),
+            places[node.name],
             node_shade(nodes.get(node.name)),
             f"{node.name}\n{_node_tip(nodes.get(node.name))}",
             bool(node.edges),
@@ -86,8 +70,9 @@ def draw(network: NetworkStatus) -> Map:
         for node in state.nodes
     ]
     return Map(
-        sorted(strokes, key=lambda stroke: _ON_TOP.index(stroke.shade)),
-        sorted(dots, key=lambda dot: _ON_TOP.index(dot.shade)),
+        sorted(strokes, key=lambda stroke: ON_TOP.index(stroke.shade)),
+        sorted(dots, key=lambda dot: ON_TOP.index(dot.shade)),
+        hubs,
         layout.rows * (_DENSE_ROW_PIXELS if dense and not layout.tiered else _ROW_PIXELS),
         dense,
         layout.columns > _PHONE_COLUMNS and len(state.nodes) > 2 * _PHONE_COLUMNS,
@@ -102,16 +87,12 @@ def node_shade(node: NodeVerdict | None) -> str:
     return STALE if node.trouble or node.state is PointState.SILENT else node.figures.status.value
 
 
-def bit_rate(octets: float, seconds: float) -> str:
-    rate = 8 * octets / seconds
-    for unit in "bit/s", "kbit/s", "Mbit/s":
-        if rate < 999.5:
-            return f"{rate:.3g} {unit}"
-        rate /= 1000
-    return f"{rate:,.1f} Gbit/s"
+def _hub_name(link: Link) -> str:
+    names = {end.interface for end in link.ends}
+    return _short(names.pop()) if len(names) == 1 else "shared link"
 
 
-def _middles(links: tuple[Link, ...], places: dict[str, Point]) -> dict[Link, Point]:
+def _middles(links: list[Link], places: dict[str, Point]) -> dict[Link, Point]:
     parallel = defaultdict(list)
     for link in links:
         parallel[tuple(sorted(end.node for end in link.ends))].append(link)
@@ -133,12 +114,6 @@ def _short(name: str) -> str:
     """Names tend to differ at their ends."""
     half = _LONGEST_NAME // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
-
-
-def _wire_tip(wire: WireVerdict | None, interval: float) -> str:
-    if wire is None:
-        return "not measured"
-    return wire.figures.reason or f"ok, {bit_rate(wire.bytes, interval)}"
 
 
 def _node_tip(node: NodeVerdict | None) -> str:

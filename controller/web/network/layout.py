@@ -1,13 +1,13 @@
 """Where each node stands on the map. The same topology always gives the same places.
 
-A fabric is drawn in tiers, as its designers draw it. Any other network is laid out by NetworkX's
-springs, and each node then takes the nearest free cell of a grid, so that no two names overlap.
+A fabric is drawn in tiers, as its designers draw it, and nodes that all share one link in a ring.
+Any other network is laid out by NetworkX's springs, and each node then takes the nearest free cell
+of a grid, so that no two names overlap. A shared link has a place too, under its name.
 """
 
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations
 from statistics import fmean
 
 import networkx as nx
@@ -16,6 +16,7 @@ import numpy as np
 from pqm.network.topology import Topology
 
 _WIDEST_TIER = 14  # nodes whose names fit side by side
+_LARGEST_RING = 48  # nodes
 _CELLS_PER_NODE = 3
 _MOST_COLUMNS = 15
 _SPRINGS_BELOW = 500  # nodes. From here on NetworkX's springs need SciPy, and ForceAtlas2 does not
@@ -33,8 +34,14 @@ class Layout:
 def lay_out(topology: Topology) -> Layout:
     graph = nx.Graph()
     graph.add_nodes_from(topology.by_name)
+    if len(graph) == 1:
+        return Layout(dict.fromkeys(graph, (50.0, 40.0)), 1, 2)
     for link in topology.links:
-        graph.add_edges_from(combinations((end.node for end in link.ends), 2))
+        nodes = [end.node for end in link.ends]
+        graph.add_edges_from([nodes] if len(nodes) == 2 else [(n, link.name) for n in nodes])
+    hubs = [name for name in graph if name not in topology.by_name]
+    if len(hubs) == 1 and graph.degree[hubs[0]] == len(topology.nodes) <= _LARGEST_RING:
+        return _in_a_ring(list(topology.by_name), hubs[0])
     tiers = list(nx.bfs_layers(graph, [node.name for node in topology.nodes if node.edges]))
     order = {name: at for at, name in enumerate(graph)}
     tiers = [sorted(tier, key=order.__getitem__) for tier in tiers]
@@ -47,6 +54,15 @@ def lay_out(topology: Topology) -> Layout:
     ):
         return _in_tiers(graph, tiers)
     return _on_a_grid(list(graph), _sprung(graph))
+
+
+def _in_a_ring(names: list[str], hub: str) -> Layout:
+    """Clockwise from the top."""
+    places, across = {hub: (50.0, 48.0)}, min(44, 16 + 2 * len(names))
+    for at, name in enumerate(names):
+        angle = math.tau * at / len(names)
+        places[name] = 50 + across * math.sin(angle), 48 - 40 * math.cos(angle)
+    return Layout(places, len(names) // 2, max(6, round(len(names) * 0.45)))
 
 
 def _in_tiers(graph: nx.Graph, tiers: list[list[str]]) -> Layout:

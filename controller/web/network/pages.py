@@ -1,5 +1,6 @@
 """What the pages of the network, of a wire or router, and of one of their incidents show."""
 
+import re
 from collections import Counter
 from typing import Any
 
@@ -95,9 +96,10 @@ def _charted(incident: Incident) -> Place:
 
 
 def _touches(other: Place, place: Place) -> bool:
-    """A router and its wires do, and so do the two wires of a cable."""
+    """A router and its wires do, as do a cable's two wires, and a shared link and its pairs."""
     if other.kind is place.kind:
-        return other != place and other.label.split(" → ") == place.label.split(" → ")[::-1]
+        ends, others = (set(re.split(" [→↔] ", each.label)) for each in (place, other))
+        return other != place and (ends <= others or others <= ends)
     return bool(set(place.nodes) & set(other.nodes))
 
 
