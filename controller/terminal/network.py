@@ -6,7 +6,7 @@ from rich.text import Text
 from controller.history.network_reader import NetworkStatus
 from controller.terminal.access import new_table
 from controller.web.network.place_status import PlaceStatus, statuses_of
-from controller.web.wording import duration
+from controller.web.wording import brief, duration
 from pqm.formatting import count, packets_of
 from pqm.judging.place import PlaceKind
 from pqm.protocol.verdict import Status
@@ -27,7 +27,9 @@ def network_view(
         return Group(*lines)
     listed = sorted(statuses_of(network), key=lambda status: status.rank)
     listed = [s for s in listed if s.place.kind is PlaceKind.ROUTER or s.shade != Status.OK]
-    rows = ((s.place.label, Text(_word(s), styles[s.shade]), _latest(s)) for s in listed[:most])
+    rows = (
+        (brief(s.place.label), Text(_word(s), styles[s.shade]), _latest(s)) for s in listed[:most]
+    )
     more = [Text(f"and {len(listed) - most:,} more")] if len(listed) > most else []
     return Group(*lines, new_table(("ROUTER OR WIRE", "STATUS", "LATEST INTERVAL"), rows), *more)
 

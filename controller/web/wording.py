@@ -105,11 +105,22 @@ def sentence(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
+def brief(text: str) -> str:
+    """With only the first two ends of each link that has more than four."""
+    return re.sub(
+        r"(?: ↔ \S+){4,}",
+        lambda found: f" ↔ {found[0].split()[1]} and {found[0].count('↔') - 1} more ends",
+        text,
+    )
+
+
 def split_at_place(incident: Incident) -> tuple[str, str, str]:
     """Its sentence in three parts, of which the second is its place's label, or empty."""
     text = incident.sentence
     found = re.search(rf"(?<!\S){re.escape(incident.place.label)}(?![\w-])", text)
-    return (text[: found.start()], found[0], text[found.end() :]) if found else (text, "", "")
+    if found is None:
+        return brief(text), "", ""
+    return text[: found.start()], brief(found[0]), text[found.end() :]
 
 
 def victims(incident: Incident) -> str:
@@ -140,6 +151,7 @@ def causes(link: LinkVerdict) -> str:
 
 
 FILTERS: dict[str, Callable[..., Any]] = {
+    "brief": brief,
     "causes": causes,
     "clock": clock,
     "count": count,

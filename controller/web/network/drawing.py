@@ -54,7 +54,9 @@ def draw(network: NetworkStatus) -> Map:
     strokes = [s for link, at in middles.items() for s in lines.of_cable(link, _rounded(at))]
     strokes += [stroke for link in shared for stroke in lines.of_shared(link)]
     hubs = [
-        Dot(wire.name, _hub_name(link), places[link.name], lines.shade(wire), lines.tip(wire))
+        Dot(
+            wire.name, _hub_name(link), places[link.name], lines.shade_of_hub(link), lines.tip(wire)
+        )
         for link in shared
         for wire in link.wires
     ]

@@ -14,7 +14,7 @@ Point = tuple[float, float]
 
 ON_TOP = (Status.OK, WAITING, Status.INCONCLUSIVE, STALE, Status.FAULTY)
 _THINNEST = 1.2  # pixels
-_THICKEST_SPOKE = 4.0
+_THICKEST_SPOKE = 2.5
 _MOST_PAIRS = 40  # of one shared link, the worst
 
 
@@ -57,10 +57,10 @@ class Strokes:
 
     def of_shared(self, link: Link) -> Iterator[Stroke]:
         """A spoke is red if the faults have its node in common, or if no pair is to blame."""
-        whole, ends = link.wires[0], set(link.ends)
-        pairs = [w for w in self._wires.values() if not w.wire.shared and w.wire.ends[0] in ends]
+        whole, pairs = link.wires[0], self._pairs(link)
         faulty = [pair for pair in pairs if pair.figures.status is Status.FAULTY]
         faults = Counter(end for pair in faulty for end in pair.wire.ends)
+        passed = {e for pair in pairs if pair.figures.status is Status.OK for e in pair.wire.ends}
         loads: Counter[End] = Counter()
         for pair in pairs:
             loads.update(dict.fromkeys(pair.wire.ends, pair.bytes))
@@ -69,11 +69,21 @@ class Strokes:
             shade = self.shade(whole)
             if faulty:
                 shade = Status.FAULTY if faults[end] == len(faulty) > 1 else Status.OK
+            elif shade is Status.INCONCLUSIVE and end in passed:
+                shade = Status.OK
             width, start = _width(loads[end] / most, _THICKEST_SPOKE), self._places[end.node]
             tip = f"{end}\n{bit_rate(loads[end], self._interval)}" if pairs else self.tip(whole)
             yield Stroke(whole.name, start, hub, width, shade, tip, thin=not faulty)
         for pair in sorted(faulty, key=lambda pair: -pair.figures.differing)[:_MOST_PAIRS]:
             yield from self._of_pair(pair.wire)
+
+    def shade_of_hub(self, link: Link) -> str:
+        wires = [*link.wires, *(pair.wire for pair in self._pairs(link))]
+        return max(map(self.shade, wires), key=ON_TOP.index)
+
+    def _pairs(self, link: Link) -> list[WireVerdict]:
+        ends = set(link.ends)
+        return [w for w in self._wires.values() if not w.wire.shared and w.wire.ends[0] in ends]
 
     def shade(self, wire: Wire) -> str:
         seen = self._wires.get(wire.name)

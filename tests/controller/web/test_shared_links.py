@@ -26,7 +26,7 @@ def story(topology, is_faulty, pairs=()):
 def overlay(is_faulty):
     nodes = tuple(Node(f"worker-{n}", ("cali*",)) for n in range(20))
     link = Link(tuple(End(node.name, "flannel.1") for node in nodes))
-    return story(Topology(nodes, (link,)), lambda w: w.shared or is_faulty(w), link.pairs)
+    return story(Topology(nodes, (link,)), lambda w: not w.shared and is_faulty(w), link.pairs)
 
 
 def fabric():
@@ -42,6 +42,8 @@ def test_the_pair_that_suffers_is_shown_everywhere(site):
     assert page.count('class="cable"') == 20 + 2
     assert page.count("url(#small-arrow)") == 1
     assert f'class="faulty thin" tabindex="-1" aria-label="{name}' in page
+    assert 'class="hub faulty"' in page
+    assert "worker-1:flannel.1 and 18 more ends" in site.get("/place", name=name).text
     links = {link["name"]: link for link in site.get("/api/v1/network").json()["links"]}
     assert (links[name]["status"], links[name]["to"]) == ("faulty", "worker-9")
     assert [c["faulty"] for c in site.get("/api/v1/network/series", wire=name).json()] == [1]
