@@ -3,6 +3,7 @@
 import json
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Protocol
 
 from pqm.errors import InputError
@@ -72,7 +73,8 @@ def attach_network(
 ) -> Iterator[Monitor]:
     """Watch a whole Mininet network, whose links and edges are read from `net`.
 
-    The `routers` are by default the hosts that forward. `nat` names those that translate addresses.
+    Each switch, and each host that forwards, is a node with an agent, unless `routers` lists the
+    nodes. `nat` names those that translate addresses.
     `port` turns the dashboard on. `settings` are those of a network, such as `interval`.
     """
     layout = discover(net, routers, nat)
@@ -86,12 +88,24 @@ def _watching(
     layout: Layout, spaces: Sequence[Namespace], port: int | None, settings: dict[str, Any]
 ) -> Iterator[Monitor]:
     with Supervisor() as supervisor:
-        broker = Loopback(supervisor).free_tcp_address()
+        loopback = Loopback(supervisor)
+        broker = loopback.free_tcp_address()
         for space in spaces:
-            open_gateway(supervisor, space, broker)
+            if not space.is_ours:
+                open_gateway(supervisor, space, broker)
         monitor = Monitor(supervisor, broker, port)
-        monitor.start(layout, {"interval": 1, "port": CONTROL_PORT, **settings})
+        monitor.start(_apart(layout, loopback), {"interval": 1, "port": CONTROL_PORT, **settings})
         yield monitor
+
+
+def _apart(layout: Layout, loopback: Loopback) -> Layout:
+    """Agents that share the machine's namespace each need a UDP port of their own."""
+    sharing = [name for name, keys in layout.nodes.items() if keys.get("only_listed")]
+    moved = {
+        name: {**layout.nodes[name], "listen": f"{loopback.host(0)}:{port}"}
+        for port, name in enumerate(sharing, CONTROL_PORT + 1)
+    }
+    return replace(layout, nodes={**layout.nodes, **moved})
 
 
 def _route(space: Namespace, address: str) -> dict[str, str]:

@@ -25,6 +25,11 @@ class Namespace:
         """What to put before a command so that it runs here."""
         return ["mnexec", "-a", str(self.pid)]
 
+    @property
+    def is_ours(self) -> bool:
+        """Whether the simulator itself is in it."""
+        return Path(f"/proc/{self.pid}/ns/net").samefile("/proc/thread-self/ns/net")
+
     def run(self, *command: str, feed: str = "") -> str:
         done = subprocess.run(
             [*self.launcher, *command], input=feed, capture_output=True, text=True, check=False
@@ -45,6 +50,12 @@ class Namespace:
         with self.entered():
             for name, value in settings.items():
                 Path("/proc/sys/net", name).write_text(str(value))
+
+    def setting(self, name: str) -> str | None:
+        """A value under /proc/sys/net, if this kernel has it."""
+        with self.entered():
+            file = Path("/proc/sys/net", name)
+            return file.read_text().strip() if file.exists() else None
 
     def socket(self, family: int, kind: int) -> socket.socket:
         """A socket that stays in this namespace, whichever thread uses it."""

@@ -17,6 +17,8 @@ from sim.scenarios.network import Demand, Detour, NetworkFault, NetworkScenario
 from sim.scenarios.scenario import Scenario
 from sim.simulation import Simulation
 from sim.supervisor import Supervisor
+from tests.support.namespaces import Namespace
+from tests.support.needs import program
 from tests.support.simulator import EXAMPLES, need, on_both_backends
 
 DIAMOND = (("a", "b"), ("a", "d"), ("b", "c"), ("d", "c"))
@@ -74,6 +76,14 @@ def test_agents_attach_to_a_users_whole_mininet():
     done = subprocess.run(script, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     assert done.stdout.splitlines()[-1].startswith("faulty the firewall on r2 dropped")
+
+
+def test_the_switches_of_a_users_tree_are_nodes():
+    need("mininet")
+    program("brctl", "bridge-utils")
+    with closing(Namespace()) as machine:  # Mininet makes its switches where the script runs
+        told = machine.run(sys.executable, EXAMPLES / "own_tree.py")
+    assert told.splitlines()[-1].startswith("faulty the firewall on s1 dropped")
 
 
 def test_the_example_has_equal_cost_routes_that_a_detour_narrows():
