@@ -67,9 +67,11 @@ static bool place_frame(Walk *walk, const Route *route, const Heading *heading, 
     const bool leaving = frame->packet_type == PACKET_OUTGOING;
     if (!is_handled(route, heading) || (walk->table.only_listed && !route->listed)) return false;
     if (frame->captured >= ETH_HLEN && !(at[0] & 1)) {
+        Sent *known = route->bridge ? remember(walk->sent, route, heading, at, frame->captured, frame->time) : NULL;
         if (!leaving) {
             frame->packet_type = route->ours ? PACKET_HOST : PACKET_OTHERHOST;
-        } else if (route->bridge && is_further_copy(walk->sent, route, heading, at, frame->captured, frame->time)) {
+            if (known) known->waiting++;
+        } else if (known && is_further_copy(known, route->bridge_port)) {
             if (!route->link) return false;
             frame->packet_type = PACKET_FLOODED;
         }

@@ -149,7 +149,8 @@ static bool is_handled(const Route *route, const Heading *heading) {
     if (route->bridge && !route->ours) return true;
     if (heading->type == ETH_P_PPP_SES) return false; /* its packet shows on the PPP device */
     if (!route->ours && (heading->ethernet || !leaving)) return false;
-    return leaving || !is_undeliverable(route, heading->type, false);
+    if (leaving) return route->bridge || !route->tagged; /* else of a VLAN in another namespace */
+    return !is_undeliverable(route, heading->type, false);
 }
 
 /* Most frames are like one just before. */
@@ -173,18 +174,26 @@ static Route route_of(const Table *table, KnownRoute *cache, const Heading *head
 enum { SENT_BITS = 14, COMPARED_BYTES = 96, COPY_NANOSECONDS = 1000000000 };
 typedef struct {
     int64_t time;
-    uint32_t hash, port;
+    uint32_t hash;
+    uint32_t port;    /* by which its first copy left, or 0 */
+    uint32_t waiting; /* how often it has arrived and not left: a guest may hand it back unchanged */
 } Sent;
 
-static bool is_further_copy(Sent *sent, const Route *route, const Heading *heading, const uint8_t *frame,
-                            size_t size, int64_t time) {
-    uint64_t words[1 + COMPARED_BYTES / 8] = {0}, hash = route->bridge ^ (size -= heading->payload) << 32;
+static Sent *remember(Sent *sent, const Route *route, const Heading *heading, const uint8_t *frame, size_t size,
+                      int64_t time) {
+    size -= heading->payload;
+    uint64_t words[1 + COMPARED_BYTES / 8] = {0}, hash = route->bridge ^ (uint64_t)size << 32;
     memcpy(words, frame, ETH_ALEN);
     memcpy(words + 1, frame + heading->payload, size < COMPARED_BYTES ? size : COMPARED_BYTES);
     for (size_t i = 0; i < sizeof words / 8; i++) hash = (hash ^ words[i]) * 0x9E3779B97F4A7C15ull, hash ^= hash >> 29;
-    Sent *first = &sent[hash >> (64 - SENT_BITS)];
-    if (first->hash == (uint32_t)hash && first->port != route->bridge_port && time - first->time < COPY_NANOSECONDS)
-        return true;
-    *first = (Sent){time, hash, route->bridge_port};
+    Sent *known = &sent[hash >> (64 - SENT_BITS)];
+    if (known->hash != (uint32_t)hash || time - known->time > COPY_NANOSECONDS) *known = (Sent){.hash = hash};
+    known->time = time;
+    return known;
+}
+
+static bool is_further_copy(Sent *known, uint32_t port) {
+    if (!known->waiting && known->port && known->port != port) return true;
+    known->waiting -= !!known->waiting, known->port = port;
     return false;
 }

@@ -19,7 +19,8 @@ class Ends:
         self._subnets: dict[int, set[bytes]] = {}
         for index, value in addresses:
             self._subnets.setdefault(index, set()).add(packed(str(value)))
-        self.bridged = any(e.kind == "bridge" for layers in self._layers.values() for e in layers)
+        below = (listing.stack.below(each) for layers in self._layers.values() for each in layers)
+        self.bridged = any(each.kind == "bridge" for lowers in below for each in lowers)
 
     def edge_subnets(self) -> tuple[bytes, ...]:
         linked = {each.index for layers in self._layers.values() for each in layers}

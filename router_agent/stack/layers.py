@@ -11,8 +11,9 @@ from router_agent.system.devices import Device
 
 SWITCHES = ("bridge", "openvswitch")
 _BUILT_ON_A_PARENT = ("vlan", "macvlan", "macvtap", "ipvlan", "ipvtap")
+_MASTERS = (*SWITCHES, "bond", "team", "vrf")
 # These show again what passes another device, or show no packets of a network.
-_NEVER_BOTTOM = (*SWITCHES, "bond", "team", "vrf", "ifb", "loopback", "can", "monitor", "nlmon")
+_NEVER_BOTTOM = (*_MASTERS, "ifb", "loopback", "can", "monitor", "nlmon")
 
 
 class Stack:
@@ -21,13 +22,17 @@ class Stack:
         self.by_name = {device.name: device for device in devices.values()}
         self._uppers: dict[int, list[Device]] = defaultdict(list)
         self._lowers: dict[int, list[Device]] = defaultdict(list)
-        self._conduits = set()  # a DSA switch's ports share one, which sees all their frames
+        # Their frames are taken above them: a DSA switch's conduit, and the virtual function that
+        # carries some of a Hyper-V or virtio card's traffic.
+        self._conduits = set()
         # Open vSwitch's ports have its datapath as master. Its own interfaces have no tie to that.
         internal = [each for each in devices.values() if each.kind == "openvswitch"]
         datapaths = {each.master for each in devices.values()} & {each.index for each in internal}
         for device in devices.values():
-            if master := devices.get(device.master):
+            if (master := devices.get(device.master)) and master.kind in _MASTERS:
                 self._lay(master, device)
+            elif master:
+                self._conduits.add(device.index)
             if (parent := devices.get(device.parent)) and parent is not device:
                 if device.kind in _BUILT_ON_A_PARENT:
                     self._lay(device, parent)

@@ -16,6 +16,7 @@ from router_agent.system.devices import Device, DeviceTable, read_port_vlans
 _MPLS_SETTINGS = Path("/proc/sys/net/mpls/conf")
 _RECHECK = 1.0  # seconds between looks at what makes no event, such as MPLS being switched on
 _LINGER = 3.0  # seconds for which a device's last frames may wait in a ring
+_HANDOVER = 0.5  # the same for one that has gone on standby, on which frames still arrive
 
 
 class View(NamedTuple):
@@ -33,8 +34,8 @@ class StackWatch:
         self._lock = threading.Lock()
         self._devices = DeviceTable()
         self._indexes: dict[str, int] = {}
-        self._working: dict[int, Device] = {}  # each as it was when it last had a carrier
-        self._stopped: dict[int, float] = {}  # when those that have none lost it
+        self._working: dict[int, Device] = {}  # each as it was when it last passed frames
+        self._stopped: dict[int, float] = {}  # until when those that have stopped are kept so
         self._mpls: set[int] = set()
         self._checked, self._stale = time.monotonic(), False
         self._view = self._build(self._checked)
@@ -46,8 +47,8 @@ class StackWatch:
             self._stale |= self._devices.update()
             if now - self._checked > _RECHECK:
                 self._checked = now
-                self._stale |= bool(self._stopped) or self._taking_mpls() != self._mpls
-            if self._stale:
+                self._stale |= self._taking_mpls() != self._mpls
+            if self._stale or min(self._stopped.values(), default=now) < now:
                 self._view, self._stale = self._build(now), False
         return self._view
 
@@ -73,9 +74,14 @@ class StackWatch:
 
     def _lingering(self, now: float) -> dict[int, Device]:
         """A device that has just stopped or gone, as it was: its frames are still to be read."""
-        running = {i: each for i, each in self._devices.devices.items() if each.up and each.carrier}
-        since = {i: self._stopped.get(i, now) for i in self._working if i not in running}
-        self._stopped = {index: then for index, then in since.items() if now - then < _LINGER}
+        connected = {i: d for i, d in self._devices.devices.items() if d.up and d.carrier}
+        running = {index: device for index, device in connected.items() if not device.standby}
+        until = {
+            index: self._stopped.get(index, now + (_HANDOVER if index in connected else _LINGER))
+            for index in self._working.keys() - running.keys()
+            if index not in connected or connected[index].master == self._working[index].master
+        }
+        self._stopped = {index: then for index, then in until.items() if now < then}
         lingering = {index: self._working[index] for index in self._stopped}
         self._working = running | lingering
         return lingering

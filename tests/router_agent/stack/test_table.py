@@ -80,7 +80,7 @@ def test_a_frame_counts_once_whichever_layer_is_listed(name):
 def test_what_the_machine_neither_routes_nor_switches_is_left_out():
     frames = arrives(3, tags=[20]), arrives(11, GUEST), arrives(2, GUEST), arrives(2, tags=[21])
     frames += leaves(2, GUEST), arrives(2, kind=PPPOE), leaves(2, kind=PPPOE), arrives(2, kind=MPLS)
-    assert sort(listing(TOWER, ["bond0"]), *frames) == [None] * 8
+    assert sort(listing(TOWER, ["bond0"]), leaves(2, tags=[21]), *frames) == [None] * 9
     assert sort(listing(TOWER, ["bond0"]), frames[-1], mpls=[4]) == [("bond0", HOST)]
 
 
@@ -97,6 +97,18 @@ def test_further_copies_of_a_flooded_frame_count_only_on_a_link():
     flood = leaves(8, GUEST), leaves(2, GUEST, [20]), leaves(10, GUEST)
     once = [("", OUTGOING), ("bond0", FLOODED), None]
     assert sort(listing(TOWER, ["bond0"]), *flood, *flood) == once + once
+
+
+def test_a_frame_that_a_guest_hands_back_unchanged_is_no_copy():
+    came = [(port, SWITCHED, PEER + GUEST, [20], IP) for port in (2, 8)]
+    frames = came[0], leaves(8, GUEST), came[1], leaves(10, GUEST), leaves(2, GUEST, [20])
+    found = sort(listing(TOWER, ["bond0"]), *frames)
+    assert [kind for _, kind in found] == [SWITCHED, OUTGOING, SWITCHED, OUTGOING, FLOODED]
+
+
+def test_a_virtual_function_is_captured_at_the_card_that_it_serves():
+    devices = [device(2, "eth0"), device(3, "enP1s1", master=2)]
+    assert sort(listing(devices, ["eth0"]), arrives(3), arrives(2)) == [None, ("eth0", HOST)]
 
 
 def test_a_vlan_or_macvlan_that_is_a_link_takes_its_frames_from_its_parent():
