@@ -7,6 +7,8 @@ its downstream link with its firewall and queues, and its upstream link with its
 
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from pqm.judging.reported_drops import ReportedDrops
 from pqm.protocol.drops import MOST_PACKETS, Drop, DropAccount, DropTotals
 from pqm.protocol.spec import PathSpec
@@ -41,15 +43,25 @@ def accounts_since(
 def _difference(old: DropTotals, new: DropTotals) -> DropAccount:
     """If the agent has restarted meanwhile, all that it has counted is new."""
     is_same = old.epoch == new.epoch
-    drops = [
-        Drop(kind.partition(" ")[0], rise, kind.partition(" ")[2], before)
+    rises = {
+        Drop(kind.partition(" ")[0], 0, kind.partition(" ")[2], before): rise
         for before, earlier, later in (
             (True, old.before, new.before),
             (False, old.after, new.after),
         )
         for kind, total in later.items()
         if (rise := total - is_same * earlier.get(kind, 0)) > 0
-    ]
+    }
+    earlier_parts = {replace(part, packets=0): part.packets for part in old.parts if is_same}
+    drops = []
+    for part in new.parts:  # each is taken out of its reason's total, and adds nothing to it
+        whole = Drop(part.reason, 0, part.interface, part.before)
+        whole = whole if whole in rises else replace(whole, interface="")
+        rise = part.packets - earlier_parts.get(replace(part, packets=0), 0)
+        if (rise := min(rise, rises.get(whole, 0))) > 0:
+            drops.append(replace(part, packets=rise, near=0))
+            rises[whole] -= rise
+    drops += [replace(whole, packets=rise) for whole, rise in rises.items() if rise]
     return DropAccount(tuple(drops), is_same and new.complete)
 
 

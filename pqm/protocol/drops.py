@@ -14,13 +14,16 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 import msgspec
 from msgspec.structs import replace
 
-MOST_DROPS = 8  # entries in one account; an operator reads the first two or three
+MOST_DROPS = 8  # kinds in one account; an operator reads the first two or three
+MOST_SHARES = 16  # entries in one, with a firewall's kinds divided among its rules
 MOST_CAUSES = 8  # likewise, of a link or an incident
 MOST_PACKETS = 2**53  # a liar may claim more, and must not overflow what is stored
+LONGEST_TEXT = 256  # of each part of a rule
+FIREWALL = "firewall"  # the reason that has rules
 
 _Count: TypeAlias = Annotated[int, msgspec.Meta(ge=0, le=MOST_PACKETS)]
 _Word: TypeAlias = Annotated[str, msgspec.Meta(max_length=32)]
-_Text: TypeAlias = Annotated[str, msgspec.Meta(max_length=256)]
+_Text: TypeAlias = Annotated[str, msgspec.Meta(max_length=LONGEST_TEXT)]
 
 
 class Cause(StrEnum):
@@ -98,9 +101,7 @@ class DropReason(NamedTuple):
 
 
 REASONS = {
-    "firewall": DropReason(
-        Cause.FILTER, "its firewall", "nft list ruleset", "the firewall on {at}"
-    ),
+    FIREWALL: DropReason(Cause.FILTER, "its firewall", "nft list ruleset", "the firewall on {at}"),
     "tc-ingress": DropReason(
         Cause.FILTER, "a tc filter{on}", "tc -s filter show{dev} ingress", "a tc filter on {at}"
     ),
@@ -186,6 +187,7 @@ _Kind: TypeAlias = Annotated[str, msgspec.Meta(max_length=64)]
 _ByKind: TypeAlias = Annotated[
     dict[_Kind, _Count], msgspec.Meta(max_length=MOST_DROPS + len(REASONS))
 ]
+_Drops: TypeAlias = Annotated[tuple[Drop, ...], msgspec.Meta(max_length=MOST_SHARES)]
 
 
 class DropTotals(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -195,12 +197,13 @@ class DropTotals(msgspec.Struct, array_like=True, frozen=True, gc=False):
     before: _ByKind = {}
     after: _ByKind = {}
     complete: bool = False  # as in an account
+    parts: _Drops = ()  # on a path: of those, the totals of the latest kinds and rules
 
 
 class DropAccount(msgspec.Struct, array_like=True, frozen=True, gc=False):
     """One router's word on one interval."""
 
-    drops: Annotated[tuple[Drop, ...], msgspec.Meta(max_length=MOST_DROPS)] = ()  # largest first
+    drops: _Drops = ()  # the largest kind first
     complete: bool = False  # whether its kernel can have dropped none that is not counted
 
 
