@@ -24,6 +24,7 @@ from controller.history.model.values import Event, Stored
 from controller.history.network_reader import NetworkReader, NetworkStatus
 from controller.history.notice_queue import NoticeQueue
 from controller.history.reader import HistoryReader
+from controller.incident_metrics import of_open_incidents
 from controller.place_metrics import LABELS, of_places
 from pqm import __version__
 from pqm.config.controller import WEBHOOK
@@ -170,8 +171,9 @@ def _of_incidents(statuses: Sequence[PathStatus], others: Sequence[Incident]) ->
                 far, kind = "", AGENT_SILENT if heard else SOURCE_SILENT
             each.add_metric([path.name, place.nodes[0], far, str(incident.id), kind], 1)
     yield each
-    distinct = {i.id for i in (*others, *(i for path in statuses for i in path.incidents))}
+    distinct = {i.id: i for i in (*others, *(i for path in statuses for i in path.incidents))}
     yield Family("gauge", "pqm_incidents_open", "Open incidents", value=len(distinct))
+    yield from of_open_incidents(distinct.values())
 
 
 def _of_gaps(statuses: Sequence[PathStatus]) -> Iterator[Family]:
@@ -254,11 +256,14 @@ def _of_nodes(network: NetworkStatus) -> Iterator[Family]:
     offset = _gauge("node_clock_offset_seconds", "How far its clock is ahead", ["node"])
     meaning = "1 for each interface that forwards traffic and is not described"
     unlisted = _gauge("node_unlisted_interface", meaning, ["node", "interface"])
+    remarks = _gauge("node_remark", "1 for each router with a remark", ["node"])
     for name, node in network.nodes.items():
+        if node.remark:
+            remarks.add_metric([name], 1)
         if node.state is not PointState.OK:
             trouble.add_metric([name, node.state.value], 1)
         if node.clock_offset_ms is not None:
             offset.add_metric([name], node.clock_offset_ms / 1000)
         for interface in node.unlisted:
             unlisted.add_metric([name, interface], 1)
-    yield from (trouble, offset, unlisted)
+    yield from (trouble, offset, remarks, unlisted)

@@ -62,11 +62,14 @@ class Notice:
             f"{each['detail']})"
             for each in incident.get("causes", ())
         )
+        advice = (f"{each['text']}: {each['setting']}" for each in incident.get("advice", ()))
         facts = {
             "Where": self.place,
             "Kind": incident["kind"],
+            "Suspect": ", ".join(incident.get("suspect_nodes", ())),
             "Cause": ", ".join(causes),
             "Next": "; ".join(incident.get("next_steps", ())),
+            "Advice": "" if self.closed else "; ".join(advice),
             "Paths": ", ".join(incident.get("paths", ())),
             "Flows": incident["flows_summary"],
             "Start": utc(incident["start"]),

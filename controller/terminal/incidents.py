@@ -95,14 +95,18 @@ def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
     for finding in incident.findings:
         times = " to ".join(local_time(t) for t in (finding.start, finding.end) if t is not None)
         yield "Finding", f"{times}: {finding.text}" if times else finding.text
-    for cause in incident.causes:
+    for cause in incident.told_causes:
         words = f"{cause.node} dropped {formatting.count(cause.packets, 'packet')}: {cause.detail}"
         yield "Expected" if cause.expected else "Cause", words
+        if cause.rule and cause.rule.text:
+            yield "Rule", f"{formatting.printable(cause.rule.text)} # handle {cause.rule.handle}"
     if lost := incident.wire_loss:
         advice = "" if incident.place.kind is PlaceKind.ROUTER else ": suspect the wire"
         yield "Cause", f"no router admits to {formatting.count(lost, 'packet')}{advice}"
     for step in incident.next_steps:
         yield "Next", step
+    for words, line in incident.advice:
+        yield "Advice", f"{words}: {line}"
     if incident.suspects:
         yield "Suspect", ", ".join(" → ".join(link) for link in incident.suspects)
     yield "Flows", f"{wording.victims(incident)} {wording.victims_when(incident)}"

@@ -25,6 +25,8 @@ def network_view(
     ]
     if network.current is None:
         return Group(*lines)
+    remarks = [f"{node.name}: {node.remark}" for node in network.nodes.values() if node.remark]
+    lines += [Text(remark, "yellow") for remark in remarks[:most]]
     listed = sorted(statuses_of(network), key=lambda status: status.rank)
     listed = [s for s in listed if s.place.kind is PlaceKind.ROUTER or s.shade != Status.OK]
     rows = (

@@ -8,9 +8,10 @@ from typing import Any
 
 from controller.history.model.incident import AGENT_SILENT, SOURCE_SILENT, Incident
 from controller.history.model.path_status import STALE, WAITING
-from pqm.formatting import count, endpoint, packets_of, percent, protocol
+from pqm.formatting import count, endpoint, packets_of, percent, printable, protocol
 from pqm.judging import sentences
 from pqm.judging.place import Place
+from pqm.protocol.drops import joined_causes
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
 
 _TIME_FORMATS = {
@@ -157,9 +158,11 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "count": count,
     "duration": duration,
     "endpoint": endpoint,
+    "joined_causes": joined_causes,
     "kind": KINDS.__getitem__,
     "packets_of": packets_of,
     "percent": percent,
+    "printable": printable,
     "point_state": POINT_STATES.__getitem__,
     "protocol": protocol,
     "sentence": sentence,

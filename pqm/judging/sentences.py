@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from pqm.findings.finding import DOWN, Finding
 from pqm.formatting import count, packets_of, percent
 from pqm.judging.place import Place, PlaceKind
-from pqm.protocol.drops import LossCause
+from pqm.protocol.drops import LossCause, joined_causes
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
 WIRE_COMMAND = "ip -s -s link show"
@@ -69,7 +69,7 @@ def fault(place: Place, figures: Figures, how: str = "") -> str:
     head = f"{place.name} {harm(figures)}{inside}"
     if figures.kind == Kind.DROP and (culprit := _culprit(figures)):
         where = "" if place.kind is PlaceKind.ROUTER else f" on {place.name}"
-        head, why = f"{culprit} {harm(figures)}{where}", ""
+        head, why = f"{culprit} {harm(figures)}{where}{_by_rules(figures)}", ""
     elif figures.kind == Kind.DROP and findings and not figures.missing:
         head = place.name + inside
     clauses = [finding.text for finding in findings[:_FINDINGS_TOLD]]
@@ -143,21 +143,34 @@ def next_steps(place: Place, figures: Figures) -> list[str]:
 
 
 def _unexpected(figures: Figures) -> list[LossCause]:
-    return [cause for cause in figures.causes if not cause.expected]
+    return [cause for cause in joined_causes(figures.causes) if not cause.expected]
 
 
 def _culprit(figures: Figures) -> str:
     """Such as "the firewall on west", if that alone accounts for the loss."""
     found = _unexpected(figures)
-    return found[0].culprit if len(found) == 1 and _is_all(found[0], figures.missing) else ""
+    is_one = len({(each.node, each.reason, each.interface) for each in found}) == 1
+    return found[0].culprit if is_one and _is_all(found, figures.missing) else ""
 
 
-def _is_all(cause: LossCause, missing: int) -> bool:
-    return missing - cause.packets <= _WORTH_TELLING * missing
+def _by_rules(figures: Figures) -> str:
+    """Such as ", by the rule 'old quota' in inet fw forward", or nothing."""
+    found = _unexpected(figures)
+    rules = [(f"the {each.rule.words}", each) for each in found if each.rule]
+    if len(rules) == 1 and _is_all([rules[0][1]], sum(each.packets for each in found)):
+        return f", by {rules[0][0]}"
+    told = [f"{words} ({each.packets:,})" for words, each in rules[:_CAUSES_TOLD]]
+    if rest := sum(each.packets for _, each in rules[_CAUSES_TOLD:]):
+        told.append(f"and more ({rest:,})")
+    return f", by {', '.join(told)}" if told else ""
+
+
+def _is_all(found: Sequence[LossCause], missing: int) -> bool:
+    return missing - sum(cause.packets for cause in found) <= _WORTH_TELLING * missing
 
 
 def _listed(own: Sequence[LossCause], missing: int) -> str:
-    if len(own) == 1 and _is_all(own[0], missing):
+    if len(own) == 1 and _is_all(own, missing):
         return own[0].detail
     told = [f"{cause.detail} ({cause.packets:,})" for cause in own[:_CAUSES_TOLD]]
     if rest := sum(cause.packets for cause in own[_CAUSES_TOLD:]):

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from pqm.judging.reported_drops import ReportedDrops
 from pqm.protocol.drops import MOST_PACKETS, Drop, DropAccount, DropTotals
+from pqm.protocol.rule import Rule
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.totals import Totals
 
@@ -52,17 +53,22 @@ def _difference(old: DropTotals, new: DropTotals) -> DropAccount:
         for kind, total in later.items()
         if (rise := total - is_same * earlier.get(kind, 0)) > 0
     }
-    earlier_parts = {replace(part, packets=0): part.packets for part in old.parts if is_same}
+    earlier_parts = {_key(part): part.packets for part in old.parts if is_same}
     drops = []
     for part in new.parts:  # each is taken out of its reason's total, and adds nothing to it
         whole = Drop(part.reason, 0, part.interface, part.before)
         whole = whole if whole in rises else replace(whole, interface="")
-        rise = part.packets - earlier_parts.get(replace(part, packets=0), 0)
+        rise = part.packets - earlier_parts.get(_key(part), 0)
         if (rise := min(rise, rises.get(whole, 0))) > 0:
             drops.append(replace(part, packets=rise, near=0))
             rises[whole] -= rise
     drops += [replace(whole, packets=rise) for whole, rise in rises.items() if rise]
     return DropAccount(tuple(drops), is_same and new.complete)
+
+
+def _key(part: Drop) -> tuple[Drop, Rule | None]:
+    """A layer that is too large leaves out the texts of its rules."""
+    return part.kind, part.rule and replace(part.rule, text="")
 
 
 class ExpectedTotals:

@@ -6,24 +6,24 @@ is told to run, is decided by the reader from `REASONS`, so a router cannot dict
 
 import shlex
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from enum import StrEnum
 from fnmatch import fnmatchcase
 from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import msgspec
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
+
+from pqm.protocol.rule import Rule
 
 MOST_DROPS = 8  # kinds in one account; an operator reads the first two or three
 MOST_SHARES = 16  # entries in one, with a firewall's kinds divided among its rules
 MOST_CAUSES = 8  # likewise, of a link or an incident
 MOST_PACKETS = 2**53  # a liar may claim more, and must not overflow what is stored
-LONGEST_TEXT = 256  # of each part of a rule
 FIREWALL = "firewall"  # the reason that has rules
 
 _Count: TypeAlias = Annotated[int, msgspec.Meta(ge=0, le=MOST_PACKETS)]
 _Word: TypeAlias = Annotated[str, msgspec.Meta(max_length=32)]
-_Text: TypeAlias = Annotated[str, msgspec.Meta(max_length=LONGEST_TEXT)]
 
 
 class Cause(StrEnum):
@@ -34,17 +34,6 @@ class Cause(StrEnum):
     TTL = "ttl"
     INTERFACE = "interface"
     OTHER = "other"
-
-
-class Rule(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    """A firewall's rule, or without a handle, a chain's policy. All of it is the router's text."""
-
-    family: _Word
-    table: _Text
-    chain: _Text
-    handle: _Count | None = None
-    comment: _Text = ""
-    text: _Text = ""
 
 
 class Policy(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -65,7 +54,7 @@ class Policy(msgspec.Struct, array_like=True, frozen=True, gc=False):
         return f"{{ {', '.join(pairs)} }}"
 
     def document(self) -> dict[str, str | bool]:
-        given = msgspec.structs.asdict(self) | {"cause": self.cause.value}
+        given = asdict(self) | {"cause": self.cause.value}
         return {"in" if key == "arrived" else key: value for key, value in given.items() if value}
 
     @property
@@ -176,6 +165,18 @@ class Drop(msgspec.Struct, array_like=True, frozen=True, gc=False):
         return replace(self, packets=0, near=0, rule=None)
 
 
+def without_texts(drops: Iterable[Drop]) -> tuple[Drop, ...]:
+    return tuple(replace(each, rule=each.rule and replace(each.rule, text="")) for each in drops)
+
+
+def without_rules(drops: Sequence[Drop]) -> tuple[Drop, ...]:
+    kinds = {each.kind: [drop for drop in drops if drop.kind == each.kind] for each in drops}
+    return tuple(
+        replace(kind, packets=sum(d.packets for d in parts), near=sum(d.near for d in parts))
+        for kind, parts in kinds.items()
+    )
+
+
 def is_expected(expected: ExpectedDrops, node: str, drop: Drop) -> bool:
     return (node, cause_of(drop.reason)) in expected or any(
         name == node and isinstance(each, Policy) and each.covers(drop) for name, each in expected
@@ -227,6 +228,8 @@ class LossCause(msgspec.Struct, array_like=True, frozen=True, gc=False):
     def detail(self) -> str:
         if self.reason not in REASONS:
             return f"the kernel's reason {self.reason}"
+        if self.rule and self.reason == FIREWALL:
+            return f"its firewall's {self.rule.words}"
         return REASONS[self.reason].words.format(on=self.interface and f" on {self.interface}")
 
     @property
@@ -238,6 +241,8 @@ class LossCause(msgspec.Struct, array_like=True, frozen=True, gc=False):
     @property
     def command(self) -> str:
         """What to run on the node next."""
+        if self.rule and self.rule.listing:
+            return f"nft -a {self.rule.listing}"
         device = self.interface and f" dev {shlex.quote(self.interface)}"
         return REASONS.get(self.reason, REASONS["other"]).command.format(dev=device)
 
@@ -251,13 +256,38 @@ class LossCause(msgspec.Struct, array_like=True, frozen=True, gc=False):
             "detail": self.detail,
             "command": self.command,
             "expected": self.expected,
+            "in": self.arrived or None,
+            "new": self.new,
+            "rule": self.rule and self.rule.document(),
         }
 
 
 def add_causes(causes: Iterable[LossCause]) -> tuple[LossCause, ...]:
     """Those that are alike, summed. The largest come first, and expected ones last."""
+    summed = _summed(causes)
+    if len(summed) > MOST_CAUSES:
+        summed = joined_causes(summed)
+    largest_expected = [each for each in summed if each.expected][: MOST_CAUSES // 2]
+    others = [each for each in summed if not each.expected][: MOST_CAUSES - len(largest_expected)]
+    return (*others, *(each for each in summed if each.expected))[:MOST_CAUSES]
+
+
+def joined_causes(causes: Iterable[LossCause]) -> list[LossCause]:
+    """As they are read: those that differ only in `arrived` or `new` are one."""
+    alike: dict[LossCause, list[LossCause]] = {}
+    for each in causes:
+        alike.setdefault(replace(each, packets=0, arrived="", new=False), []).append(each)
+    joined = []
+    for parts in alike.values():
+        arrived = parts[0].arrived if len({each.arrived for each in parts}) == 1 else ""
+        new = all(each.new for each in parts)
+        joined += [replace(each, arrived=arrived, new=new) for each in parts]
+    return _summed(joined)
+
+
+def _summed(causes: Iterable[LossCause]) -> list[LossCause]:
     sums: Counter[LossCause] = Counter()
     for each in causes:
         sums[replace(each, packets=0)] += each.packets
     summed = [replace(each, packets=min(n, MOST_PACKETS)) for each, n in sums.most_common() if n]
-    return tuple(sorted(summed[:MOST_CAUSES], key=lambda each: each.expected))
+    return sorted(summed, key=lambda each: each.expected)

@@ -3,6 +3,7 @@
 import builtins
 import os
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import msgspec
@@ -13,7 +14,7 @@ from pqm.errors import InputError, Refused
 from pqm.flows.changes.signature import Signature
 from pqm.flows.sizes import Sizes
 from pqm.flows.summary import FlowSummary, ReportedFlows
-from pqm.protocol.drops import DropAccount
+from pqm.protocol.drops import DropAccount, without_rules, without_texts
 from pqm.protocol.keys import PathKeys
 from pqm.protocol.recording import Recording, SketchPair, Surroundings, flow_seed
 from pqm.protocol.spec import PathSpec
@@ -137,16 +138,33 @@ def _fitted(body: Body, spec: PathSpec) -> bytes:
     That limit allows four bytes for each counter, which leaves room in all but freak intervals.
     The drops may excuse a loss, so the bulky fields before them are emptied first.
     """
-    for name, empty in _BULKY.items() if body.drops else ():
+    for name, less in _reductions(body):
         if len(msgspec.msgpack.encode(body)) + _SEAL_BYTES <= layer_limit(spec):
             break
-        body = msgspec.structs.replace(body, **{name: empty})
+        body = msgspec.structs.replace(body, **{name: less})
     fields = list(msgspec.structs.astuple(body))
     while True:
         data = msgspec.msgpack.encode(fields)
         if len(data) + _SEAL_BYTES <= layer_limit(spec) or len(fields) == _FIRST_FIELDS:
             return data
         fields.pop()
+
+
+def _reductions(body: Body) -> Iterator[tuple[str, object]]:
+    """Fields with smaller values, the least missed first."""
+    if not (account := body.drops):
+        return
+    totals, replace = body.totals, msgspec.structs.replace
+    yield "drops", replace(account, drops=without_texts(account.drops))
+    if totals and (dropped := totals.dropped):
+        yield (
+            "totals",
+            replace(totals, dropped=replace(dropped, parts=without_texts(dropped.parts))),
+        )
+    yield from _BULKY.items()
+    if totals and (dropped := totals.dropped):
+        yield "totals", replace(totals, dropped=replace(dropped, parts=()))
+    yield "drops", replace(account, drops=without_rules(account.drops))
 
 
 def open_onion(envelope: Envelope, onion: bytes | None) -> list[Layer]:

@@ -14,7 +14,7 @@ from msgspec.structs import asdict, replace
 from pqm.delay import Delay
 from pqm.findings.finding import Finding
 from pqm.flows.evidence import FlowEvidence, FlowLoss
-from pqm.protocol.drops import LossCause
+from pqm.protocol.drops import LossCause, joined_causes
 
 
 class Status(StrEnum):
@@ -121,7 +121,7 @@ class LinkVerdict(msgspec.Struct, frozen=True, array_like=True, gc=False):
         fields = asdict(self) | {
             "flows": list(map(asdict, self.flows)),
             "findings": [finding.document() for finding in self.findings],
-            "causes": [cause.document() for cause in self.causes],
+            "causes": [cause.document() for cause in joined_causes(self.causes)],
             "delay": self.delay.document() if self.delay else None,
         }
         return {"from": fields.pop("upstream"), "to": fields.pop("downstream"), **fields}

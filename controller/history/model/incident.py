@@ -6,10 +6,10 @@ from controller.history.model.codec import Codec, Record
 from pqm.findings.finding import Finding, merged
 from pqm.flows.evidence import FlowLoss
 from pqm.formatting import count
-from pqm.judging import sentences
+from pqm.judging import advice, sentences
 from pqm.judging.place import WHOLE_NETWORK, Place, PlaceKind
 from pqm.network.spec import NAME as NETWORK
-from pqm.protocol.drops import LossCause
+from pqm.protocol.drops import LossCause, joined_causes
 from pqm.protocol.verdict import Kind
 
 SOURCE_SILENT = "source-silent"
@@ -143,6 +143,14 @@ class Incident(Record, frozen=True, kw_only=True):
     @property
     def next_steps(self) -> list[str]:
         return sentences.next_steps(self.place, self)
+
+    @property
+    def told_causes(self) -> list[LossCause]:
+        return joined_causes(self.causes)
+
+    @property
+    def advice(self) -> list[tuple[str, str]]:
+        return advice.advice(self.causes)
 
     @property
     def sentence(self) -> str:

@@ -1,13 +1,21 @@
 """Causes in an incident: its sentence, page, JSON, terminal view, log and metrics."""
 
+import json
 import re
 import time
+from collections import defaultdict
 from contextlib import nullcontext
 
 from msgspec.structs import replace
 
+from controller.history.network_reader import NetworkReader
+from controller.notices.notice import Notice
 from controller.terminal import incidents
+from controller.terminal.access import show
+from controller.terminal.network import network_view
+from pqm.findings.finding import routing_loop
 from pqm.protocol.drops import LossCause
+from pqm.protocol.rule import Rule
 from tests.support.dashboard import INTERVAL, Site
 from tests.support.histories import amended
 from tests.support.network_history import store_network, troubled_network
@@ -65,3 +73,63 @@ def test_a_routers_causes_reach_the_map_its_incident_and_the_metrics(tmp_path):
     assert incident["summary"].endswith("%): its firewall (7)")
     assert "As expected, <bdi>d</bdi> dropped 7 packets" in page
     assert re.search(r'node_dropped_packets_total\{.*cause="filter".*\} 7\b', metrics)
+
+
+def test_rules_loops_remarks_and_suspects_reach_every_reader_as_text(tmp_path, monkeypatch, capsys):
+    comment = '<b>"old"\n\x1b[2J'
+    rule = Rule("inet", "fw", "forward", 7, comment, "<u>udp drop")
+    causes = tuple(LossCause("d", "firewall", 3, arrived=name, rule=rule) for name in "xy")
+    loop = routing_loop("10.9.0.0/24", ["c", "d"], 40)
+
+    def told(node):
+        if node.name != "d":
+            return replace(node, remark="the host <10.0.0.5> is off" * (node.name == "a"))
+        figures = replace(node.figures, causes=causes, findings=(loop,))
+        return replace(node, figures=figures, suspects=("c",))
+
+    topology, (*_, last) = troubled_network()
+    links = tuple(replace(link, suspects=("e",)) for link in last.links)
+    last = replace(last, nodes=tuple(map(told, last.nodes)), links=links)
+    with Site(tmp_path / "history.db") as site:
+        store_network(site.history, (topology, [last]), time.time())
+        listed = site.get("/api/v1/incidents").json()
+        incident, wire = (next(i for i in listed if is_it(i)) for is_it in (_on_d, _on_a_wire))
+        page, wires = (site.get(f"/incidents/{each['id']}").text for each in (incident, wire))
+        home, metrics = site.get("/").text, site.get("/metrics").text
+        monkeypatch.setattr(incidents, "opened", lambda _: nullcontext(site.history.database))
+        incidents.show_incident(None, incident["id"], as_json=False)
+        network = NetworkReader(site.history.database).status(time.time())
+        show(network_view(network, defaultdict(str), time.time(), 20))
+    terminal = capsys.readouterr().out
+    notice = Notice(json.dumps({"event": "opened", "incident": incident}).encode()).text
+
+    (cause,) = incident["causes"]
+    assert (cause["packets"], cause["in"]) == (6, None)
+    assert cause["rule"] == {
+        "family": "inet",
+        "table": "fw",
+        "chain": "forward",
+        "handle": 7,
+        "comment": comment,
+        "text": rule.text,
+    }
+    for text in terminal, notice:
+        assert """rule '<b>"old"\\n\\x1b[2J' in inet fw forward""" in text and "\x1b" not in text
+        assert 'expected_drops = [{ cause = "filter", in = "x", rule = "<b>' in text
+        assert loop.text in text and re.search("Suspect:? +c", text)
+    assert "&lt;u&gt;udp drop # handle 7" in page and "expected_drops = [" in page
+    assert '<b>"old' not in page + home and "\x1b" not in page + home
+    assert "Lies by <bdi>e</bdi>" in wires
+    assert "the host &lt;10.0.0.5&gt; is off" in home
+    assert "a: the host <10.0.0.5> is off" in terminal
+    assert re.search(r'pqm_incident_rule_packets\{chain="forward".*table="fw"\} 6', metrics)
+    assert re.search(r'pqm_incident_finding\{.*kind="loop"\} 1', metrics)
+    assert 'pqm_node_remark{node="a"} 1' in metrics
+
+
+def _on_d(incident):
+    return incident["node"] == "d"
+
+
+def _on_a_wire(incident):
+    return incident["wire"]

@@ -13,7 +13,8 @@ from pqm.network.judging.judge import NetworkJudge
 from pqm.network.recording.translations import Translation, Translations
 from pqm.packets.identity import with_flow_ids
 from pqm.packets.records import RECORD
-from pqm.protocol.drops import Cause, Drop, DropAccount, DropTotals, Policy, Rule
+from pqm.protocol.drops import Cause, Drop, DropAccount, DropTotals, Policy
+from pqm.protocol.rule import Rule
 from pqm.protocol.verdict import Kind, Status
 from tests.support.network_lab import NetworkLab, blamed, octets
 

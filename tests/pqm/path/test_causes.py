@@ -1,5 +1,6 @@
 """Causes and expected drops, from real frames through sealed layers to verdicts."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,8 @@ from msgspec import structs
 from pqm.judging import sentences
 from pqm.judging.place import Place
 from pqm.judging.reported_drops import ReportedDrops
-from pqm.protocol.drops import Cause, Drop, DropAccount, DropTotals, LossCause
+from pqm.protocol.drops import Cause, Drop, DropAccount, DropTotals, LossCause, Policy
+from pqm.protocol.rule import Rule
 from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
 from tests.support.lab import MILLI, SECOND, Lab, blackout, blamed, delay_markers
 
@@ -23,13 +25,14 @@ class Routers(Lab):
         super().__init__(points, rate, findings=True, **settings)
         self.dropped, self.inflate, self.mute = [], 1, lambda hop, recording: recording
 
-    def dropping(self, hop, reason, pick, interface="", before=False):
+    def dropping(self, hop, reason, pick, interface="", before=False, new=False):
         link, earlier = hop - before, self.links.get(hop - before, lambda same: same)
 
         def change(stream):
             stream = earlier(stream)
             hit = self.some(stream, pick) if isinstance(pick, float) else pick(stream)
-            self.dropped.append((hop, Drop(reason, 0, interface, before), stream.times[hit]))
+            kind = Drop(reason, 0, interface, before, new=new)
+            self.dropped.append((hop, kind, stream.times[hit]))
             return stream.only(~hit)
 
         self.links[link] = change
@@ -45,12 +48,16 @@ class Routers(Lab):
         return {k: self.accounted(hop, r) for k, r in super().record(hop, stream).items()}
 
     def accounted(self, hop, recording):
-        end, drops, totals = recording.totals.time, [], ({}, {})
+        end, drops, totals, parts = recording.totals.time, [], (Counter(), Counter()), []
         for _, kind, times in (each for each in self.dropped if each[0] == hop):
             packets = int(((times >= end - SECOND) & (times < end)).sum())
             drops.append(structs.replace(kind, packets=packets * self.inflate))
-            totals[not kind.before][kind.reason] = int((times < end).sum()) * self.inflate
-        totals = structs.replace(recording.totals, dropped=DropTotals(1, *totals, True))
+            so_far = int((times < end).sum()) * self.inflate
+            totals[not kind.before][kind.reason] += so_far
+            parts += [structs.replace(kind, packets=so_far)] * kind.new
+        totals = structs.replace(
+            recording.totals, dropped=DropTotals(1, *map(dict, totals), True, tuple(parts))
+        )
         return self.mute(
             hop, replace(recording, totals=totals, drops=DropAccount(tuple(drops), True))
         )
@@ -180,17 +187,24 @@ def test_a_black_hole_beside_the_policy_is_still_found():
 
 
 @pytest.mark.parametrize("beyond", [0.0, 0.03])
-def test_the_running_totals_excuse_them_and_no_more(beyond):
-    lab = Routers(expected_drops=FIREWALL)
-    lab.dropping(1, "firewall", 0.2)
-    lab.dropping(1, "no-route", lambda s: lab.some(s, beyond * 4) & (s.times // SECOND == 4))
+@pytest.mark.parametrize(
+    ("entry", "reason", "cause"),
+    [
+        (Cause.FILTER, "no-route", "no-route"),
+        (Policy(Cause.FILTER, new=True), "firewall", "filter"),
+    ],
+)
+def test_the_running_totals_excuse_them_and_no_more(beyond, entry, reason, cause):
+    lab = Routers(expected_drops=frozenset({("hop1", entry)}))
+    lab.dropping(1, "firewall", 0.2, new=True)
+    lab.dropping(1, reason, lambda s: lab.some(s, beyond * 4) & (s.times // SECOND == 4))
     missed = lambda n, time, data: [] if n in (3, 4) else [(time, data)]  # noqa: E731
     lab.losing(0, lambda stream: stream.with_markers(missed))
     lab.heard = {1, 2, 3}
     lab.tells = {hop: lambda r: r if r.interval else None for hop in lab.heard}
     counted = [v.blamed for v in lab.verdicts(9) if v.blamed and v.blamed.kind is Kind.DROP]
     assert [(link.ends, told(link)[0]) for link in counted] == (
-        [(("hop1", "hop2"), ("hop1", "no-route", False))] if beyond else []
+        [(("hop1", "hop2"), ("hop1", cause, False))] if beyond else []
     )
 
 
@@ -217,7 +231,20 @@ def test_a_restart_of_its_agent_is_borne_for_the_grace_only(down_for, alarms):
     assert (Kind.DROP in kinds) == alarms
 
 
-def test_a_layer_that_is_too_large_keeps_its_drops():
+@pytest.mark.parametrize("rules", [0, 4, 16])
+def test_a_layer_that_is_too_large_keeps_its_drops(rules):
+    def by_rule(hop, recording):
+        wordy = [Rule("inet", "t", "c", n, "x" * 99, "y" * 256) for n in range(rules)]
+        split = tuple(
+            structs.replace(drop, packets=(drop.packets + n) // rules, rule=rule)
+            for drop in recording.drops.drops
+            for n, rule in enumerate(wordy)
+        )
+        dropped = structs.replace(recording.totals.dropped, parts=split)
+        totals = structs.replace(recording.totals, dropped=dropped)
+        return replace(recording, drops=DropAccount(split), totals=totals) if split else recording
+
     lab = Routers(points=3, bins=64, victims=0, expected_drops=FIREWALL)
     lab.dropping(1, "firewall", 0.2)
-    assert all(told(v.links[1]) == [("hop1", "filter", True)] for v in lab.verdicts(2))
+    lab.mute = by_rule
+    assert all({*told(v.links[1])} == {("hop1", "filter", True)} for v in lab.verdicts(2))
