@@ -7,7 +7,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(shell find pqm router_agent -name '*.[
 PROCESSORS ?= x86_64 aarch64
 DEB_PYTHON ?= 3.11
 
-.PHONY: demo test test-lowest lint bench dist packages check-packages clean
+.PHONY: demo test test-lowest test-kernel lint bench dist packages check-packages clean
 
 demo: .venv/.all
 	$(BIN)/pqm-sim demo $(ARGS)
@@ -21,6 +21,13 @@ test: .venv/.dev
 test-lowest: build/lowest/.ready
 	@.ci/system-packages test
 	build/lowest/bin/pytest -n 4 --dist worksteal $(ARGS)
+
+# VLANs, bonds, tunnels and the like, on Debian's own kernel in QEMU. It takes minutes.
+test-kernel: KERNEL_PYTEST := -v -p no:cacheprovider -p pytest_timeout
+test-kernel: .venv/.dev
+	@.ci/system-packages test-kernel
+	$(BIN)/python -m compileall -qq pqm pqm_mqtt router_agent controller sim
+	$(BIN)/python tests/kernel/boot.py $(BIN)/pytest $(KERNEL_PYTEST) tests/kernel $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
