@@ -126,7 +126,7 @@ class MachineWatch(RouterWatch):
                 self._links[name] = link, now
 
     def _read_addresses(self, now: float) -> None:
-        self._addresses = [] if self._network.only_listed else interfaces.addresses()
+        self._addresses = [a for a in interfaces.addresses() if self._listing.is_own(a.device)]
         own = own_addresses(self._addresses)
         if own.local.digest != self.own.local.digest:
             self._readdressed = now

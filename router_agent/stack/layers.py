@@ -6,6 +6,7 @@ and leaves the machine only at the bottom: by a network card, a veth, a tap or a
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
 from router_agent.system.devices import Device
 
@@ -18,7 +19,7 @@ _NEVER_BOTTOM = (*_MASTERS, "ifb", "loopback", "can", "monitor", "nlmon")
 
 class Stack:
     def __init__(self, devices: Mapping[int, Device]) -> None:
-        self.devices = devices
+        self.devices = devices = _with_userspace_switch(devices)
         self.by_name = {device.name: device for device in devices.values()}
         self._uppers: dict[int, list[Device]] = defaultdict(list)
         self._lowers: dict[int, list[Device]] = defaultdict(list)
@@ -70,6 +71,16 @@ class Stack:
     def _lay(self, upper: Device, lower: Device) -> None:
         self._uppers[lower.index].append(upper)
         self._lowers[upper.index].append(lower)
+
+
+def _with_userspace_switch(devices: Mapping[int, Device]) -> Mapping[int, Device]:
+    """Open vSwitch's userspace datapath is no port's master. It only makes each promiscuous."""
+    datapath = next((each for each in devices.values() if each.name == "ovs-netdev"), None)
+    if datapath is None:
+        return devices
+    free = (each for each in devices.values() if each.promiscuous and not each.master)
+    ports = {each.index: replace(each, master=datapath.index) for each in free}
+    return {**devices, **ports, datapath.index: replace(datapath, kind="openvswitch")}
 
 
 def _reached(

@@ -47,6 +47,13 @@ class Listing:
             return device.kind != "loopback"
         return any(each.index in self.numbers for each in self.stack.above(device))
 
+    def is_own(self, index: int) -> bool:
+        """Whether that device's addresses are this node's."""
+        if not self.only_listed:
+            return True
+        layers = self.stack.below(self.stack.devices[index]) if index in self.stack.devices else []
+        return any(each.index in self.numbers for each in layers)
+
     def link_of(self, device: Device) -> str | None:
         """The link whose wire its frames are on, going by the stack alone."""
         layers = self.stack.above(device) + self.stack.below(device)

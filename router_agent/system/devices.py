@@ -17,7 +17,7 @@ _KIND, _DATA, _MEMBER_KIND, _MEMBER_DATA = 1, 2, 4, 5
 _VLAN_ID, _VLAN_PROTOCOL, _VLAN_FILTERING, _XDP_ATTACHED, _STATE = 1, 5, 7, 2, 1
 _WITH_VLANS, _PORT_VLAN, _PVID = 4, 2, 2
 _FORWARDING, _BACKUP = b"\3", b"\1"
-_IFF_UP, _IFF_LOWER_UP = 1, 0x10000
+_IFF_UP, _IFF_PROMISC, _IFF_LOWER_UP = 1, 0x100, 0x10000
 _ETHERNET = 1
 _KINDS_OF_HARDWARE = {280: "can", 512: "ppp", 772: "loopback", 803: "monitor", 824: "nlmon"}
 _EVENT_BUFFER = 1 << 20  # bytes, if net.core.rmem_max allows
@@ -39,6 +39,7 @@ class Device:
     filters_vlans: bool = False  # of a bridge
     xdp: bool = False
     switch: bytes = b""  # the id of the switch chip whose port it is
+    promiscuous: bool = False  # set as a flag, which a capture does not do
 
 
 def read_devices() -> dict[int, Device]:
@@ -71,6 +72,7 @@ def device_of(header: bytes, attributes: dict[int, bytes]) -> Device:
         kind == "bridge" and any(data[_VLAN_FILTERING]),
         any(_nested(found[_XDP])[_XDP_ATTACHED]),
         found[_SWITCH_ID],
+        bool(flags & _IFF_PROMISC),
     )
 
 

@@ -137,6 +137,20 @@ def test_open_vswitch_and_dsa_are_captured_at_their_ports():
     assert found == [None, None, ("br0", HOST), ("", SWITCHED)]
 
 
+def test_the_ports_of_a_userspace_open_vswitch_are_the_promiscuous_devices():
+    devices = [device(2, "port", "veth", promiscuous=True), device(3, "eth0")]
+    frames = arrives(2, GUEST), arrives(3, GUEST)
+    assert sort(listing(devices, ["port"]), *frames) == [None, None]
+    devices.append(device(4, "ovs-netdev", "tun", promiscuous=True))
+    assert sort(listing(devices, ["port"]), *frames) == [("port", SWITCHED), None]
+
+
+def test_a_switch_that_shares_its_namespace_owns_only_its_bridges_addresses():
+    devices = [device(2, "s1-eth1", master=3), device(3, "s1", "bridge"), device(4, "eth0")]
+    switch = listing(devices, ["s1-eth1"], only_listed=True)
+    assert [index for index in range(6) if switch.is_own(index)] == [2, 3]
+
+
 def test_a_device_that_is_not_known_yet_counts_unless_only_the_listed_do():
     assert sort(listing(TOWER, ["eth0"]), arrives(99), leaves(99)) == [("", HOST), ("", OUTGOING)]
     switch = listing(TOWER, [], ["tap0"], only_listed=True)
