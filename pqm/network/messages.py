@@ -48,6 +48,7 @@ class NodePlan(msgspec.Struct, frozen=True, array_like=True, tag=2):
     neighbours: dict[str, tuple[Prefix, ...]]  # the addresses of those that it checks
     routers: tuple[Prefix, ...] | None  # for a trusted node: those of all that are not
     links: dict[str, LinkPlan] = {}  # by interface, where it is no plain cable
+    old_agents: bool = False  # some node has one, and all must hash tunnels as that does
 
 
 class Query(msgspec.Struct, frozen=True, array_like=True):

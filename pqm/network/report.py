@@ -139,6 +139,7 @@ class NodeReport(msgspec.Struct, frozen=True, array_like=True):
     loops: Annotated[tuple[Loop, ...], msgspec.Meta(max_length=MOST_LOOPS)] = ()
     # Hosts on its edges that do not answer ARP, each with the packets that came for it.
     silent_hosts: Annotated[dict[Prefix, Packets], msgspec.Meta(max_length=MOST_SILENT_HOSTS)] = {}
+    finishes_tunnels: bool = False  # its agent can, as `Rules` has it, once all the others can
 
 
 _DECODER = msgspec.msgpack.Decoder(NodeReport)

@@ -31,6 +31,7 @@ class CParser:
         control_hosts: bytes,
         ignore: bytes,
         all_kinds: bool,
+        unfinished: bool,
     ) -> None: ...
     def __buffer__(self, flags: int, /) -> memoryview: ...
     def parse(

@@ -60,6 +60,7 @@ class Parser:
             nat=rules.nat,
             tunnels=bool(rules.tunnels),
             all_kinds=rules.all_kinds,
+            unfinished=not rules.finishes_tunnels,
             keep_local=rules.keep_local or any(net.is_multicast for net in rules.dst),
             tcp_payload=rules.tcp_payload,
             check_header=rules.check_header,

@@ -25,6 +25,15 @@ class Rules:
     check_header: bool = False  # for frames that this host's kernel is about to route or receive
     ignore: str = ""  # packets to leave out, in tcpdump's words
     control_hosts: tuple[IPv4Address | IPv6Address, ...] = ()  # where own messages go; empty: any
+    beside_old_agents: bool = False  # those of release 0.2.0 or earlier must count alike
+
+    @property
+    def finishes_tunnels(self) -> bool:
+        """Whether TCP in a closed tunnel is cut and given its checksums, as a card would do it.
+
+        Old agents do neither, and a path cannot tell whether it has any.
+        """
+        return not (self.beside_old_agents or self.control_port)
 
     @property
     def all_kinds(self) -> bool:

@@ -1,6 +1,7 @@
 """The network's share of one capture: frames in, and each worker's recordings out."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -76,10 +77,8 @@ class _Worker:
 
     def __init__(self, spec: NetworkSpec, sides: Sequence[tuple[Port, bool]], owner: Owner) -> None:
         self._owner, self._sides = owner, [(port.interface, leaving) for port, leaving in sides]
-        self._parsers = {
-            leaving: Parser(Rules(ignore=spec.ignore, check_header=not leaving))
-            for leaving in {leaving for _, leaving in sides}
-        }
+        self._spec, self._old_agents = spec, False
+        self._parsers = self._new_parsers()
         self._recorders = [PortRecorder(spec, *side, owner.plan_for) for side in sides]
         self._gathered = [GatheredFrames() for _ in sides]
         self._pause = round(min(_LONGEST_GATHER, spec.margin) * SECOND)
@@ -93,6 +92,7 @@ class _Worker:
         if self._collected and not result.spoilt and result.horizon - since < self._pause:
             return
         self._collected = result.horizon
+        self._follow_plan(offset, since, result.horizon)
         for side, recorder in enumerate(self._recorders):
             self._record(side, offset, since)
             if result.dropped:  # nobody knows whose they were, and they are told once
@@ -105,6 +105,21 @@ class _Worker:
         for parser in self._parsers.values():
             for _ in parser.expire(result.horizon):  # what lost a fragment is not counted
                 pass
+
+    def _new_parsers(self) -> dict[bool, Parser]:
+        rules = Rules(ignore=self._spec.ignore, beside_old_agents=self._old_agents)
+        ways = {leaving for _, leaving in self._sides}
+        return {leaving: Parser(replace(rules, check_header=not leaving)) for leaving in ways}
+
+    def _follow_plan(self, offset: int, since: int, now: int) -> None:
+        """Nodes cannot change how they parse at the very same packet, so that interval is lost."""
+        plan = self._owner.plan_for((now + offset) // self._spec.start_ns(1))
+        if plan.old_agents != self._old_agents:
+            self._old_agents = plan.old_agents
+            self._parsers = self._new_parsers()
+            for recorder in self._recorders:
+                recorder.set_clock(offset, since)
+                recorder.spoil(PointState.RESTARTED, since, now)
 
     def _record(self, side: int, offset: int, since: int, more: Frames | None = None) -> None:
         recorder, parser = self._recorders[side], self._parsers[self._sides[side][1]]

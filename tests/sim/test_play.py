@@ -86,7 +86,7 @@ def test_agents_attach_to_a_users_own_mininet():
     done = subprocess.run(script, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     assert done.stdout.splitlines()[-1].startswith(
-        "faulty ['router', 'server'] router → server drop"
+        "faulty ['router', 'server'] the firewall on router dropped"
     )
 
 

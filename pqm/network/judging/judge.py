@@ -41,6 +41,7 @@ class _Memory(msgspec.Struct, array_like=True):
     marks: dict[str, Mark] = {}
     baselines: Baselines = {}
     reaches: Reaches = {}
+    upgraded: set[str] = set()  # nodes whose agents have once said that they finish tunnels
 
 
 class NetworkJudge:
@@ -52,6 +53,7 @@ class NetworkJudge:
         self._book = AddressBook(topology, remembered.claims)
         self._links = LinkBook(topology, remembered.reaches)
         self._checks = Checks(spec, topology, self._book, self._links, remembered.marks)
+        self._upgraded = remembered.upgraded
         self._blame = Blame(topology, self._checks)
         self._limits = Limits(spec, topology, self._blame)
         self._cables = CableWatch(topology)
@@ -63,21 +65,31 @@ class NetworkJudge:
     @property
     def memory(self) -> bytes:
         memory = _Memory(
-            self._book.claims, self._checks.marks, self._delays.memory, self._links.memory
+            self._book.claims,
+            self._checks.marks,
+            self._delays.memory,
+            self._links.memory,
+            self._upgraded,
         )
         return msgspec.msgpack.encode(memory)
+
+    @property
+    def _has_old_agents(self) -> bool:
+        """An upgrade is remembered, so that a liar cannot make all the others change to and fro."""
+        return not self._upgraded.issuperset(self._book.claims)
 
     def plan(self, node: str, generation: int, start: int) -> NodePlan:
         book, ports = self._book, self.topology.ports[node]
         checked = sorted({port.checks for port in ports if port.checks})
         border = any(port.border for port in ports)
         parts = generation, [(n, book.digests[n]) for n in checked], border and book.routers_digest
+        old = self._has_old_agents
         plans, ends = self._links.plans, (End(node, port.interface) for port in ports if port.peers)
         links = {e.interface: plan for e in ends if (plan := plans.get(self._links.link_of[e]))}
-        digest = hashlib.sha256(msgspec.msgpack.encode((*parts, links))).digest()[:8]
+        digest = hashlib.sha256(msgspec.msgpack.encode((*parts, links, old))).digest()[:8]
         routers = book.routers if border else None
         neighbours = {name: book.accepted[name] for name in checked}
-        return NodePlan(start, digest, generation, neighbours, routers, links)
+        return NodePlan(start, digest, generation, neighbours, routers, links, old)
 
     def judge(
         self,
@@ -91,8 +103,10 @@ class NetworkJudge:
         fit, forged = self._sorted(interval, sealed)
         generations = {node: number for node, (number, _) in sealed.items()}
         reports = Reports(interval, fit, generations, self._causes.observe(fit))
-        address_changes = self._book.update(fit)
+        had_old_agents, address_changes = self._has_old_agents, self._book.update(fit)
+        self._upgraded = self._upgraded | {n for n, each in fit.items() if each.finishes_tunnels}
         replan = self._links.update(interval, fit) or bool(address_changes)
+        replan |= had_old_agents != self._has_old_agents
         outcomes, breaks = self._checks.judge(reports), self._cables.observe(reports)
         add_loops(self.spec, fit, outcomes)
         self._blame.place_loss(outcomes, {*breaks.causes, *breaks.dead})

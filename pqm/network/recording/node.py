@@ -131,6 +131,7 @@ class NodeReporter:
             unseen=router.unseen,
             missing=tuple(sorted(router.missing))[:MOST_UNLISTED],
             tracked=tracked,
+            finishes_tunnels=True,
             hashed=self._hashed(kernel, router) if kernel else (),
             made=counts[MADE],
             loops=loops_of(circling),

@@ -37,6 +37,7 @@ class IntervalPlan:
     neighbours: Mapping[str, AddressSet] = field(default_factory=dict)
     routers: AddressSet | None = None
     links: Mapping[str, PeerTable] = field(default_factory=dict)  # by interface
+    old_agents: bool = False
 
     @classmethod
     def of(cls, plan: NodePlan, keys: NodeKeys, ports: Iterable[Port]) -> Self:
@@ -50,7 +51,7 @@ class IntervalPlan:
             and all(peer.node in link.ends for peer in port.peers)
         }
         routers = None if plan.routers is None else AddressSet(plan.routers)
-        return cls(plan.generation, keys, neighbours, routers, links)
+        return cls(plan.generation, keys, neighbours, routers, links, plan.old_agents)
 
 
 @dataclass(frozen=True, slots=True)

@@ -93,7 +93,7 @@ HOT void take_payload(Parser *p, const Origin *origin, uint32_t proto, const uin
     const Tunnel *tunnel = find_tunnel(proto, proto == UDP && rest.length >= 8 ? be16(header + 2) : 0);
     if (tunnel && take_tunnel(p, *origin, tunnel, rest)) return;
     if (UNLIKELY(r->ttl < p->rules.min_ttl)) return;
-    if (tunnel && take_carrier(p, origin, tunnel, header, rest)) return;
+    if (tunnel && !p->rules.unfinished && take_carrier(p, origin, tunnel, header, rest)) return;
     take_transport(p, origin, proto, header, rest);
 }
 

@@ -56,6 +56,7 @@ typedef struct {
     bool special_port[256]; /* by a UDP port's low byte: whether it may be a tunnel's or pqm's */
     int all_kinds;          /* of tunnel and pseudowire, and not just those that release 250aee6 knows */
     int nat, tunnels, keep_local, tcp_payload, check_header;
+    int unfinished; /* TCP in a closed tunnel is hashed as it stands, without carried.h */
     uint8_t marker_prefix[32];
     size_t marker_prefix_length;
 } Rules;

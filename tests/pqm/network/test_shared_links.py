@@ -133,3 +133,13 @@ def test_a_router_is_not_blamed_for_what_passes_its_capture_by():
     lab.routers["b"], lab.unseen["b"] = lab.drop(0.5), "a BPF program on to-a"
     verdicts = lab.run(9)
     assert not blamed(*verdicts) and "a BPF program on to-a" in verdicts[-1].nodes[1].trouble
+
+
+def test_all_nodes_hash_tunnels_as_an_old_agent_does_until_it_is_upgraded():
+    lab = NetworkLab("ab", "ab")
+    lab.lies["b"] = lambda report: replace(report, finishes_tunnels=False)
+    assert lab.start().judge.plan("a", 1, 0).old_agents
+    old = lab.lies.pop("b")
+    assert not lab.start().judge.plan("a", 1, 0).old_agents
+    lab.lies["b"] = old
+    assert not lab.start().judge.plan("a", 1, 0).old_agents

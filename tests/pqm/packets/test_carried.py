@@ -55,6 +55,13 @@ def test_a_large_frame_counts_as_its_segments(tunnel, version):
     check(unfinished, Rules())
 
 
+@pytest.mark.parametrize("rules", [Rules(beside_old_agents=True), Rules(control_port=7472)])
+def test_beside_old_agents_it_is_one_packet_as_they_count_it(rules):
+    large = frame("vxlan", 4, 0, DATA[:2501], "A", True)
+    assert len(digests(offloaded([large], [1000]), rules)) == 1
+    check(offloaded([large], [1000]), rules)
+
+
 def test_segments_go_on_in_the_next_batch():
     large = frame("vxlan", 4, 0, DATA, "A")
     found = digests(offloaded([large] * 8, [1000] * 8))

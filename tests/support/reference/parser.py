@@ -205,7 +205,11 @@ class ReferenceParser:
     ) -> Iterator[Identity]:
         payloads, offload = [rest], origin.offload
         inner = tunnels.open_tunnel(packet.proto, port, rest, all_kinds=True)
-        if inner and not tunnels.is_mirror(packet.proto, port, rest):
+        if (
+            inner
+            and self.rules.finishes_tunnels
+            and not tunnels.is_mirror(packet.proto, port, rest)
+        ):
             segment = origin.segment if offload == Offload.TCP else 0
             body = rest.skip(8 if port else 0)
             if bodies := carried.segments(body, *inner, segment, packet.proto == GRE):
