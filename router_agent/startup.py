@@ -10,14 +10,18 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from pqm.config.network import AgentNetwork
 from pqm.errors import PqmError
 from router_agent.agent import Agent
 from router_agent.capture import needs_net_raw
 from router_agent.drops.router import RouterDrops
+from router_agent.network.router import is_trusted
 from router_agent.path_agent import PathAgent
 from router_agent.settings import AgentSettings, load_settings
 from router_agent.system import privileges, resources
 from router_agent.system.config_helper import ConfigHelper
+from router_agent.system.connections import FOLLOWED, Connections, without_tracking
+from router_agent.system.conntrack import NoTracking
 from router_agent.system.state_dir import StateDir
 
 log = logging.getLogger(__name__)
@@ -47,7 +51,9 @@ async def _run(
     load: Callable[[], AgentSettings],
     path_class: type[PathAgent],
 ) -> None:
-    drops = _count_drops() if needs_net_raw(settings.config) else None
+    drops = (
+        _count_drops(settings.config.network, account) if needs_net_raw(settings.config) else None
+    )
     privileges.give_up_bpf()
     agent = Agent(settings, folder, path_class, drops)
     if account:
@@ -56,11 +62,26 @@ async def _run(
     await agent.run(load)
 
 
-def _count_drops() -> RouterDrops:
+def _count_drops(network: AgentNetwork | None, account: pwd.struct_passwd | None) -> RouterDrops:
     """The program stays in the kernel until the process ends."""
-    drops = RouterDrops.load()
+    connections = _follow_connections(network, account) if network and is_trusted(network) else None
+    drops = RouterDrops.load(with_packets=network is not None)
+    drops.connections = connections
     log.info("drops are %s", drops)
     return drops
+
+
+def _follow_connections(
+    network: AgentNetwork, account: pwd.struct_passwd | None
+) -> Connections | None:
+    try:
+        connections = Connections.follow(account)
+    except NoTracking as trouble:
+        level = logging.WARNING if network.nat else logging.INFO
+        log.log(level, "%s", without_tracking(trouble, network.nat))
+        return None
+    log.info("%s", FOLLOWED)
+    return connections
 
 
 def _hand_over(folder: StateDir, account: pwd.struct_passwd) -> None:

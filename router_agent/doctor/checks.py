@@ -24,6 +24,7 @@ from router_agent.doctor import point_checks
 from router_agent.doctor.advice import Advice
 from router_agent.doctor.network import NetworkDoctor
 from router_agent.drops.router import RouterDrops
+from router_agent.network.router import is_trusted
 from router_agent.settings import AgentSettings, load_settings
 from router_agent.startup import STATE_FOLDER
 from router_agent.system import kernel, privileges
@@ -72,7 +73,7 @@ def _checks(settings: AgentSettings) -> Iterator[_Check]:
     yield _Check("privileges", partial(_privileges, config))
     if needs_net_raw(config):
         yield _Check("kernel", _kernel)
-        yield _Check("drop reasons", _drop_reasons)
+        yield _Check("drop reasons", partial(_drop_reasons, config.network is not None))
     yield _Check("state", partial(_state, config.state_dir / STATE_FOLDER))
     yield _Check("port", partial(_port, settings))
     for point in config.paths:
@@ -101,6 +102,8 @@ def _checks(settings: AgentSettings) -> Iterator[_Check]:
             yield _Check(f"network, {port.interface}", partial(doctor.port, port))
         yield _Check("network, other interfaces", doctor.other_interfaces)
         yield _Check("network, capture", doctor.bypasses)
+        if is_trusted(network):
+            yield _Check("network, NAT", doctor.nat)
         yield _Check("network, clock", doctor.clock)
     if settings.login:
         yield _Check(
@@ -142,9 +145,9 @@ def _kernel() -> str:
     return found
 
 
-def _drop_reasons() -> str:
-    with contextlib.closing(RouterDrops.load()) as drops:
-        if not drops.tracer:
+def _drop_reasons(with_packets: bool) -> str:
+    with contextlib.closing(RouterDrops.load(with_packets)) as drops:
+        if drops.why_not:
             raise Advice(str(drops))
         return str(drops)
 

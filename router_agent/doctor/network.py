@@ -25,6 +25,8 @@ from router_agent.network.router import is_trusted, own_addresses
 from router_agent.stack.layers import SWITCHES, Stack
 from router_agent.stack.listing import Listing
 from router_agent.system import interfaces
+from router_agent.system.connections import FOLLOWED, without_tracking
+from router_agent.system.conntrack import Events, NoTracking
 from router_agent.system.devices import read_devices
 
 _SECONDS = 1.5  # for answers, and for other interfaces' traffic
@@ -104,6 +106,13 @@ class NetworkDoctor:
                 "Only the drops that the kernel counts are then put down to this node"
             )
         return "no BPF program or switch chip was found that could carry packets past it"
+
+    def nat(self) -> str:
+        try:
+            Events().close()
+        except NoTracking as trouble:
+            raise Advice(without_tracking(trouble, self._network.nat)) from None
+        return FOLLOWED
 
     def clock(self) -> str:
         answers = [each for found in self._neighbours().values() for each in found]

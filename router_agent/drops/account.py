@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -29,6 +29,7 @@ READING_DELAY = 0.75  # seconds beyond the margin, by which a busy agent has an 
 class Where(NamedTuple):
     before: bool  # whether the packets were dropped before they were counted
     port: str = ""  # in a network, the interface on whose wire they are missing
+    arrived: str = ""  # the operator's name for the interface that they came by, if it has another
 
 
 Placing = Callable[[Dropped], Where | None]  # None: they explain no loss
@@ -46,15 +47,19 @@ class DropMeter:
         self._epoch, self._is_new = secrets.randbelow(MOST_PACKETS), True
         self._timer: asyncio.TimerHandle | None = None
 
-    def cut(self, time: float) -> DropAccount:
-        """Ends the interval at that time of the event loop."""
-        last, following = self._take(time)
+    def cut(self, time: float, hashed: Mapping[Drop, int] | None = None) -> DropAccount:
+        """Ends the interval at that time of the event loop.
+
+        `hashed` has the packets of each kind that were dropped inside the router, if all were
+        handed over. They are the better count: each was judged as it was when it arrived.
+        """
+        last, following = self._take(time, hashed)
         if not (self._packets or self._near or following):
             account, self._complete = DropAccount((), self._complete), self._sees_all
             return account
         near = self._near + following
-        kinds = sorted({*+self._packets, *near}, key=lambda k: (k.all_traffic, -self._packets[k]))
-        drops = [replace(kind, packets=self._packets[kind], near=near[kind]) for kind in kinds]
+        kinds = {*+self._packets, *near}
+        drops = _fitted([replace(k, packets=self._packets[k], near=near[k]) for k in kinds])
         account = DropAccount(
             tuple(drops[:MOST_DROPS]), self._complete and len(drops) <= MOST_DROPS
         )
@@ -96,21 +101,52 @@ class DropMeter:
             self._timer.cancel()
         self._watch.close()
 
-    def _take(self, time: float) -> tuple[Counter[Drop], Counter[Drop]]:
+    def _take(
+        self, time: float, hashed: Mapping[Drop, int] | None = None
+    ) -> tuple[Counter[Drop], Counter[Drop]]:
         taken, last, following = self._watch.take(time), Counter[Drop](), Counter[Drop]()
         self._complete &= taken.complete
         self._always_complete &= taken.complete
+        if any(each.corrected for each in taken.drops):
+            hashed = None
+        packets = Counter(hashed)
         for each in taken.drops:
             if (where := self._place(each)) is None:
                 continue
-            interface = each.interface if names_interface(each.reason) else ""
-            kind = Drop(each.reason, 0, interface, where.before, each.all_traffic, port=where.port)
-            self._packets[kind] += each.packets
-            if not where.port:
-                _add_to_totals(self._totals[where.before], kind, each.packets)
+            kind = kind_of(each, where)
+            if hashed is None or kind.port or kind.all_traffic:
+                packets[kind] += each.packets
             last[kind] += each.just_before
             following[kind] += each.just_after
+        self._packets.update(packets)
+        for kind, count in packets.items():
+            if not kind.port:
+                _add_to_totals(self._totals[kind.before], kind, count)
         return last, following
+
+
+def kind_of(drop: Dropped, where: Where) -> Drop:
+    interface = drop.interface if names_interface(drop.reason) else ""
+    kind = Drop(drop.reason, 0, interface, where.before, drop.all_traffic, port=where.port)
+    arrived = (where.arrived or drop.arrived)[:32]
+    return kind if where.port else replace(kind, arrived=arrived, new=drop.new)
+
+
+def _fitted(drops: list[Drop]) -> list[Drop]:
+    """The largest first. If they are too many, the smallest are joined, and say less."""
+
+    def size(drop: Drop) -> tuple[bool, int]:
+        return drop.all_traffic, -drop.packets
+
+    entries = {drop.kind: drop for drop in drops}
+    for keeps_state in (True, False):
+        for kind in sorted(entries, key=lambda k: size(entries[k]), reverse=True):
+            joined = replace(kind, arrived="", new=kind.new and keeps_state)
+            if len(entries) > MOST_DROPS and joined != kind:
+                one, other = entries.pop(kind), entries.get(joined, joined)
+                packets, near = one.packets + other.packets, one.near + other.near
+                entries[joined] = replace(joined, packets=packets, near=near)
+    return sorted(entries.values(), key=size)
 
 
 def _add_to_totals(totals: Counter[str], kind: Drop, packets: int) -> None:

@@ -2,10 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from typing import NamedTuple, Protocol
 
 from pqm.packets.rules import Network
+
+
+class Wanted(IntEnum):
+    """What the kernel does with the drops that a selector matches."""
+
+    COUNTS = 0
+    UNTRANSLATED = 1  # hands over the packets that NAT has not seen: unrouted or untracked ones
+    PACKETS = 2
+    WITH_SOCKETS = 4  # and those that were dropped at one of the machine's sockets
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +27,7 @@ class Selector:
     control_port: int = 0  # pqm's own messages to this UDP port are left out
     not_to: tuple[Network, ...] = ()  # and so is traffic for these, such as the router's own
     lag: float = 1.0  # seconds; how long after a moment the drops up to it may be asked for
+    wanted: Wanted = Wanted.COUNTS
 
 
 class Stage(Enum):
@@ -40,6 +50,9 @@ class Dropped:
     all_traffic: bool = False  # the selector could not be applied
     just_before: int = 0  # of the packets, those in the last moment
     just_after: int = 0  # others, in the moment that followed
+    arrived: str = ""  # the interface by which they came, as the kernel has it
+    new: bool = False  # they were in no established connection
+    corrected: bool = False  # a counter gave them this reason, and their packets bear another
 
 
 class Taken(NamedTuple):

@@ -3,8 +3,10 @@
 Even with BPF two things come from counters. A frame that a network card refuses never reaches the
 tracepoint. And the kernel calls a full connection table a firewall's drop, so the table's own
 counter says how many of the untracked packets that the firewall seems to have dropped were its.
+Likewise a driver's counter tells its drops from a queue's, where the kernel gives neither a reason.
 """
 
+import contextlib
 import logging
 import time
 from collections import deque
@@ -14,11 +16,15 @@ from typing import Self
 from router_agent.drops import counters
 from router_agent.drops.base import Dropped, DropWatch, Selector, Stage, Taken
 from router_agent.drops.counters import DRIVER_DROPS, Counts, Interfaces
+from router_agent.drops.feed import DropFeed
 from router_agent.drops.kernel.btf import Unavailable
+from router_agent.drops.kernel.buffers import Buffers
 from router_agent.drops.kernel.layout import KernelDrop, Sign
+from router_agent.drops.kernel.made import MadeFilter
 from router_agent.drops.kernel.reasons import reason_for, stage_of
 from router_agent.drops.kernel.tracer import TracedDrops, Tracer
 from router_agent.stack.layers import Stack
+from router_agent.system.connections import Connections
 
 log = logging.getLogger(__name__)
 
@@ -38,19 +44,36 @@ class RouterDrops:
 
     def __init__(self, tracer: Tracer | None = None, why_not: str = "") -> None:
         self.tracer, self.why_not = tracer, why_not
+        self.feed: DropFeed | None = None
+        self.made: MadeFilter | None = None  # there is one wherever there is a feed
+        self.connections: Connections | None = None
         self._latest: dict[bool, _Sample] = {}
 
     @classmethod
-    def load(cls) -> Self:
+    def load(cls, with_packets: bool = False) -> Self:
         """The one step that needs CAP_BPF and CAP_PERFMON."""
         try:
-            return cls(Tracer())
+            try:
+                return cls._with_packets() if with_packets else cls(Tracer())
+            except Unavailable as trouble:
+                return cls(Tracer(), str(trouble))
         except Unavailable as trouble:
             return cls(None, str(trouble))
 
+    @classmethod
+    def _with_packets(cls) -> Self:
+        with contextlib.ExitStack() as loading:
+            buffers = loading.enter_context(contextlib.closing(Buffers()))
+            made = loading.enter_context(contextlib.closing(MadeFilter()))
+            drops = cls(tracer := Tracer(buffers.table))
+            drops.feed, drops.made = DropFeed(tracer, buffers), made
+            loading.pop_all()
+        return drops
+
     def __str__(self) -> str:
         if self.tracer:
-            return "counted by BPF, with the kernel's reason for each"
+            said = "counted by BPF, with the kernel's reason for each"
+            return f"{said}, but not hashed, because {self.why_not}" if self.why_not else said
         return (
             f"read from counters, because {self.why_not}. "
             "Counters cover all traffic together, and do not show a firewall's drops"
@@ -60,8 +83,9 @@ class RouterDrops:
         return _Watch(self, selector)
 
     def close(self) -> None:
-        if self.tracer:
-            self.tracer.close()
+        for part in (self.tracer, self.feed, self.made, self.connections):
+            if part:
+                part.close()
 
     def sample(self, everything: bool) -> _Sample:
         now, latest = time.monotonic(), self._latest.get(everything)
@@ -101,9 +125,10 @@ class _Watch:
             return Taken([_counted(key, n, interfaces) for key, n in rises.items() if n > 0])
         reading = self._tracer.take(self._number, until)
         refused = rises.pop(_TABLE_FULL, None)
-        drops = _traced(reading, interfaces, refused)
+        drops = _traced(reading, interfaces, refused, rises, self._tracer.names_queues)
         unseen = ((key, n) for key, n in rises.items() if n > 0 and key[0] != DRIVER_DROPS)
-        return Taken(drops + [_counted(*each, interfaces) for each in unseen], reading.complete)
+        drops += [_counted(*each, interfaces) for each in unseen]
+        return Taken(drops, reading.complete)
 
     def _nearest(self, moment: float) -> _Sample:
         """The counters are read afresh only where that comes nearer to the moment."""
@@ -124,21 +149,35 @@ def _counted(key: tuple[str, int], packets: int, interfaces: Interfaces) -> Drop
     return replace(_placed(reason, packets, came_by, index, interfaces), all_traffic=True)
 
 
-def _traced(reading: TracedDrops, interfaces: Interfaces, refused: int | None) -> list[Dropped]:
+def dropped_as(reason: str, kind: KernelDrop, packets: int, interfaces: Interfaces) -> Dropped:
+    came_by = kind.device if stage_of(reason) is Stage.ARRIVAL else kind.came_by
+    drop = _placed(reason, packets, came_by, kind.device, interfaces)
+    return replace(drop, arrived=interfaces.name(came_by), new=Sign.NEW in kind.signs)
+
+
+def _traced(
+    reading: TracedDrops,
+    interfaces: Interfaces,
+    refused: int | None,
+    rises: dict[tuple[str, int], int],
+    names_queues: bool,
+) -> list[Dropped]:
     """`refused` is how many packets of any traffic found the connection table full."""
+    by_driver = {index: n for (name, index), n in rises.items() if name == DRIVER_DROPS}
     drops = []
     for kind, packets in reading.drops.items():
-        if (reason := reason_for(kind)) is None:
+        if (reason := reason_for(kind, names_queues)) is None:
             continue
-        came_by = kind.device if stage_of(reason) is Stage.ARRIVAL else kind.came_by
-        drop = _placed(reason, packets, came_by, kind.device, interfaces)
-        if no_room := _found_no_room(kind, packets, refused):
-            drops.append(replace(drop, reason=_TABLE_FULL[0], packets=no_room))
-            refused = refused and refused - no_room
+        other, part = _TABLE_FULL[0], _found_no_room(kind, packets, refused)
+        refused = refused and refused - part
+        if reason != (or_else := reason_for(kind)) and or_else:
+            other, part = or_else, min(packets, max(by_driver.get(kind.device, 0), 0))
+            by_driver[kind.device] = by_driver.get(kind.device, 0) - part
+        if part:
+            drops.append(replace(dropped_as(other, kind, part, interfaces), corrected=True))
+        drop = dropped_as(reason, kind, packets - part, interfaces)
         last, following = reading.just_before[kind], reading.just_after[kind]
-        drops.append(
-            replace(drop, packets=packets - no_room, just_before=last, just_after=following)
-        )
+        drops.append(replace(drop, just_before=last, just_after=following))
     return drops
 
 

@@ -7,6 +7,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 
 from pqm.config.network import AgentNetwork
 from pqm.config.network_keys import NetworkSecrets
@@ -24,16 +25,18 @@ from pqm.network.recording.node import NodeReporter, Recordings
 from pqm.network.recording.recording import IntervalPlan, PortRecording
 from pqm.network.report import NodeReport, seal_node_report
 from pqm.network.spec import NAME
+from pqm.network.topology import KERNEL
 from pqm.protocol.wire import Message
 from router_agent.capture import CapturePlace, network_places
 from router_agent.capture.base import CaptureSource
 from router_agent.capture.machine import Machine
 from router_agent.drops.router import RouterDrops
 from router_agent.metrics import AgentMetrics
+from router_agent.network.books import Books
 from router_agent.network.capture import NetworkCapture
 from router_agent.network.drops import NodeDrops
 from router_agent.network.port_metrics import PortMetrics
-from router_agent.network.router import MachineWatch, RouterWatch
+from router_agent.network.router import MachineWatch, RouterWatch, is_trusted
 from router_agent.reports.publisher import Publisher
 from router_agent.reports.spool import ReportId
 
@@ -71,10 +74,14 @@ class NetworkAgent:
         self._parts: dict[int, dict[tuple[str, bool], list[PortRecording]]] = {}
         self._reporter = NodeReporter(self.spec, network.ports, network.nat)
         self._router, self._drops = RouterWatch(), None
+        self.books: Books | None = None
         for machine in (each for each in sources.values() if isinstance(each, Machine)):
             tcx = drops.tracer.tcx if drops and drops.tracer else None
             self._router = MachineWatch(node, network, machine.stack, lambda: self._secrets, tcx)
-            self._drops = drops and NodeDrops(drops, network, machine.stack, self._router.own.local)
+            if drops:
+                self._drops = NodeDrops(drops, network, machine.stack, self._router.own.local)
+                self.books = Books(self._router, machine.stack, drops, is_trusted(network))
+                self.books.hash_packets(self.spec, self.plan_for)
         self._run, self._serial, self._last = secrets.randbits(63), 0, -1
         self._stopped = False
         self.reload(keys)
@@ -84,6 +91,7 @@ class NetworkAgent:
             for place, sides in network_places(network).items()
         }
         self._shares = sum(capture.shares for capture in self.captures.values())
+        self._shares += bool(self.books and self.books.recorder)
 
     def reload(self, keys: NetworkSecrets) -> None:
         self._secrets = keys
@@ -109,14 +117,20 @@ class NetworkAgent:
         self._stopped = True
         if self._drops:
             self._drops.close()
+        if self.books:
+            self.books.close()
         self._publisher.forget(self._channel)
 
     def report(self, recordings: Recordings) -> NodeReport | None:
         interval = next(iter(recordings.values())).interval
-        report = self._reporter.report(recordings, self._router.state(recordings))
-        return (
-            self._drops.add_to(report, interval, self._router.own.local) if self._drops else report
-        )
+        state = self._router.state(recordings)
+        if not (self.books and self._drops):
+            return self._reporter.report(recordings, state)
+        kinds, tracking = self.books.kinds, self.books.own.translations.active
+        state = replace(state, tracking=tracking, drop_kinds=kinds.by_number)
+        report = self._reporter.report(recordings, state)
+        hashed = kinds.hashed_in(recordings.get((KERNEL.interface, False)))
+        return self._drops.add_to(report, interval, self._router.own.local, hashed)
 
     @property
     def router(self) -> RouterWatch:

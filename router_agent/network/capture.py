@@ -9,13 +9,14 @@ import numpy as np
 from pqm.network.recording.port import PortRecorder
 from pqm.network.recording.recording import IntervalPlan, PortRecording
 from pqm.network.spec import NetworkSpec
-from pqm.network.topology import OTHERS, Port
+from pqm.network.topology import KERNEL, OTHERS, Port
 from pqm.packets.frames import Frames
 from pqm.packets.identity import Parser, Rules
 from pqm.protocol.verdict import PointState
 from router_agent.capture import CapturePlace
 from router_agent.capture.base import ReadResult, gathering_time
 from router_agent.clock import SECOND, wall_offset
+from router_agent.network.books import Books
 from router_agent.network.gathering import GatheredFrames
 from router_agent.network.port_metrics import PortMetrics
 from router_agent.network.router import RouterWatch
@@ -25,6 +26,8 @@ _LONGEST_GATHER = 0.25  # seconds, by which a report may come later
 
 class Owner(Protocol):
     """Capture threads call all of it."""
+
+    books: Books | None
 
     @property
     def router(self) -> RouterWatch: ...
@@ -48,7 +51,7 @@ class NetworkCapture:
     ) -> None:
         self.gathering = gathering_time(spec.interval, spec.interval)
         self.shares = workers * len(sides)  # recordings of each interval
-        self._workers = [_Worker(spec, sides, owner) for _ in range(workers)]
+        self._workers = [_Worker(spec, sides, owner, not n) for n in range(workers)]
         self._metrics = metrics
         numbers = {side: number for number, side in enumerate(sides)}
         ports = [port if port.peers else OTHERS for port in (OTHERS, *place.ports)]
@@ -75,7 +78,10 @@ class NetworkCapture:
 class _Worker:
     """Its sides share two parsers, so one that is idle costs next to nothing."""
 
-    def __init__(self, spec: NetworkSpec, sides: Sequence[tuple[Port, bool]], owner: Owner) -> None:
+    def __init__(
+        self, spec: NetworkSpec, sides: Sequence[tuple[Port, bool]], owner: Owner, first: bool
+    ) -> None:
+        self._first, self._own = first, owner.router.own
         self._owner, self._sides = owner, [(port.interface, leaving) for port, leaving in sides]
         self._spec, self._old_agents = spec, False
         self._parsers = self._new_parsers()
@@ -86,6 +92,7 @@ class _Worker:
 
     def read(self, result: ReadResult, by_side: Iterator[tuple[int, Frames]]) -> None:
         since, offset = self._collected or result.horizon, wall_offset()
+        self._look_at_router(offset, since, result.horizon)
         for side, frames in by_side:
             if not self._gathered[side].add(frames):
                 self._record(side, offset, since, frames)
@@ -117,14 +124,29 @@ class _Worker:
         if plan.old_agents != self._old_agents:
             self._old_agents = plan.old_agents
             self._parsers = self._new_parsers()
+            if self._first and self._owner.books:
+                self._owner.books.parser = Parser(self._parsers[True].rules)
             for recorder in self._recorders:
                 recorder.set_clock(offset, since)
                 recorder.spoil(PointState.RESTARTED, since, now)
 
+    def _look_at_router(self, offset: int, since: int, horizon: int) -> None:
+        """All sides go by a change from the same moment, or packets would seem lost or made."""
+        books = self._owner.books
+        made = books.read_made() if books and self._first else None
+        own = books.refresh() if books else self._owner.router.own
+        if own is not self._own:
+            for side in range(len(self._sides)):
+                self._record(side, offset, since)
+            self._own = own
+        if books and self._first:
+            for recording in books.record(made, offset, since, horizon):
+                self._owner.recorded((KERNEL.interface, False), recording)
+
     def _record(self, side: int, offset: int, since: int, more: Frames | None = None) -> None:
         recorder, parser = self._recorders[side], self._parsers[self._sides[side][1]]
         recorder.set_clock(offset, since)
-        recorder.own = self._owner.router.own
+        recorder.own = self._own
         for frames in filter(None, (self._gathered[side].take(), more)):
             for batch in parser.parse(frames):
                 recorder.add(batch, frames)

@@ -5,7 +5,6 @@ The process is forked before the heavy imports, and stays small: each load has a
 
 import os
 import pickle
-import signal
 import socket
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
@@ -50,11 +49,7 @@ class ConfigHelper:
 
 def _serve(channel: socket.socket, file: Path) -> NoReturn:
     try:
-        for meant_for_the_agent in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
-            signal.signal(meant_for_the_agent, signal.SIG_IGN)
-        os.closerange(0, channel.fileno())
-        os.closerange(channel.fileno() + 1, os.sysconf("SC_OPEN_MAX"))
-        privileges.keep_only(privileges.CAP_DAC_READ_SEARCH)
+        privileges.become_helper(channel.fileno(), privileges.CAP_DAC_READ_SEARCH)
         while channel.recv(1):
             if (child := os.fork()) == 0:
                 channel.sendall(pickle.dumps(_settings_or_complaint(file)))

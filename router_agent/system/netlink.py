@@ -65,10 +65,10 @@ def _route(host: str, attributes: Mapping[int, bytes]) -> bytes | None:
 
 
 def dump(
-    kind: int, header: bytes, attributes: Mapping[int, bytes] | None = None
+    kind: int, header: bytes, attributes: Mapping[int, bytes] | None = None, protocol: int = 0
 ) -> Iterator[tuple[bytes, dict[int, bytes]]]:
-    """The header and attributes of each object of a kind, such as every interface."""
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
+    """The header and attributes of each object of a kind, such as every interface. 0 is routing."""
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, protocol) as kernel:
         kernel.send(_request(kind, _REQUEST | _DUMP, header, attributes or {}))
         while answers := kernel.recv(1 << 16):
             for answered, body in read_messages(answers):

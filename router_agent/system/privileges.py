@@ -4,6 +4,7 @@ import ctypes
 import logging
 import os
 import pwd
+import signal
 import struct
 from importlib import import_module
 
@@ -11,8 +12,9 @@ from pqm.errors import PqmError
 
 log = logging.getLogger(__name__)
 
-CAP_DAC_READ_SEARCH, CAP_NET_RAW = 2, 13
-_FOR_BPF = 1 << 21 | 1 << 38 | 1 << 39  # CAP_SYS_ADMIN, CAP_PERFMON and CAP_BPF
+CAP_DAC_READ_SEARCH, CAP_NET_ADMIN, CAP_NET_RAW = 2, 12, 13
+# With CAP_SYS_ADMIN, CAP_PERFMON and CAP_BPF.
+_FOR_SET_UP = 1 << CAP_NET_ADMIN | 1 << 21 | 1 << 38 | 1 << 39
 DEFAULT_USERS = ("pqm", "nobody")
 
 _PR_SET_KEEPCAPS, _PR_SET_NO_NEW_PRIVS = 8, 38
@@ -52,10 +54,7 @@ def become(account: pwd.struct_passwd, capture: bool) -> None:
     for name in _IMPORTED_LATE:
         import_module(name)
     try:
-        _call("prctl", _PR_SET_KEEPCAPS, 1, 0, 0, 0)
-        os.setgroups([])
-        os.setresgid(account.pw_gid, account.pw_gid, account.pw_gid)
-        os.setresuid(account.pw_uid, account.pw_uid, account.pw_uid)
+        _change_user(account)
         keep_only(CAP_NET_RAW if capture else None)
     except OSError as error:
         raise PqmError(
@@ -68,13 +67,32 @@ def become(account: pwd.struct_passwd, capture: bool) -> None:
 def give_up_bpf() -> None:
     """For an agent started as a user with capabilities. Call it before any thread starts."""
     try:
-        if os.geteuid() != 0 and _permitted() & _FOR_BPF:
-            _keep(~_FOR_BPF)
+        if os.geteuid() != 0 and _permitted() & _FOR_SET_UP:
+            _keep(~_FOR_SET_UP)
     except OSError as error:
         raise PqmError(
-            f"cannot give up CAP_BPF and CAP_PERFMON: {error.strerror}. "
+            f"cannot give up CAP_BPF, CAP_PERFMON and CAP_NET_ADMIN: {error.strerror}. "
             "Allow the system call capset, or start the agent without them"
         ) from None
+
+
+def become_helper(channel: int, capability: int, account: pwd.struct_passwd | None = None) -> None:
+    """For a forked child, which keeps one descriptor and one capability."""
+    signal.set_wakeup_fd(-1)
+    for meant_for_the_agent in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
+        signal.signal(meant_for_the_agent, signal.SIG_IGN)
+    os.closerange(0, channel)
+    os.closerange(channel + 1, os.sysconf("SC_OPEN_MAX"))
+    if account:
+        _change_user(account)
+    keep_only(capability)
+
+
+def _change_user(account: pwd.struct_passwd) -> None:
+    _call("prctl", _PR_SET_KEEPCAPS, 1, 0, 0, 0)
+    os.setgroups([])
+    os.setresgid(account.pw_gid, account.pw_gid, account.pw_gid)
+    os.setresuid(account.pw_uid, account.pw_uid, account.pw_uid)
 
 
 def keep_only(capability: int | None) -> None:

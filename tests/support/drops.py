@@ -7,6 +7,7 @@ import time
 from ipaddress import ip_network
 
 from router_agent.drops.base import Selector
+from router_agent.drops.router import RouterDrops
 from tests.support import needs
 from tests.support.namespaces import Namespace
 
@@ -62,14 +63,22 @@ class Router(contextlib.ExitStack):
         for _ in range(packets):
             sender.sendto(payload, (to or FAR[version], port))
 
-    def rule(self, rule, hook="forward"):
-        chain = f"chain {hook} {{ type filter hook {hook} priority 0; {rule}; }}"
+    def rule(self, rule, hook="forward", kind="filter", priority=0):
+        chain = f"chain {hook} {{ type {kind} hook {hook} priority {priority}; {rule}; }}"
         self.net.run(
             needs.program("nft", "nftables"), "-f", "-", stdin=f"table inet t {{\n{chain}\n}}\n"
         )
 
     def shape(self, tbf="rate 8bit burst 2k limit 1", device="out"):
         self.net.run("tc", "qdisc", "replace", "dev", device, "root", "tbf", *tbf.split())
+
+    def traced(self, with_packets=False):
+        with self.net.entered():
+            drops = self.enter_context(contextlib.closing(RouterDrops.load(with_packets)))
+        if not drops.tracer and "refused" not in drops.why_not:
+            needs.absent("BPF with drop reasons", drops.why_not)
+        assert not drops.why_not
+        return drops
 
     def watch(self, drops, selector=WATCHED):
         with self.net.entered():

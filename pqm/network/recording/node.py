@@ -101,6 +101,7 @@ class NodeReporter:
         whole = all(
             each.state is PointState.OK for each in recordings.values() if each is not kernel
         )
+        whole &= not (kernel and kernel.ring_drops)  # of the packets that it made
         tracked, tallies = router.tracking and not counts[UNTRACKED], None
         if whole and not router.readdressed:
             if self._translates and not tracked:

@@ -74,6 +74,16 @@ class Translations:
             else:
                 self.complete = False
 
+    def add_refused(self, connections: Iterable[Translation], time: int) -> None:
+        """Those whose first packet was dropped by that time. They displace none that is alive."""
+        for leaving, flow, inside in _entries(connections):
+            table = self._by_way[leaving]
+            if len(table) >= 2 * MOST_TRANSLATIONS:
+                self.complete = False
+            elif flow not in table or table[flow].until < time:
+                table[flow], self.active = inside._replace(until=time), True
+                self._ended.append((time, leaving, flow))
+
     def end(self, connections: Iterable[Translation], time: int) -> None:
         """Packets after that time are no longer theirs. Call it now and then, if only with none."""
         for leaving, flow, inside in _entries(connections):
@@ -122,6 +132,8 @@ _ICMP_TYPE_AT = 48  # the start of a record's `transport`
 
 def _entries(connections: Iterable[Translation]) -> Iterator[tuple[bool, int, _Inside]]:
     keys = [form for each in connections for form in each.forms()]
+    if not keys:
+        return
     records = np.zeros(len(keys), RECORD)
     for name in ("src", "dst"):
         records[name] = np.frombuffer(

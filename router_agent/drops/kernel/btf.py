@@ -57,6 +57,12 @@ class Btf:
     def enum(self, name: str) -> dict[str, int]:
         return {self._name(at): value for at, value in self._members(self._find(_ENUM, name), 2)}
 
+    def has(self, path: str) -> bool:
+        try:
+            return bool(self.member(path))
+        except Unavailable:
+            return False
+
     def member(self, path: str) -> Member:
         """Of a path such as `net.ns.inum`, which starts with the name of a struct."""
         outer, *names = path.split(".")

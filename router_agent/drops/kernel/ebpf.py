@@ -35,9 +35,11 @@ _SIZES = {4: 0x00, 2: 0x08, 1: 0x10, 8: 0x18}
 _ARITHMETIC = {"+=": 0, "-=": 1, "*=": 2, "/=": 3, "|=": 4, "&=": 5, "<<=": 6, ">>=": 7, "=": 11}
 _TESTS = {"==": 1, ">": 2, ">=": 3, "&": 4, "!=": 5, "<": 10, "<=": 11}
 _SYSTEM_CALL = {"x86_64": 321, "aarch64": 280, "riscv64": 280, "loongarch64": 280, "ppc64le": 361}
-_MAP_CREATE, _PROG_LOAD, _RAW_TRACEPOINT_OPEN = 0, 5, 17
-_ARRAY, _PERCPU_ARRAY, _MMAPABLE = 2, 6, 1 << 10
-_TRACING, _TRACE_RAW_TP = 26, 23
+_PERF_EVENT_OPEN = {"x86_64": 298, "ppc64le": 319}  # and 241 on the others
+_MAP_CREATE, _MAP_UPDATE, _PROG_LOAD, _RAW_TRACEPOINT_OPEN = 0, 2, 5, 17
+_ARRAY, _PERF_EVENT_ARRAY, _PERCPU_ARRAY, _MMAPABLE = 2, 4, 6, 1 << 10
+_SOFTWARE, _BPF_OUTPUT, _SAMPLE_RAW, _CLOSE_ON_EXEC = 1, 10, 1 << 10, 8  # linux/perf_event.h
+_SOCKET_FILTER, _TRACING, _TRACE_RAW_TP = 1, 26, 23
 _RAW_TRACEPOINT, _PROG_RUN = 17, 10
 _LICENCE = b"Dual MIT/GPL"  # of the program alone: the kernel loads only GPL-compatible tracers
 _NAME = b"pqm_drops"
@@ -94,8 +96,8 @@ def call(helper: int) -> Instruction:
     return Instruction(0x85, value=helper)
 
 
-def finish() -> Code:
-    return [do(Register.R0, "=", 0), Instruction(0x95)]
+def finish(result: int = 0) -> Code:
+    return [do(Register.R0, "=", result), Instruction(0x95)]
 
 
 def assemble(code: Sequence[Instruction | str]) -> bytes:
@@ -103,6 +105,7 @@ def assemble(code: Sequence[Instruction | str]) -> bytes:
     labels: dict[str, int] = {}
     for line in code:
         if isinstance(line, str):
+            assert line not in labels, line
             labels[line] = len(instructions)
         else:
             instructions.append(line)
@@ -127,20 +130,38 @@ def memory_per_cpu(size: int) -> int:
     return _bpf(_MAP_CREATE, struct.pack("7I16s", _PERCPU_ARRAY, 4, size, 1, 0, 0, 0, _NAME))
 
 
+def buffer_table(cpus: int) -> int:
+    return _bpf(_MAP_CREATE, struct.pack("7I16s", _PERF_EVENT_ARRAY, 4, 4, cpus, 0, 0, 0, _NAME))
+
+
+def add_buffer(table: int, cpu: int, size: int) -> mmap.mmap | None:
+    """A page of positions, then `size` bytes for what a program writes. None for an offline CPU."""
+    event = struct.pack("IIQQQ32x", _SOFTWARE, 64, _BPF_OUTPUT, 1, _SAMPLE_RAW)
+    number = _PERF_EVENT_OPEN.get(platform.machine(), 241)
+    rest = map(ctypes.c_long, (-1, cpu, -1, _CLOSE_ON_EXEC))
+    descriptor = ctypes.CDLL(None, use_errno=True).syscall(ctypes.c_long(number), event, *rest)
+    if descriptor < 0:
+        if (code := ctypes.get_errno()) == errno.ENODEV:
+            return None
+        raise Unavailable(f"perf_event_open() failed: {os.strerror(code)}")
+    try:
+        key, value = ctypes.c_uint32(cpu), ctypes.c_uint32(descriptor)
+        _bpf(_MAP_UPDATE, struct.pack("I4xQQ8x", table, *map(ctypes.addressof, (key, value))))
+        return mmap.mmap(descriptor, mmap.PAGESIZE + size)
+    except OSError as error:
+        raise Unavailable(f"the kernel will not share a perf buffer: {error.strerror}") from None
+    finally:
+        os.close(descriptor)
+
+
+def socket_filter(program: bytes) -> int:
+    """Attaching it to a socket takes no privilege."""
+    return _load(program, _SOCKET_FILTER)
+
+
 def attach(program: bytes, tracepoint: int) -> int:
     """The program runs at the tracepoint of this BTF id until the descriptor is closed."""
-    text, licence = ctypes.create_string_buffer(program), ctypes.create_string_buffer(_LICENCE)
-    addresses = ctypes.addressof(text), ctypes.addressof(licence)
-    request = struct.pack(
-        "IIQQ24x16s4xI36xI",
-        _TRACING,
-        len(program) // 8,
-        *addresses,
-        _NAME,
-        _TRACE_RAW_TP,
-        tracepoint,
-    )
-    loaded = _bpf(_PROG_LOAD, request)
+    loaded = _load(program, _TRACING, _TRACE_RAW_TP, tracepoint)
     try:
         return _bpf(_RAW_TRACEPOINT_OPEN, struct.pack("QI", 0, loaded))
     finally:
@@ -149,14 +170,18 @@ def attach(program: bytes, tracepoint: int) -> int:
 
 def load_to_run(program: bytes) -> int:
     """A program that is attached to nothing, for `run`."""
-    text, licence = ctypes.create_string_buffer(program), ctypes.create_string_buffer(_LICENCE)
-    addresses = ctypes.addressof(text), ctypes.addressof(licence)
-    request = struct.pack("IIQQ24x16s", _RAW_TRACEPOINT, len(program) // 8, *addresses, _NAME)
-    return _bpf(_PROG_LOAD, request)
+    return _load(program, _RAW_TRACEPOINT)
 
 
 def run(program: int) -> None:
     _bpf(_PROG_RUN, struct.pack("II72x", program, 0))
+
+
+def _load(program: bytes, kind: int, attachment: int = 0, target: int = 0) -> int:
+    text, licence = ctypes.create_string_buffer(program), ctypes.create_string_buffer(_LICENCE)
+    addresses = ctypes.addressof(text), ctypes.addressof(licence)
+    fields = kind, len(program) // 8, *addresses, _NAME, attachment, target
+    return _bpf(_PROG_LOAD, struct.pack("IIQQ24x16s4xI36xI", *fields))
 
 
 def _with_operand(code: int, target: Register, operand: int, offset: int | str) -> Instruction:

@@ -19,8 +19,27 @@ TABLE = np.dtype(
     [
         ("start", "u8"),
         ("uncounted", "u8"),  # drops that found no free row
-        ("", "u8", 6),
+        ("spent", "u8"),  # bytes of packets that were handed over
+        ("allowed", "u8"),  # what `spent` may reach; the agent raises it
+        ("missed", "u8"),  # packets that were wanted, and not handed over
+        ("", "u8", 3),
         ("steps", STEP, 2 * MOST_STEPS),  # two halves, so that new rules take effect at once
+    ]
+)
+# What comes before a packet that is handed over.
+SAMPLE = np.dtype(
+    [
+        ("time", "i8"),
+        ("key", "u8"),  # as a row's, without a watch
+        ("length", "u4"),  # of what follows
+        ("start", "u2"),  # of the IP header in that
+        ("segment", "u2"),  # the size of each, if offloads merged several
+        ("packet_type", "u1"),
+        ("routed", "u1"),
+        ("fragment", "u1"),
+        ("translated", "u1"),  # by a connection that is not in the table yet
+        ("", "u4"),
+        ("tuples", "V80"),  # that connection's two nf_conntrack_tuple
     ]
 )
 
@@ -34,10 +53,11 @@ class Sign(IntFlag):
     UNTRACKED = 8  # it had no entry in the connection table
     FRAMED = 16  # it had its link-layer header
     IPV6 = 32
+    NEW = 64  # it was in no established connection
 
 
 # A row's key, from the lowest bit. Numbers of watches start at 1, so a free row's key is 0.
-WATCH_BITS, SIGN_BITS, REASON_BITS, INDEX_BITS = 9, 6, 9, 20
+WATCH_BITS, SIGN_BITS, REASON_BITS, INDEX_BITS = 9, 7, 8, 20
 SIGNS_AT = WATCH_BITS
 REASON_AT = SIGNS_AT + SIGN_BITS
 CAME_BY_AT = REASON_AT + REASON_BITS

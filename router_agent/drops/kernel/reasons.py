@@ -23,7 +23,7 @@ _KERNEL_NAMES = {
 }
 _REASONS = {name: reason for reason, names in _KERNEL_NAMES.items() for name in names.split()}
 # A capture's own copy of a packet, and frames that a switch flooded to the wrong host.
-_NO_LOSS = ("PACKET_SOCK_ERROR", "SOCKET_FILTER", "OTHERHOST")
+NO_LOSS = ("PACKET_SOCK_ERROR", "SOCKET_FILTER", "OTHERHOST")
 _STAGES = {
     "receive-errors": Stage.ARRIVAL,
     "xdp": Stage.ARRIVAL,
@@ -33,9 +33,12 @@ _STAGES = {
 }
 
 
-def reason_for(drop: KernelDrop) -> str | None:
-    """None where no packet was lost. A reason that pqm has no word for keeps the kernel's name."""
-    if drop.reason in _NO_LOSS:
+def reason_for(drop: KernelDrop, names_queues: bool = True) -> str | None:
+    """None where no packet was lost. A reason that pqm has no word for keeps the kernel's name.
+
+    Before Linux 6.14, fq_codel and CAKE give no reason, as drivers do not: `names_queues` is False.
+    """
+    if drop.reason in NO_LOSS:
         return None
     reason = _REASONS.get(drop.reason, drop.reason[:32])
     if drop.reason == "IP_INHDR" and Sign.LAST_HOP in drop.signs:
@@ -44,7 +47,7 @@ def reason_for(drop: KernelDrop) -> str | None:
         return "no-route"
     if reason == "other" and drop.device != drop.came_by:  # it had been routed
         if Sign.FRAMED in drop.signs:
-            reason = "transmit-errors"
+            reason = "transmit-errors" if names_queues else "queue"
         elif Sign.IPV6 in drop.signs:  # neighbour discovery gives no reason when it fails
             reason = "no-neighbour"
     if reason in ("queue", "no-neighbour", "transmit-errors") and Sign.NO_CARRIER in drop.signs:

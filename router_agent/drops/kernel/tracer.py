@@ -19,6 +19,7 @@ from router_agent.drops.base import Selector
 from router_agent.drops.kernel import ebpf, layout, program
 from router_agent.drops.kernel.btf import Btf, Unavailable
 from router_agent.drops.kernel.layout import MARK, ROW, ROWS, TABLE, TICKS, KernelDrop, Sign
+from router_agent.drops.kernel.scratch import SCRATCH_BYTES
 from router_agent.drops.kernel.steps import KernelField, compile_steps
 from router_agent.drops.kernel.tcx import TcxFinder
 
@@ -40,12 +41,14 @@ class TracedDrops:
 class Tracer:
     """For the network namespace of the thread that makes it. Making one raises Unavailable."""
 
-    def __init__(self) -> None:
+    def __init__(self, buffers: int | None = None) -> None:
+        """`buffers` is the table of those into which it hands packets over."""
         with contextlib.ExitStack() as loading:
-            scratch = ebpf.memory_per_cpu(program.SCRATCH_BYTES)
+            scratch = ebpf.memory_per_cpu(SCRATCH_BYTES)
             loading.callback(os.close, scratch)
             btf = Btf.of_this_kernel()
             self._reasons = _reason_names(btf)
+            self.names_queues = "QDISC_CONGESTED" in self._reasons.values()
             descriptors, arrays = [], []
             for kind, number in ((TABLE, 1), (ROW, ROWS), (MARK, ROWS * TICKS)):
                 descriptor, memory = ebpf.shared_memory(kind.itemsize * number)
@@ -59,7 +62,9 @@ class Tracer:
             self._numbers = itertools.cycle(range(1, _MOST_WATCHES + 1))
             self._install({})
             namespace = os.stat("/proc/thread-self/ns/net").st_ino
-            code = program.drop_counter(btf, program.Maps(scratch, *descriptors), namespace)
+            table, rows, history = descriptors
+            maps = program.Maps(scratch, table, rows, history, buffers)
+            code = program.drop_counter(btf, maps, namespace)
             self._link = ebpf.attach(ebpf.assemble(code), btf.typedef("btf_trace_kfree_skb"))
         self.tcx: TcxFinder | None = None
         with contextlib.suppress(Unavailable):
@@ -89,7 +94,7 @@ class Tracer:
         self._uncounted[watch] = uncounted
         tick = round(until * SECOND / (1 << shift))
         for row in self._rows_of(watch):
-            kind, taken = self._decode(int(self._rows["key"][row])), self._taken[row]
+            kind, taken = self.decode(int(self._rows["key"][row])), self._taken[row]
             if int(self._rows["total"][row]) == taken:
                 self._idle[row] += 1
                 if self._idle[row] >= _IDLE_READINGS:
@@ -104,6 +109,16 @@ class Tracer:
             reading.just_after[kind] += max(late - total, 0)
             self._taken[row], self._idle[row] = total, 0
         return reading
+
+    def allow(self, more: int, most: int) -> None:
+        """Lets it hand over `more` bytes, and at `most` so many from now on."""
+        spent = int(self._table["spent"])
+        self._table["allowed"] = min(max(int(self._table["allowed"]), spent) + more, spent + most)
+
+    @property
+    def missed(self) -> int:
+        """The packets so far that it could not hand over."""
+        return int(self._table["missed"])
 
     def _total_before(self, row: int, tick: int, shift: int) -> int:
         marks = self._history[row * TICKS :][:TICKS].copy()
@@ -121,7 +136,9 @@ class Tracer:
         base = 0 if self._table["start"] >= layout.MOST_STEPS else layout.MOST_STEPS
         entries = []
         for kind, low, high, yes, no in steps:
-            value = low | _tick_shift(watches[low]) << 32 if kind == KernelField.MATCH else low
+            value = low
+            if kind == KernelField.MATCH:
+                value |= _tick_shift(watches[low]) << 32 | watches[low].wanted << 40
             entries.append((value, max(high - low, 0), kind, base + yes, base + no, 0))
         self._table["steps"][base:][: len(steps)] = entries
         self._table["start"] = base + len(steps) - 1
@@ -140,7 +157,7 @@ class Tracer:
         self._taken[row], self._idle[row] = int(self._rows["total"][row]), 0
         self._rows["key"][row] = 0
 
-    def _decode(self, key: int) -> KernelDrop:
+    def decode(self, key: int) -> KernelDrop:
         return KernelDrop(
             self._reasons.get(key >> layout.REASON_AT & (1 << layout.REASON_BITS) - 1, "UNKNOWN"),
             Sign(key >> layout.SIGNS_AT & (1 << layout.SIGN_BITS) - 1),

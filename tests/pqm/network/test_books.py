@@ -100,6 +100,21 @@ def test_a_pings_id_is_translated_both_ways_until_its_connection_ends():
         assert not len(table.find(records_of(outside, time=60), leaving).places)
 
 
+def test_a_refused_connection_holds_for_its_packet_and_does_not_end_the_one_that_a_retry_made():
+    asked = key("203.0.113.9", 1024, "198.51.100.1", 8080)
+    table = Translations()
+    connection = Translation(asked, key("192.0.2.2", 6000, "203.0.113.9", 1024))
+
+    def translated(time):
+        return len(table.find(records_of(asked, time=time), False).places)
+
+    table.add_refused([connection], 50)
+    assert (translated(40), translated(60)) == (1, 0)
+    table.add([connection])
+    table.add_refused([connection], 70)
+    assert translated(80) == 1
+
+
 class Firewall(NetworkLab):
     """b drops, hashes and counts the packets that `rules` chooses for each kind of drop."""
 

@@ -1,6 +1,5 @@
 """Drops on a real kernel, by the tracepoint and by counters."""
 
-import contextlib
 import time
 from collections import Counter
 from dataclasses import replace
@@ -11,7 +10,6 @@ import pytest
 from router_agent.drops.base import Selector, Stage
 from router_agent.drops.kernel import layout
 from router_agent.drops.router import RouterDrops
-from tests.support import needs
 from tests.support.drops import WATCHED, Router
 
 ELSEWHERE = {4: "10.0.3.3", 6: "fd00:3::3"}
@@ -21,15 +19,6 @@ ELSEWHERE = {4: "10.0.3.3", 6: "fd00:3::3"}
 def router():
     with Router() as made:
         yield made
-
-
-def traced(router):
-    with router.net.entered():
-        drops = router.enter_context(contextlib.closing(RouterDrops.load()))
-    if not drops.tracer and "refused" not in drops.why_not:
-        needs.absent("BPF with drop reasons", drops.why_not)
-    assert drops.tracer, drops.why_not
-    return drops
 
 
 def tally(taken):
@@ -104,7 +93,7 @@ FAULTS = [  # the reason, the IP versions, and whether counters show it
 
 
 def test_each_kind_of_drop_is_counted_exactly_and_counters_show_most_kinds(router):
-    by_bpf, by_counters = router.watch(traced(router)), router.watch(RouterDrops())
+    by_bpf, by_counters = router.watch(router.traced()), router.watch(RouterDrops())
     for fault, reason, versions, has_counter in FAULTS:
         for version in versions:
             fault(router, version)
@@ -117,7 +106,7 @@ def test_each_kind_of_drop_is_counted_exactly_and_counters_show_most_kinds(route
 
 
 def test_a_drop_names_its_interfaces_and_a_dead_link_is_no_full_queue(router):
-    watch = router.watch(traced(router))
+    watch = router.watch(router.traced())
     router.shape()
     router.send(5)
     (drop,) = router.take(watch).drops
@@ -132,7 +121,7 @@ def test_interfaces_above_and_below_count_as_one(router):
     router.net.ip(
         "route add 10.0.2.2 dev br0", "neigh add 10.0.2.2 lladdr 02:00:00:00:02:02 dev br0"
     )
-    watch = router.watch(traced(router))
+    watch = router.watch(router.traced())
     router.shape()
     router.send(5)
     (drop,) = router.take(watch).drops
@@ -140,7 +129,7 @@ def test_interfaces_above_and_below_count_as_one(router):
 
 
 def test_only_the_selected_traffic_of_this_namespace_counts(router):
-    drops = traced(router)
+    drops = router.traced()
     selectors = {
         "all": Selector(),
         "v4 host": Selector(dst=(ip_network("10.0.2.2"),)),
@@ -175,7 +164,7 @@ def test_only_the_selected_traffic_of_this_namespace_counts(router):
 
 @pytest.mark.parametrize("version", [4, 6])
 def test_merged_packets_count_as_their_segments_and_fragments_as_their_datagram(router, version):
-    watch = router.watch(traced(router))
+    watch = router.watch(router.traced())
     router.rule("meta l4proto udp drop")
     router.send(3, version, payload=bytes(9500), segment=1000)
     assert tally(router.take(watch)) == {"firewall": 30}
@@ -184,7 +173,7 @@ def test_merged_packets_count_as_their_segments_and_fragments_as_their_datagram(
 
 
 def test_drops_are_split_at_a_moment_that_has_passed(router):
-    watch = router.watch(traced(router))
+    watch = router.watch(router.traced())
     router.send(11, ttl=1)
     time.sleep(0.01)
     cut = time.monotonic()
@@ -197,7 +186,7 @@ def test_drops_are_split_at_a_moment_that_has_passed(router):
 
 
 def test_rows_are_given_back_and_rules_beyond_the_table_fall_back_to_counters(router, caplog):
-    drops = traced(router)
+    drops = router.traced()
     sender = router.socket(ttl=1)
     for _ in range(layout.ROWS + 20):
         number = drops.tracer.watch(WATCHED)
@@ -216,6 +205,6 @@ def test_a_full_connection_table_is_not_put_down_to_the_firewall(router):
         pytest.skip("this machine's connection table is too large to fill")
     router.rule("ct state invalid drop")
     router.fill_connection_table()
-    by_bpf, by_counters = router.watch(traced(router)), router.watch(RouterDrops())
+    by_bpf, by_counters = router.watch(router.traced()), router.watch(RouterDrops())
     router.send(20)
     assert tally(router.take(by_bpf)) == tally(router.take(by_counters)) == {"conntrack-full": 20}
