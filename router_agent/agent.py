@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 _Task: TypeAlias = "asyncio.Task[None]"
 
-_SET_AT_START = ("node", "listen", "state_dir", "user", "metrics", "ring", "workers")
+_SET_AT_START = ("node", "listen", "state_dir", "user", "metrics", "ring", "workers", "name_rules")
 
 
 def resolve_peers(config: AgentConfig) -> dict[Address, Peer]:

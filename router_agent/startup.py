@@ -54,6 +54,8 @@ async def _run(
     drops = (
         _count_drops(settings.config.network, account) if needs_net_raw(settings.config) else None
     )
+    if drops and settings.config.name_rules:
+        _name_rules(drops, account)
     privileges.give_up_bpf()
     agent = Agent(settings, folder, path_class, drops)
     if account:
@@ -82,6 +84,13 @@ def _follow_connections(
         return None
     log.info("%s", FOLLOWED)
     return connections
+
+
+def _name_rules(drops: RouterDrops, account: pwd.struct_passwd | None) -> None:
+    try:
+        drops.name_rules(account.pw_name if account else "").start()
+    except PqmError as error:
+        log.error("name_rules is set, but rules cannot be named: %s", error)
 
 
 def _hand_over(folder: StateDir, account: pwd.struct_passwd) -> None:

@@ -1,6 +1,7 @@
 """Keeps a router's drops interval by interval, on either side of where its packets are counted."""
 
 import asyncio
+import math
 import secrets
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -22,6 +23,8 @@ from pqm.protocol.recording import Recording
 from pqm.protocol.verdict import PointState
 from router_agent.clock import SECOND
 from router_agent.drops.base import Dropped, DropWatch, Selector, Stage
+from router_agent.drops.parts import PartTotals
+from router_agent.firewall.shares import RuleShares
 
 READING_DELAY = 0.75  # seconds beyond the margin, by which a busy agent has an interval's sketch
 
@@ -45,6 +48,8 @@ class DropMeter:
         self._totals: dict[bool, Counter[str]] = {True: Counter(), False: Counter()}
         self._complete = self._always_complete = sees_all
         self._epoch, self._is_new = secrets.randbelow(MOST_PACKETS), True
+        self._rules: RuleShares | None = None
+        self._parts = PartTotals()
         self._timer: asyncio.TimerHandle | None = None
 
     def cut(self, time: float, hashed: Mapping[Drop, int] | None = None) -> DropAccount:
@@ -61,7 +66,7 @@ class DropMeter:
         kinds = {*+self._packets, *near}
         drops = _fitted([replace(k, packets=self._packets[k], near=near[k]) for k in kinds])
         account = DropAccount(
-            tuple(drops[:MOST_DROPS]), self._complete and len(drops) <= MOST_DROPS
+            self._by_rule(drops[:MOST_DROPS], time), self._complete and len(drops) <= MOST_DROPS
         )
         self._packets, self._near, self._complete = Counter(), last, self._sees_all
         return account
@@ -75,13 +80,16 @@ class DropMeter:
         totals, account = recording.totals, None
         if cut is not None:
             account = self.cut(cut)
+            self._parts.add(account.drops)
             self.expect_cut(cut)
             if self._is_new and recording.state is not PointState.OK:
                 account = None  # the interval began before the agent did
             self._is_new = False
         elif totals:
             self._take(totals.time / SECOND)
-        recording.totals = totals and replace(totals, dropped=self.totals())
+        uncut = [replace(kind, packets=n) for kind, n in self._packets.most_common(MOST_DROPS)]
+        parts = self._parts.along_with(self._by_rule(uncut, -math.inf))
+        recording.totals = totals and replace(totals, dropped=replace(self.totals(), parts=parts))
         recording.drops = account
         return recording
 
@@ -101,10 +109,14 @@ class DropMeter:
             self._timer.cancel()
         self._watch.close()
 
+    def _by_rule(self, drops: list[Drop], time: float) -> tuple[Drop, ...]:
+        return tuple(self._rules.split(drops, time) if self._rules and drops else drops)
+
     def _take(
         self, time: float, hashed: Mapping[Drop, int] | None = None
     ) -> tuple[Counter[Drop], Counter[Drop]]:
         taken, last, following = self._watch.take(time), Counter[Drop](), Counter[Drop]()
+        self._rules = taken.rules
         self._complete &= taken.complete
         self._always_complete &= taken.complete
         if any(each.corrected for each in taken.drops):
@@ -114,6 +126,8 @@ class DropMeter:
             if (where := self._place(each)) is None:
                 continue
             kind = kind_of(each, where)
+            if self._rules:
+                self._rules.know_as(each.arrived, kind.arrived)
             if hashed is None or kind.port or kind.all_traffic:
                 packets[kind] += each.packets
             last[kind] += each.just_before

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
+from ipaddress import ip_address
 from typing import NamedTuple, Protocol
 
 from pqm.packets.rules import Network
+from router_agent.firewall.shares import RuleShares
 
 
 class Wanted(IntEnum):
@@ -28,6 +30,20 @@ class Selector:
     not_to: tuple[Network, ...] = ()  # and so is traffic for these, such as the router's own
     lag: float = 1.0  # seconds; how long after a moment the drops up to it may be asked for
     wanted: Wanted = Wanted.COUNTS
+
+
+def selects(selector: Selector, header: bytes) -> bool:
+    """By the addresses alone, in the start of an IP header."""
+    at, size = (8, 16) if header[:1] >= b"\x60" else (12, 4)
+    if len(header) < at + 2 * size:
+        return False
+    src, dst = ip_address(header[at:][:size]), ip_address(header[at + size :][:size])
+    return (
+        not (dst.is_multicast or dst.is_link_local or src.is_link_local or src.is_unspecified)
+        and (not selector.src or any(src in each for each in selector.src))
+        and (not selector.dst or any(dst in each for each in selector.dst))
+        and not any(dst in each for each in selector.not_to)
+    )
 
 
 class Stage(Enum):
@@ -58,6 +74,7 @@ class Dropped:
 class Taken(NamedTuple):
     drops: Sequence[Dropped] = ()
     complete: bool = False  # whether the kernel can have dropped none besides
+    rules: RuleShares | None = None  # where the firewall's are sampled
 
 
 class DropWatch(Protocol):

@@ -8,13 +8,18 @@ Likewise a driver's counter tells its drops from a queue's, where the kernel giv
 
 import contextlib
 import logging
+import socket
 import time
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
+from pqm.errors import PqmError
+from pqm.protocol.drops import FIREWALL
 from router_agent.drops import counters
-from router_agent.drops.base import Dropped, DropWatch, Selector, Stage, Taken
+from router_agent.drops.base import Dropped, DropWatch, Selector, Stage, Taken, selects
 from router_agent.drops.counters import DRIVER_DROPS, Counts, Interfaces
 from router_agent.drops.feed import DropFeed
 from router_agent.drops.kernel.btf import Unavailable
@@ -23,6 +28,7 @@ from router_agent.drops.kernel.layout import KernelDrop, Sign
 from router_agent.drops.kernel.made import MadeFilter
 from router_agent.drops.kernel.reasons import reason_for, stage_of
 from router_agent.drops.kernel.tracer import TracedDrops, Tracer
+from router_agent.firewall.finder import RuleFinder
 from router_agent.stack.layers import Stack
 from router_agent.system.connections import Connections
 
@@ -47,6 +53,7 @@ class RouterDrops:
         self.feed: DropFeed | None = None
         self.made: MadeFilter | None = None  # there is one wherever there is a feed
         self.connections: Connections | None = None
+        self.finder: RuleFinder | None = None
         self._latest: dict[bool, _Sample] = {}
 
     @classmethod
@@ -82,8 +89,15 @@ class RouterDrops:
     def watch(self, selector: Selector) -> DropWatch:
         return _Watch(self, selector)
 
+    def name_rules(self, user: str = "") -> RuleFinder:
+        """Before any watch, and with CAP_NET_ADMIN. The caller starts the finder."""
+        if not (tracer := self.tracer):
+            raise PqmError(f"a firewall's drops are not counted, because {self.why_not}")
+        self.finder = RuleFinder(lambda: _refused_traffic(tracer), user)
+        return self.finder
+
     def close(self) -> None:
-        for part in (self.tracer, self.feed, self.made, self.connections):
+        for part in (self.finder, self.tracer, self.feed, self.made, self.connections):
             if part:
                 part.close()
 
@@ -103,6 +117,14 @@ class RouterDrops:
         return self._latest[everything]
 
 
+def _refused_traffic(tracer: Tracer) -> Iterator[str]:
+    """The interfaces whose packets the firewall has dropped since the last call."""
+    for kind in tracer.rising():
+        if reason_for(kind) == FIREWALL:
+            with contextlib.suppress(OSError):  # the interface is gone
+                yield socket.if_indextoname(kind.came_by) if kind.came_by else ""
+
+
 class _Watch:
     def __init__(self, router: RouterDrops, selector: Selector) -> None:
         self._router, self._tracer, self._number = router, router.tracer, 0
@@ -113,6 +135,7 @@ class _Watch:
             self._tracer = None
         self._last = router.sample(not self._tracer)
         self._prepared: deque[_Sample] = deque(maxlen=2)
+        self._rules = router.finder.listen(partial(selects, selector)) if router.finder else None
 
     def prepare(self) -> None:
         self._prepared.append(self._router.sample(not self._tracer))
@@ -128,7 +151,7 @@ class _Watch:
         drops = _traced(reading, interfaces, refused, rises, self._tracer.names_queues)
         unseen = ((key, n) for key, n in rises.items() if n > 0 and key[0] != DRIVER_DROPS)
         drops += [_counted(*each, interfaces) for each in unseen]
-        return Taken(drops, reading.complete)
+        return Taken(drops, reading.complete, rules=self._rules)
 
     def _nearest(self, moment: float) -> _Sample:
         """The counters are read afresh only where that comes nearer to the moment."""

@@ -57,6 +57,7 @@ class Tracer:
                 arrays.append(np.frombuffer(memory, kind))
             self._table, self._rows, self._history = arrays[0][0], arrays[1], arrays[2]
             self._taken, self._idle = [0] * ROWS, [0] * ROWS
+            self._glimpsed = self._rows["total"].copy()
             self._watches: dict[int, Selector] = {}
             self._uncounted: dict[int, int] = {}
             self._numbers = itertools.cycle(range(1, _MOST_WATCHES + 1))
@@ -119,6 +120,12 @@ class Tracer:
     def missed(self) -> int:
         """The packets so far that it could not hand over."""
         return int(self._table["missed"])
+
+    def rising(self) -> list[KernelDrop]:
+        """The kinds of drop of which there have been more since the last call, for any watch."""
+        totals, before = self._rows["total"].copy(), self._glimpsed
+        self._glimpsed = totals
+        return [self.decode(key) for key in self._rows["key"][totals != before].tolist() if key]
 
     def _total_before(self, row: int, tick: int, shift: int) -> int:
         marks = self._history[row * TICKS :][:TICKS].copy()

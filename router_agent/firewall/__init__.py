@@ -1,0 +1,1 @@
+"""Finds the firewall rule behind a drop, from a sample of packets that nftables traces."""
