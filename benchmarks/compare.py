@@ -99,10 +99,9 @@ def rows(folder: Path, packets: int, rounds: int) -> Iterator[Row]:
     figure = f"{many}, {peak_memory(files):.0f} MB"
     yield "The same in 100,000 flows", figure, f"tcpdump {peer}", "", None
     write_pair(files, packets, flows=1000, outage=True)
-    examined, peer = race(files, packets, rounds=1)
-    memory_examined = peak_memory(files)
-    figure, met = f"{examined}, {memory_examined:.0f} MB", memory_examined < 300
-    yield "The same in one outage, examined", figure, f"tcpdump {peer}", "under 300 MB", met
+    examined, peer = race(files, packets, rounds)
+    figure, met = f"{examined}, {peak_memory(files):.0f} MB", examined.wall <= 2 * peer.wall
+    yield "The same in one outage", figure, f"tcpdump {peer}", "at most 2× tcpdump", met
     write_pair(files, 10 * packets, flows=1000)
     large, peer = race(files, 10 * packets, max(rounds // 2, 1))
     figure = f"{large}: {large.wall / ours.wall:.1f}×"

@@ -164,13 +164,16 @@ def reordered(sent: Times | Floats, arrived: Times | Floats) -> float:
 
 
 def summarise(
-    rises: Floats, round_trip_ms: float | None = None, reordered: float = 0.0
+    rises: Floats,
+    round_trip_ms: float | None = None,
+    reordered: float = 0.0,
+    fewest: int = FEWEST_SAMPLES,
 ) -> Delay | None:
     """`rises` are in order of time. None where they are too few."""
-    if len(rises) < FEWEST_SAMPLES:
+    if len(rises) < fewest:
         return None
     median, high = np.quantile(np.maximum(rises, 0), (0.5, 0.95))
-    jitter = np.abs(np.diff(rises)).mean()
+    jitter = np.abs(np.diff(rises)).sum() / max(len(rises) - 1, 1)
     return Delay(_ms(median), _ms(high), _ms(jitter), round_trip_ms, round(reordered, 4))
 
 

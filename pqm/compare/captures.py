@@ -8,6 +8,7 @@ from pqm.compare.align.file_order import true_order, turning_host_pairs
 from pqm.compare.align.plan import Plan, plan_link
 from pqm.compare.checks.capture_problems import CaptureProblems, find_problems
 from pqm.compare.checks.mismatch import Mismatch, find_mismatch
+from pqm.compare.checks.proxy import find_proxy
 from pqm.compare.checks.rewrites import may_hold_nat, unmatched_flows
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import Progress
@@ -126,6 +127,11 @@ class Captures:
             return scans
 
         mismatch = self.disorder or find_mismatch(plan, self.options, self.share, rescan)
+        if not (mismatch and mismatch.certain) and (
+            proxy := find_proxy(plan.matching, self.parse_options)
+        ):
+            mismatch = mismatch and Mismatch(proxy)
+            self.notes += [] if mismatch else [f"{proxy}."]
         padded = [None, *self.scans, None]
         beyond = padded[link], padded[link + 3]
         return find_problems(plan, beyond, mismatch, self.share, self.parse_options)

@@ -164,7 +164,7 @@ def conclude_comparison(
     if status is Status.OK and packets > _WORTH_SAYING * judged:
         reason += "; others were left out"
     if status is not Status.FAULTY:
-        caveats = [caveat for each in details for caveat in each.caveats]
+        caveats = [caveat for each in details for caveat in each.caveats if caveat not in reason]
         if status is Status.OK:
             caveats += [f"on {link.name}, {f.text}" for link in links for f in link.findings]
             caveats += [

@@ -20,8 +20,10 @@ to 3 repeat in rounds, each for other conversations, and the sketches add up.
 
 import tempfile
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from pqm.compare.align.plan import Classifier
 from pqm.compare.arrays import Rows
@@ -29,7 +31,7 @@ from pqm.compare.captures import Captures
 from pqm.compare.checks.capture_problems import CaptureProblems, downgrade
 from pqm.compare.checks.left_out import LeftOutCounts
 from pqm.compare.diff.save import DiffSaver
-from pqm.compare.examine.triage import can_examine, needs_examining
+from pqm.compare.examine.triage import Focus, can_examine, find_focus, needs_examining
 from pqm.compare.explain.clock import Clock
 from pqm.compare.explain.timing import explain_from_samples
 from pqm.compare.options import Options
@@ -41,7 +43,6 @@ from pqm.compare.result import (
     LinkDetails,
     PointCounts,
     Reason,
-    SavedFile,
     conclude_comparison,
     describe,
 )
@@ -50,6 +51,9 @@ from pqm.errors import InputError
 from pqm.protocol.recording import Recording
 from pqm.protocol.spec import MAX_POINTS
 from pqm.protocol.verdict import LinkVerdict
+
+if TYPE_CHECKING:
+    from pqm.compare.examine.link import Examination
 
 _LinkEnd = tuple[int, int]  # a link's number, and a side of it
 _Explained = tuple[LinkVerdict, LinkDetails]
@@ -82,22 +86,23 @@ def _result(captures: Captures, scratch: Path) -> Comparison:
     for left_out, scans in zip(left_out_counts, pairwise(captures.scans), strict=True):
         for side, scan in enumerate(scans):
             left_out.leave_out(side, Reason.IGNORED, scan.ignored)
-    _sketch(captures, sketchers, left_out_counts, saver)
     whole = captures.scans[0].last_rank == LAST_RANK
-    while (last := captures.scans[0].last_rank) < LAST_RANK:
+    while True:
+        _sketch(captures, sketchers, left_out_counts)
+        for link, found in enumerate(problems):
+            if saver and not found.mismatch and not (whole and can_examine(captures.plans[link])):
+                _examine(captures, link, saver)  # only to find the frames
+        if (last := captures.scans[0].last_rank) == LAST_RANK:
+            break
         captures.scan(first_rank=last + 1)
-        _sketch(captures, sketchers, left_out_counts, saver)
     explained = [
-        _explain(captures, link, sketchers[link], problems[link], left_out_counts[link], whole)
-        for link in range(len(ends))
+        _explain(captures, link, *each, whole, saver)
+        for link, each in enumerate(zip(sketchers, problems, left_out_counts, strict=True))
     ]
     captures.scans, captures.plans = [], []
     in_order = [both[0] for both in explained] + [both[1] for both in reversed(explained)]
     links, details = tuple(link for link, _ in in_order), tuple(each for _, each in in_order)
-    saved: list[SavedFile] = []
-    if saver:
-        comparable = [link for link, found in enumerate(problems) if not found.mismatch]
-        saved = saver.save(comparable, captures.parse_options, captures.progress)
+    saved = saver.save(captures.parse_options, captures.progress) if saver else []
     links = describe(links, options)
     entries = tuple(entry for left_out in left_out_counts for entry in left_out.entries())
     return Comparison(
@@ -120,6 +125,7 @@ def _explain(
     problems: CaptureProblems,
     left_out: LeftOutCounts,
     whole: bool,
+    saver: DiffSaver | None,
 ) -> list[_Explained]:
     """Forward, then in reverse. `whole`: the plans cover every conversation."""
     plan, links = captures.plans[link], [sketcher.judge(reverse) for reverse in range(2)]
@@ -132,7 +138,15 @@ def _explain(
         captures.parse_options.rewritten
         or needs_examining(plan, links, left_out, captures.options.thorough)
     ):
-        explained = _examine(captures, link, links, left_out)
+        from pqm.compare.explain.link import LinkExplainer
+
+        quick = not (captures.options.thorough or saver or captures.parse_options.numbered)
+        focus = find_focus(plan, links) if quick and not captures.parse_options.rewritten else None
+        found = _examine(captures, link, saver, focus)
+        if focus and not found.stands_for(links):
+            found = _examine(captures, link, saver)
+        explainer = LinkExplainer(plan, captures.options, captures.parse_options, captures.share)
+        explained = explainer.explain(links, found, left_out)
     else:
         clock = Clock.of(plan.matching.scans, not captures.parse_options.numbered)
         explained = explain_from_samples(plan, links, clock)
@@ -140,23 +154,20 @@ def _explain(
 
 
 def _examine(
-    captures: Captures, link: int, links: list[LinkVerdict], left_out: LeftOutCounts
-) -> list[_Explained]:
+    captures: Captures, link: int, saver: DiffSaver | None, focus: Focus | None = None
+) -> "Examination":
     # Imported late: start-up is much of a run that needs no examination.
     from pqm.compare.examine.link import Examination
-    from pqm.compare.explain.link import LinkExplainer
 
     setting = captures.plans[link], captures.options, captures.parse_options
-    found = Examination(*setting, beyond=(captures.scans[link + 2 :], captures.scans[:link]))
-    found.run(lambda done: captures.progress("Examining", done))
-    return LinkExplainer(*setting, captures.share).explain(links, found, left_out)
+    beyond = captures.scans[link + 2 :], captures.scans[:link]
+    found = Examination(*setting, beyond, partial(saver.mark, link) if saver else None)
+    found.run(lambda done: captures.progress("Examining", done), focus)
+    return found
 
 
 def _sketch(
-    captures: Captures,
-    sketchers: list[LinkSketcher],
-    left_out_counts: list[LeftOutCounts],
-    saver: DiffSaver | None,
+    captures: Captures, sketchers: list[LinkSketcher], left_out_counts: list[LeftOutCounts]
 ) -> None:
     def sketch_point(
         number: int, packets: FilePass
@@ -167,13 +178,8 @@ def _sketch(
             if 0 <= link < len(sketchers)
         }
         for batch in packets:
-            for end, (classifier, sketcher) in ends.items():
-                masks = classifier.classify(batch, packets.hasher)
-                sketcher.add(batch, masks)
-                if saver:
-                    saver.add(end, packets, batch, masks)
-        if saver:
-            saver.flush(ends)
+            for classifier, sketcher in ends.values():
+                sketcher.add(batch, classifier.classify(batch, packets.hasher))
         return {
             end: (sketcher.finish(), classifier.counts())
             for end, (classifier, sketcher) in ends.items()

@@ -14,7 +14,7 @@ mirrors.py finds the cause that only the link's other end can show.
 import numpy as np
 
 from pqm.compare.arrays import Mask, Numbers, combine, join, total
-from pqm.compare.read.scan import FileScan
+from pqm.compare.read.scan import FileScan, on_loopback
 from pqm.packets.frames import OUTGOING, LinkType
 
 # Copies of a packet lie within 100 ms: time enough for a router's queue, and less than the 200 ms
@@ -117,7 +117,7 @@ def translates(scan: FileScan) -> bool:
     The scan must leave addresses out of its tokens.
     """
     outgoing = scan.iface_pairs["packet_type"] == OUTGOING
-    rows = scan.sample_iface_pairs >= 0
+    rows = np.append(~on_loopback(scan.iface_pairs), False)[scan.sample_iface_pairs]
     tokens, iface_pairs = scan.samples["token"][rows], scan.sample_iface_pairs[rows]
     came, went = np.flatnonzero(~outgoing[iface_pairs]), np.flatnonzero(outgoing[iface_pairs])
     found = 0

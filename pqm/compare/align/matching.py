@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from pqm.compare.align.duplicates import DUPLICATE_TIME, MOST_COPIES, counted_iface_pairs
 from pqm.compare.arrays import Keys, Mask, Numbers, Rows, combine, connect, find, highest, join
 from pqm.compare.arrays import total as group_total
-from pqm.compare.read.scan import LAST_RANK, FileScan
+from pqm.compare.read.scan import LAST_RANK, FileScan, on_loopback
 
 SIDES = (0, 1)
 
@@ -33,6 +33,10 @@ SAME_CLOCK = SECOND
 
 # A host pair with this many samples and no match does not cross the NAT. One or two may be lost.
 _ENOUGH_TO_REFUTE = 3
+# One packet never outweighs hundreds. A host pair may be translated although the other side holds
+# up to half as many of its packets, which leaked. And two host pairs are one only if this share of
+# the smaller one's samples match; fewer are alike by chance.
+_LEAKED_SHARE, _TRANSLATED_SHARE = 0.5, 0.02
 # Packets seen once on each side are the safest matches. If they are under this share of the
 # plausible ones, a capture holds most packets twice, and the repeated ones must serve too.
 _SINGLE_SHARE = 0.25
@@ -94,6 +98,10 @@ class Matching:
         return self.anywhere(self.scans[0].local, self.scans[1].local)
 
     @cached_property
+    def looped(self) -> Mask:
+        return self.anywhere(*(on_loopback(scan.iface_pairs) for scan in self.scans))
+
+    @cached_property
     def hosts(self) -> Keys:
         """The source and the destination of each host pair."""
         ids = np.zeros((2, self.count), np.uint64)
@@ -144,12 +152,13 @@ def match_scans(first: FileScan, second: FileScan, nat: bool) -> Matching:
         np.concatenate([first.host_pair_keys, second.host_pair_keys]), return_inverse=True
     )
     by_side = host_pairs[: len(first.iface_pairs)], host_pairs[len(first.iface_pairs) :]
-    matching = Matching(scans, counted, by_side, len(host_pair_keys), _match(scans, counted, nat))
+    sampled = _match(scans, counted, by_side, nat)
+    matching = Matching(scans, counted, by_side, len(host_pair_keys), sampled)
     return _across_nat(matching) if nat else matching
 
 
 def _match(
-    scans: tuple[FileScan, FileScan], counted: tuple[Mask, Mask], nat: bool
+    scans: tuple[FileScan, ...], counted: tuple[Mask, ...], numbers: tuple[Numbers, ...], nat: bool
 ) -> tuple[Sampled, Sampled]:
     last = min(scan.last_token for scan in scans)
     rows, iface_pairs = [], []
@@ -166,14 +175,21 @@ def _match(
 
     hosts = [scan.host_pair_keys for scan in scans]
     matched = join_on(hosts, [np.arange(len(side)) for side in rows])
+    pairs = [numbers[s][iface_pairs[s]] for s in SIDES]
+    held = [np.bincount(each, minlength=sum(map(len, numbers))) for each in pairs]
     # Without addresses a request and its echo are alike, so first try the end that NAT left alone.
     for end in ("dst_id", "src_id", "version") if nat else ():
         one_sided = [
-            ~np.isin(hosts[s], hosts[1 - s][counted[1 - s]])[iface_pairs[s]] for s in SIDES
+            (held[1 - s] <= _LEAKED_SHARE * held[s])[pairs[s]]
+            & ~on_loopback(scans[s].iface_pairs)[iface_pairs[s]]
+            for s in SIDES
         ]
         free = [np.setdiff1d(np.flatnonzero(one_sided[s]), matched[s]) for s in SIDES]
         more = join_on([scan.iface_pairs[end].astype(np.uint64) for scan in scans], free)
-        matched = [np.concatenate([matched[s], more[s]]) for s in SIDES]
+        before, after = (pairs[s][more[s]] for s in SIDES)
+        _, which, votes = np.unique(before << 32 | after, return_inverse=True, return_counts=True)
+        borne_out = votes[which] >= _TRANSLATED_SHARE * np.minimum(held[0][before], held[1][after])
+        matched = [np.concatenate([matched[s], more[s][borne_out]]) for s in SIDES]
     first, second = (Sampled(rows[s], iface_pairs[s], matched[s]) for s in SIDES)
     return first, second
 
@@ -203,7 +219,7 @@ def _merges_by_end(
         likely = np.isin(changed, changed[known])
         if len(np.unique(changed[known])) > 1:  # the inside, where quiet hosts share one address
             likely |= np.isin(kept, kept[known])
-        joins |= unsure & likely & ~matching.local
+        joins |= unsure & likely & ~matching.local & ~matching.looped
         joins[known] = True
     host_pairs = np.flatnonzero(joins)
     _, firsts, which = np.unique(kept[host_pairs], return_index=True, return_inverse=True)

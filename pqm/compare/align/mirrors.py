@@ -94,6 +94,7 @@ def _cluster_sizes(matching: Matching, side: int) -> NDArray[np.float64]:
 def _mostly(matching: Matching, flags: Mask, among: Mask) -> Mask:
     """By host pair, whether most of those matches are flagged. Small ones follow the whole."""
     packets = np.minimum(*(side.matches["count"] for side in matching.sampled))
+    packets[packets <= MOST_COPIES] = 1  # a packet and its repeats are one piece of evidence
     sizes, flagged = (
         total(matching.match_host_pairs, packets * each, matching.count)
         for each in (among, flags & among)

@@ -53,6 +53,7 @@ class Label(IntFlag):
     JUDGED = 8  # its host pair is
     UNANSWERED = 16  # its host pair is not judged: one end saw it, and neither saw a reply
     BOUND_ACROSS = 32  # and it is for a host or subnet that the link leads to
+    GROUP = 64  # multicast that routers forward
 
 
 @dataclass(frozen=True, slots=True)
@@ -125,6 +126,7 @@ class Classifier:
             + rules["judged"] * Label.JUDGED
             + (one_end & selection.unanswered)[host_pairs] * Label.UNANSWERED
             + (one_end & selection.bound_across)[host_pairs] * Label.BOUND_ACROSS
+            + selection.groups[host_pairs] * Label.GROUP
         )
         # Traceroute's probes die on the way by design.
         hops = router_hops(matching, selection.directions)[host_pairs]

@@ -1,10 +1,9 @@
 """Which host pairs are judged on a link, and in which direction.
 
-A host pair that both ends saw crosses the link. One that only one end saw was either lost whole or
-went elsewhere, and the packets look the same in both cases. It is judged, and so counts as lost,
-where the other traffic shows that it had to cross: its replies cross, or it is a few unanswered
-packets for a host that lies across the link. It is also judged where --src and --dst say that it
-should cross. With weaker evidence it is suspect, which can make a link inconclusive but not faulty.
+A host pair that both ends saw crosses the link. One that only one end saw is judged if its replies
+cross, if it is a few unanswered packets for a host or subnet across the link, or if --src and --dst
+select it. With weaker evidence it is suspect, which can make a link inconclusive but not faulty.
+An examination goes on from here to decide for each flow (examine/crossing.py).
 
 Every host pair gets exactly one treatment and a direction of +1 or -1. The user's choice overrules
 the traffic. Local traffic (broadcast, multicast, link-local) is judged only if --dst names a
@@ -53,6 +52,7 @@ class Selection:
     only_local: bool  # neither end saw anything else, so local traffic is judged after all
     unanswered: Mask  # one end saw it, and neither saw a reply
     bound_across: Mask  # of those, it is for a host or subnet that the link leads to
+    groups: Mask  # it is multicast that routers forward
 
 
 def select_host_pairs(matching: Matching, options: Options, timed: bool) -> Selection:
@@ -61,7 +61,7 @@ def select_host_pairs(matching: Matching, options: Options, timed: bool) -> Sele
     treatments = np.where(matching.shared, Treatment.JUDGED, Treatment.ELSEWHERE)
     asked, answering = _asked_for(matching, options)
     groups_asked = any(prefix.is_multicast for prefix in options.dst)
-    unanswered = ~matching.shared & ~matching.local & (matching.opposite < 0)
+    unanswered = ~matching.shared & ~matching.local & ~matching.looped & (matching.opposite < 0)
     # A capture that holds nothing but its link's own chatter was made for what the other holds.
     bound_across = unanswered & any(scan.local.all() for scan in matching.scans)
     if not np.all(matching.shared | (matching.local & (not groups_asked))):
@@ -69,13 +69,13 @@ def select_host_pairs(matching: Matching, options: Options, timed: bool) -> Sele
         bound_across |= _settle_by_traffic(matching, treatments, directions, evidence, sides)
         if options.selects:
             _settle_by_choice(matching, treatments, directions, sides, asked, bool(options.dst))
-    only_local = bool(matching.local.all())
-    if not (only_local or groups_asked) and matching.local.any():
-        treatments[matching.local & ~(matching.shared & _routable_groups(matching))] = (
-            Treatment.LOCAL
-        )
+    only_local, groups = bool(matching.local.all()), _routable_groups(matching)
+    if not (only_local or groups_asked):
+        treatments[matching.local & ~(matching.shared & groups)] = Treatment.LOCAL
+    treatments[matching.looped & ~matching.shared] = Treatment.LOCAL
     treatments[~(asked | answering)] = Treatment.UNSELECTED
-    return Selection(treatments, directions, evidence, only_local, unanswered, bound_across)
+    groups &= asked | answering
+    return Selection(treatments, directions, evidence, only_local, unanswered, bound_across, groups)
 
 
 def _routable_groups(matching: Matching) -> Mask:
@@ -110,8 +110,13 @@ def _settle_by_traffic(
     bound_across = (sides[1] == -away) & (sides[0] != -away)
     treatments[one_way & bound_across] = Treatment.SUSPECT
     if np.any(one_way):
-        subnets = sides_of(_subnets(matching), away * matching.shared * ~matching.local)
+        keys, crossing = _subnets(matching), matching.shared & ~matching.local
+        subnets = sides_of(keys, away * crossing)
+        # A capture with one host of a subnet may be that host's own, which sees no neighbour.
+        _, hosts = np.unique(matching.hosts[:, crossing], return_index=True)
+        known, members = np.unique(keys[:, crossing].ravel()[hosts], return_counts=True)
         same_subnet = (sides[1] == 0) & (subnets[1] == -away) & (subnets[0] == away)
+        same_subnet &= np.isin(keys[1], known[members > 1])
         bound_across |= same_subnet
         treatments[one_way & few & bound_across] = Treatment.JUDGED
         small = np.sum(few & ~matching.local)
@@ -178,14 +183,14 @@ def _within(iface_pairs: Rows, end: str, prefixes: tuple[Network, ...]) -> Mask:
     return within
 
 
+def subnet_keys(rows: Rows, end: str) -> Keys:
+    """The /24 or /64 of each source or destination."""
+    start, version = _words(rows, end)[:, 0], rows["version"].astype(np.uint64)
+    return combine(version, np.where(version == 4, start >> _IPV4_SUBNET_SHIFT, start))
+
+
 def _subnets(matching: Matching) -> Keys:
-    """The /24 or /64 of each host pair's source and destination."""
     subnets = np.zeros((2, matching.count), np.uint64)
     for scan, host_pairs in zip(matching.scans, matching.host_pairs, strict=True):
-        version = scan.iface_pairs["version"].astype(np.uint64)
-        for number, end in enumerate(("src", "dst")):
-            start = _words(scan.iface_pairs, end)[:, 0]
-            subnets[number, host_pairs] = combine(
-                version, np.where(version == 4, start >> _IPV4_SUBNET_SHIFT, start)
-            )
+        subnets[:, host_pairs] = [subnet_keys(scan.iface_pairs, end) for end in ("src", "dst")]
     return subnets

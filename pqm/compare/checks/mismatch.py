@@ -34,6 +34,7 @@ _CHANGED_SHARE = 0.25
 class Mismatch:
     reason: str
     may_be_dead: bool = False  # the link may pass nothing, which unanswered attempts would show
+    certain: bool = True  # of the cause
 
 
 def find_mismatch(plan: Plan, options: Options, share: float, rescan: Rescan) -> Mismatch | None:
@@ -66,12 +67,14 @@ def find_mismatch(plan: Plan, options: Options, share: float, rescan: Rescan) ->
     if np.any(matching.shared & ~matching.local):
         return Mismatch(
             f"{lead}, though the same hosts talk in both: they were not recorded together, "
-            "or a proxy or firewall between them rewrites every packet"
+            "or a proxy or firewall between them rewrites every packet",
+            certain=False,
         )
     return Mismatch(
         f"{lead}: they are not on one path, or the link passes nothing. "
         "If the traffic should cross, name it with --src and --dst",
         may_be_dead=True,
+        certain=False,
     )
 
 
@@ -121,7 +124,7 @@ def _changed_samples(matching: Matching, side: int) -> Mask:
     host_pairs, unmatched = matching.sample_host_pairs(side), matching.sampled[side].unmatched
     sampled = np.bincount(host_pairs, None, matching.count)
     changed = total(host_pairs, unmatched, matching.count) > _CHANGED_SHARE * sampled
-    mask: Mask = unmatched & (changed & ~matching.local)[host_pairs]
+    mask: Mask = unmatched & (changed & ~matching.local & ~matching.looped)[host_pairs]
     return mask
 
 

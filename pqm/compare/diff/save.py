@@ -2,23 +2,22 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from pqm.compare.arrays import Mask
+from pqm.compare.align.plan import Label
+from pqm.compare.arrays import Rows
 from pqm.compare.diff.frames import CapturedFrame, FrameFinder
-from pqm.compare.diff.packet_index import PacketIndex, mark_differences
 from pqm.compare.read.file_pass import FilePass, ParseOptions, Progress, read_each
 from pqm.compare.read.inputs import CaptureInput, printable
 from pqm.compare.read.scan import FileScan
 from pqm.compare.result import SavedFile
 from pqm.errors import InputError
 from pqm.packets.files.writer import CaptureWriter
-from pqm.packets.identity import Batch
 
 _MAX_NAME = 28  # two of them, at four bytes a letter, fit a file name
 
@@ -27,32 +26,20 @@ class DiffSaver:
     def __init__(self, folder: Path, scratch: Path, scans: Sequence[FileScan]) -> None:
         self._folder = folder
         self._points = [scan.point for scan in scans]
-        self._indexes, self._marks = {}, {}
+        self._marks = {}  # by link and side, for each packet: 1 to save it forward, 2 in reverse
         for link, ends in enumerate(pairwise(scans)):
             for side, scan in enumerate(ends):
                 stem = scratch / f"{link}-{side}"
-                self._indexes[link, side] = PacketIndex(stem, max(end.packets for end in ends))
                 size = scan.packets + scan.capture.frames + 1  # with incomplete datagrams
                 self._marks[link, side] = np.memmap(stem, np.uint8, "w+", shape=size)
         _prepare(folder, self._paths(), self._points)
 
-    def add(self, end: tuple[int, int], packets: FilePass, batch: Batch, masks: Mask) -> None:
-        """`end` is a link's number and a side of it."""
-        tokens = packets.hasher.tokens(batch)
-        self._indexes[end].add(tokens, batch.records["time"], packets.packets, masks)
+    def mark(self, link: int, side: int, rows: Rows) -> None:
+        reverse = rows["label"] & np.uint8(Label.REVERSE) != 0
+        self._marks[link, side][rows["packet"]] = 1 + reverse
 
-    def flush(self, ends: Iterable[tuple[int, int]]) -> None:
-        """After a pass: what a worker process leaves in memory is lost."""
-        for end in ends:
-            self._indexes[end].flush()
-
-    def save(
-        self, links: Sequence[int], parse_options: ParseOptions, progress: Progress
-    ) -> list[SavedFile]:
-        """For those links. A file of an earlier run must not pass for one of this."""
-        for link in links:
-            ends = (link, 0), (link, 1)
-            mark_differences([self._indexes[e] for e in ends], [self._marks[e] for e in ends])
+    def save(self, parse_options: ParseOptions, progress: Progress) -> list[SavedFile]:
+        """A file of an earlier run must not pass for one of this."""
         for path in self._paths():
             path.unlink(missing_ok=True)
         saved = read_each(self._points, parse_options, self._save_point, "Saving", progress)

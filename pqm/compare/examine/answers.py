@@ -9,12 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pqm.compare.arrays import Mask, Numbers, highest, key_of
+from pqm.compare.align.matching import SECOND
+from pqm.compare.arrays import Mask, Numbers, highest, key_of, lowest
 from pqm.compare.examine.window import ACK, FIN, RST, SYN, Window
 
 # Sequence numbers count from a flow's first in the window, which stands at _MIDDLE. With the
 # sighting above _BITS, one sort orders every flow's bytes.
 _MIDDLE, _BITS = 1 << 31, 33
+_WORKING_SHARE = 0.25  # a connection that resends more than this is in trouble
+_TIME_OUT = 2 * SECOND  # by then TCP has resent what got no answer
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,6 +31,8 @@ class Answers:
     bare: Mask  # the first acknowledgement of it came in a segment without data
     passed_over: Mask  # the other capture has none of its bytes, and has later ones
     attempt: Mask
+    steady: Mask  # by sighting: it resends little
+    advances: Mask  # by sighting: its own packets show that it gets answers
 
 
 def read_answers(window: Window) -> Answers:
@@ -69,10 +74,19 @@ def read_answers(window: Window) -> Answers:
         answered[requests] = np.isin(asked, key_of(window.replies[replies], window.ack[replies]))
     attempt = (requests | (data & (resent | window.flagged(SYN)))) & ~answered & counted
     delivered = answered & ~resent & ~refused
-    return Answers(data, resent, answered, delivered, bare, passed_over, attempt)
+    steady = window.count(resent) <= _WORKING_SHARE * window.count(counted)
+    advances = steady & _advances(window, data)
+    return Answers(data, resent, answered, delivered, bare, passed_over, attempt, steady, advances)
 
 
-def last_of(window: Window, chosen: Mask) -> Numbers:
-    """By sighting, the last of the chosen rows, or -1."""
-    rows = np.flatnonzero(chosen)
-    return highest(window.sighting[rows], rows + 1, window.sightings) - 1
+def _advances(window: Window, data: Mask) -> Mask:
+    """It finished its handshake, acknowledges more and more, or goes on sending new data."""
+
+    def varies(values: Numbers, rows: Mask, by: int) -> Mask:
+        among = window.sighting[rows], values[rows], window.sightings
+        return highest(*among) - by > lowest(*among)
+
+    acks = window.flagged(ACK) & ~window.flagged(SYN | RST)
+    opened = (window.count(window.flagged(SYN)) > 0) & (window.count(acks) > 0)
+    acknowledges = varies(window.ack.astype(np.int64), acks, 0)
+    return opened | acknowledges | varies(window.time, data & acks, _TIME_OUT)

@@ -10,19 +10,17 @@ rate at which the same capture provably missed others. A duplicate or a modified
 """
 
 import math
-from enum import IntEnum
 
 import numpy as np
 
-from pqm.compare.align.matching import SECOND, SIDES
-from pqm.compare.arrays import Mask, Numbers, highest, key_of, lowest, total
+from pqm.compare.align.matching import SIDES
+from pqm.compare.arrays import Mask, Numbers, key_of, total
 from pqm.compare.examine.answers import Answers
+from pqm.compare.examine.crossing import Crossing, Excuse
 from pqm.compare.examine.pairing import Pairing
 from pqm.compare.examine.window import RST, Window
-from pqm.packets.records import Note
 
 _FEWEST = 3  # packets that make a pattern
-_WORKING_SHARE = 0.25  # a connection that resends more than this is in trouble
 _EACH_WAY = 3  # lone packets in a row that show a connection to have moved to another route
 # A pause lasts for several of the capture's usual gaps, and hides traffic at about the usual rate.
 # A burst that was injected into an ordinary gap does neither.
@@ -31,53 +29,31 @@ _ID_STEP = 64  # IP ids of a flow that rise by no more than this are a counter's
 # A capture drops packets in bursts, so one kind may lose twice its share, and chance adds more.
 _BURSTINESS, _SIGMAS = 2, 3
 _CORROBORATED = 0.2  # see `_missed`
-_LEAVE_TIME = 5 * SECOND  # in which a router stops a group after its last member left
-_IGMP, _MLD = 2, (132, 143)  # a protocol, and the ICMPv6 types that can leave a group
 
 
-class Excuse(IntEnum):
-    NONE = 0
-    PAUSED = 1  # the other capture holds nothing at all from that time
-    ELSEWHERE = 2  # its connection went on without the other capture: a filter, or another route
-    MISSED = 3  # the other capture dropped it
-    NOT_JOINED = 4  # multicast that nobody downstream was asking for
+def find_excuses(window: Window, pairing: Pairing, answers: Answers, crossing: Crossing) -> Numbers:
+    """An `Excuse` for each row: by the decision on its flow, or else by a capture's lapse."""
+    absent = crossing.absent(window, pairing)
+    if (usual := pairing.lone & ~(window.outgoing | pairing.modified | pairing.repeat)).any():
+        senders = key_of(window.source, window.rows["ttl"], window.side)
+        usual[usual] = np.isin(senders[usual], np.unique(senders[pairing.matched]))
+    decided = crossing.decide(window, pairing, answers, absent, usual)
+    excuses = np.zeros(window.size, np.int64)
+    left = pairing.lone & ~pairing.modified & (window.outgoing | ~pairing.repeat)
 
+    def grant(excuse: Excuse, rows: Mask) -> None:
+        excuses[rows & left] = excuse
+        left[rows] = False
 
-class Artefacts:
-    """For one link. Give it each window in turn."""
-
-    def __init__(self, groups_asked: bool) -> None:
-        self._groups_asked = groups_asked
-        self.partial = [False, False]  # by side: the other capture lacks whole, working connections
-
-    def excuse(self, window: Window, pairing: Pairing, answers: Answers) -> Numbers:
-        """An `Excuse` for each row."""
-        excuses = np.zeros(window.size, np.int64)
-        left = pairing.lone & ~pairing.modified & (window.outgoing | ~pairing.repeat)
-        if not left.any():
-            return excuses
-
-        def grant(excuse: Excuse, rows: Mask) -> None:
-            excuses[rows & left] = excuse
-            left[rows] = False
-
-        seen = (pairing.partner >= 0) | pairing.repeat
-        absent = (window.count(seen) == 0)[window.sighting] & window.judged
-        if (usual := ~window.outgoing & left).any():  # with a TTL that its sender's others have
-            senders = key_of(window.source, window.rows["ttl"], window.side)
-            usual[usual] = np.isin(senders[usual], np.unique(senders[pairing.matched]))
-        grant(Excuse.PAUSED, _paused(window, pairing, left, usual & ~absent, usual))
-        whole = _bypassed(window, answers, absent, usual) & left
-        for side in SIDES:
-            self.partial[side] |= np.sum(whole & (window.side == side)) >= _FEWEST
-        grant(Excuse.ELSEWHERE, whole | (absent & np.array(self.partial)[window.side * 1]))
-        grant(Excuse.ELSEWHERE, _rerouted(window, pairing, left, usual))
-        if not self._groups_asked:
-            grant(Excuse.NOT_JOINED, _not_joined(window, pairing, left))
-        for side in SIDES:
-            own = left & (window.side == side)
-            grant(Excuse.MISSED, _missed(window, pairing, answers, own, usual, absent))
-        return excuses
+    grant(Excuse.NEVER, decided == Excuse.NEVER)
+    grant(Excuse.PAUSED, _paused(window, pairing, left, usual & ~absent, usual & left))
+    grant(Excuse.ELSEWHERE, decided == Excuse.ELSEWHERE)
+    grant(Excuse.ELSEWHERE, _rerouted(window, pairing, left, usual))
+    grant(Excuse.NOT_JOINED, decided == Excuse.NOT_JOINED)
+    for side in SIDES:
+        own = left & (window.side == side)
+        grant(Excuse.MISSED, _missed(window, pairing, answers, own, usual, absent))
+    return excuses
 
 
 def _paused(window: Window, pairing: Pairing, left: Mask, telling: Mask, usual: Mask) -> Mask:
@@ -85,8 +61,7 @@ def _paused(window: Window, pairing: Pairing, left: Mask, telling: Mask, usual: 
     paused = np.zeros(window.size, bool)
     for side in SIDES:
         own = window.side == side
-        times = np.sort(window.time[~own])
-        if len(times) < _FEWEST or not (usual & own).any():
+        if not (usual & own).any() or len(times := np.sort(window.time[~own])) < _FEWEST:
             continue
         rows = np.flatnonzero(left & own)
         gaps = np.searchsorted(times, pairing.there[rows])
@@ -107,31 +82,6 @@ def _paused(window: Window, pairing: Pairing, left: Mask, telling: Mask, usual: 
     return paused
 
 
-def _bypassed(window: Window, answers: Answers, absent: Mask, usual: Mask) -> Mask:
-    """Flows of which the other capture holds nothing, and which work all the same."""
-    if not absent.any():
-        return absent
-    own, replies = window.sighting, window.replies
-    counted = window.label > 0
-    packets = window.count(counted)
-    reset = window.flagged(RST)
-    # A firewall that refuses a connection sends the reset itself, with a TTL of its own.
-    genuine = window.count(counted & (usual | ~reset))
-    unseen = packets[np.arange(window.sightings) ^ 1] == 0
-    both = unseen[replies] & (genuine[own] > 0) & (genuine[replies] > 0)
-    steady = window.count(answers.resent) <= _WORKING_SHARE * packets
-    latest = highest(own, np.arange(window.size), window.sightings)
-    first = lowest(own, np.arange(window.size), window.sightings)
-    works = np.where(
-        window.tcp,
-        steady[own] & steady[replies] & (latest[replies] > first[own]),
-        window.count(answers.answered)[own] > 0,
-    )
-    one_way = (packets[replies] > 0) & ~unseen[replies]
-    one_way &= np.where(window.outgoing, works, genuine[own] > 0)
-    return np.asarray(absent & (both | one_way))
-
-
 def _rerouted(window: Window, pairing: Pairing, left: Mask, usual: Mask) -> Mask:
     """A stretch of a connection that the other capture lacks in both directions."""
     found = np.zeros(window.size, bool)
@@ -148,23 +98,6 @@ def _rerouted(window: Window, pairing: Pairing, left: Mask, usual: Mask) -> Mask
     )
     found[rows] = (np.minimum(went, came) >= _EACH_WAY)[stretches]
     return found
-
-
-def _not_joined(window: Window, pairing: Pairing, left: Mask) -> Mask:
-    """A group reaches a receiver from when it joins until it leaves."""
-    rows = window.rows
-    group = left & window.outgoing & (rows["notes"] & np.uint8(Note.LOCAL) != 0)
-    if not group.any():
-        return np.asarray(group)
-    arrived = np.flatnonzero(pairing.matched)
-    first = lowest(window.sighting[arrived], arrived, window.sightings)[window.sighting]
-    last = highest(window.sighting[arrived], arrived, window.sightings)[window.sighting]
-    places = np.arange(window.size)
-    mld = (rows["version"] == 6) & (rows["proto"] == 58) & np.isin(window.seq >> 24, _MLD)
-    said = np.sort(rows["clock"][(rows["proto"] == _IGMP) | mld])
-    stop = rows["clock"][last]
-    gone = np.searchsorted(said, stop + SECOND) > np.searchsorted(said, stop - _LEAVE_TIME)
-    return np.asarray(group & ((places < first) | ((places > last) & gone)))
 
 
 def _missed(

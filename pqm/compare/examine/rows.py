@@ -16,6 +16,7 @@ from pqm.compare.align.matching import SIDES
 from pqm.compare.align.plan import Classifier, Plan
 from pqm.compare.arrays import Mask, Numbers, Rows, joined
 from pqm.compare.read.file_pass import FilePass, ParseOptions
+from pqm.packets.files import fields
 from pqm.packets.frames import Frames
 from pqm.packets.records import RECORD, Form
 
@@ -23,6 +24,7 @@ BLOCK_ROWS = 1 << 15  # of both files together. A margin then holds 16 ms at a m
 _CORE_BLOCKS = 5
 
 ICMP, TCP, UDP, ICMP6 = 1, 6, 17, 58
+MAX_EXAMPLES = 1000
 _QUOTES = 256  # ICMP errors of one batch whose quote is read
 
 # A record with its transport header named as TCP's, and `time` counted from the file's start.
@@ -37,13 +39,31 @@ ROW = np.dtype(
         ),
         ("token", "<u8"),  # without the DF bit and sequence numbers
         ("number", "<i8"),  # of its frame in the file, from 1
+        ("packet", "<i8"),  # its number among the file's packets, from 0
+        ("next_hop", "<u8"),
         ("clock", "<i8"),  # its time by side 0's clock, give or take the delay
         ("quoted", "<u4"),  # the last four bytes of the destination that an ICMP error quotes
         ("label", "u1"),
         ("checksum", "u1"),
-        ("spare", "V2"),
+        ("traffic_class", "u1"),
+        ("spare", "V1"),
     ]
 )
+# Takes what IGMP or MLD said, with the message's `clock`, side and source.
+Listener = Callable[[fields.Membership, int, int, bytes], None]
+
+
+class Examples:
+    """A count of packets, and the first of them."""
+
+    def __init__(self, dtype: np.dtype[np.void] = ROW, most: int = MAX_EXAMPLES) -> None:
+        self.count, self.rows, self._most = 0, np.empty(0, dtype), most
+
+    def add(self, rows: Rows, chosen: Numbers | None = None) -> None:
+        chosen = np.arange(len(rows)) if chosen is None else chosen
+        self.count += len(chosen)
+        if len(chosen := chosen[: self._most - len(self.rows)]):
+            self.rows = joined([self.rows, rows.take(chosen)])
 
 
 def icmp_types(rows: Rows) -> Numbers:
@@ -70,12 +90,12 @@ def address_ends(rows: Rows, end: str) -> Numbers:
 
 
 def read_windows(
-    plan: Plan, parse_options: ParseOptions, progress: Callable[[float], None]
+    readers: list[Iterator[Rows]], packets: int, progress: Callable[[float], None]
 ) -> Iterator[tuple[Rows, int, Mask]]:
     """Each window's rows, how many of them are side 0's, which come first, and which are core."""
     blocks: list[list[Rows]] = []
     margin = 0
-    for block in _blocks(plan, parse_options, progress):
+    for block in _blocks(dict(enumerate(readers)), packets, progress):
         if len(blocks) > margin + _CORE_BLOCKS:
             yield _window(blocks, margin, len(blocks) - 1)
             blocks, margin = blocks[-2:], 1
@@ -91,13 +111,11 @@ def _window(blocks: list[list[Rows]], start: int, stop: int) -> tuple[Rows, int,
 
 
 def _blocks(
-    plan: Plan, parse_options: ParseOptions, progress: Callable[[float], None]
+    readers: dict[int, Iterator[Rows]], packets: int, progress: Callable[[float], None]
 ) -> Iterator[list[Rows]]:
     """Always reads from the file that is behind."""
-    readers = {side: _read(plan, side, parse_options) for side in SIDES}
     held = [[np.empty(0, ROW)], [np.empty(0, ROW)]]
     reached, fresh, done = [-(1 << 62)] * 2, 0, 0
-    packets = sum(scan.packets for scan in plan.matching.scans)
     while readers:
         side = min(readers, key=reached.__getitem__)
         if (rows := next(readers[side], None)) is None:
@@ -116,12 +134,14 @@ def _blocks(
     yield [joined(parts) for parts in held]
 
 
-def _read(plan: Plan, side: int, parse_options: ParseOptions) -> Iterator[Rows]:
+def read_rows(
+    plan: Plan, side: int, parse_options: ParseOptions, hear: Listener, spans: Numbers | None
+) -> Iterator[Rows]:
+    """`spans` are the times to read, by that side's clock; None for all."""
     scan, classifier = plan.matching.scans[side], Classifier(plan, side)
     clock = common_clock(plan) if side else None
-    position = memoryview(bytearray(8)).cast("q")
-    packets = FilePass(scan.point, replace(parse_options, rewritten=False), position)
-    for batch in packets:
+    packets = FilePass(scan.point, replace(parse_options, rewritten=False))
+    for batch in packets if spans is None else packets.within(spans):
         if not len(batch):
             continue
         rows = np.zeros(len(batch), ROW)
@@ -135,10 +155,15 @@ def _read(plan: Plan, side: int, parse_options: ParseOptions) -> Iterator[Rows]:
         packets.blank_rewrites(batch, sack=False)
         rows["token"] = packets.hasher.tokens(batch)
         rows["number"] = rows["frame"] + np.int64(packets.frames_before + 1)
+        rows["packet"] = packets.packets + np.arange(len(rows))
+        rows["next_hop"] = fields.next_hops(packets.current, batch.records)
+        rows["traffic_class"] = fields.traffic_classes(packets.current, batch.records)
         rows["time"] -= scan.first
         rows["clock"] = clock(rows["time"]) if clock else rows["time"]
         if np.any((rows["proto"] == ICMP) | (rows["proto"] == ICMP6)):
             _read_quotes(rows, packets.current)
+        for at, said in fields.memberships(packets.current, batch.records):
+            hear(said, int(rows["clock"][at]), side, bytes(rows["src"][at]))
         yield rows
 
 

@@ -1,11 +1,12 @@
 """What a link's windows add up to, for each direction, in bounded memory.
 
-Counts are exact. Lists of packets and flows stop at a limit, and say so. Times are in nanoseconds
-from side 0's first frame, by its clock.
+Counts are exact. Lists of packets and flows stop at a limit; past it, a run of lost packets is
+listed as its first and last. Times are in nanoseconds from side 0's first frame, by its clock.
 """
 
 from collections import Counter
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -13,26 +14,29 @@ from pqm.compare.align.clock import SLICES
 from pqm.compare.align.plan import Label
 from pqm.compare.arrays import Mask, Numbers, Rows, highest, joined, numbered, total
 from pqm.compare.examine.answers import Answers
-from pqm.compare.examine.artefacts import Excuse
+from pqm.compare.examine.crossing import Excuse
+from pqm.compare.examine.fields import FIELDS, VALUES, field_values
 from pqm.compare.examine.ladder import draw_ladder
 from pqm.compare.examine.pairing import Pairing
-from pqm.compare.examine.rows import ROW
+from pqm.compare.examine.rows import ROW, Examples
 from pqm.compare.examine.window import RST, SYN, Window
 from pqm.compare.read.file_pass import Checksum
 from pqm.compare.result import Ladder
 
 MAX_LOST = 200_000
 MAX_FLOWS = 200_000
-MAX_EXAMPLES = 1000  # of any other kind of packet
+_MOST_RUNS = 50  # listed of each window past MAX_LOST: the longest
 LARGE = 500  # bytes: a flow that passes such packets is moving data, and not only acknowledging
 
 _FIVE_TUPLE = [(name, ROW[name]) for name in ("src", "dst", "sport", "dport", "proto", "version")]
 # `run` is the number of packets that arrived before it, so packets lost in a row share it.
-# `resumed` is when the next one that arrived was sent, or -1.
+# `resumed` is when the next one that arrived was sent, or -1. `packets` is how many the row
+# stands for.
 LOST = np.dtype(
     [
         *_FIVE_TUPLE,
-        *((name, "<i8") for name in ("time", "run", "resumed")),
+        *((name, "<i8") for name in ("time", "run", "resumed", "packets")),
+        ("fields", "<u2", FIELDS),
         ("id", "<u8"),
         ("length", "<u4"),
         ("attempt", "?"),
@@ -46,20 +50,7 @@ _DONT_FRAGMENT = 1
 _COPY_TIME = 1_000_000  # a mirror port's copies of a packet follow each other sooner than this
 
 
-class Examples:
-    """A count of packets, and the first of them."""
-
-    def __init__(self, dtype: np.dtype[np.void] = ROW, most: int = MAX_EXAMPLES) -> None:
-        self.count, self.rows, self._most = 0, np.empty(0, dtype), most
-
-    def add(self, rows: Rows, chosen: Numbers | None = None) -> None:
-        chosen = np.arange(len(rows)) if chosen is None else chosen
-        self.count += len(chosen)
-        if len(chosen := chosen[: self._most - len(self.rows)]):
-            self.rows = joined([self.rows, rows.take(chosen)])
-
-
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class JudgedWindow:
     """A window, and all that was found of its rows."""
 
@@ -69,7 +60,21 @@ class JudgedWindow:
     excuses: Numbers
     late: Mask  # lost, though the other capture holds nothing from that time on
 
-    def spoilt(self) -> Mask:
+    @cached_property
+    def counted(self) -> Mask:
+        judged = self.window.judged & self.window.inside
+        return np.asarray(judged & (self.excuses == Excuse.NONE) | self.late)
+
+    @cached_property
+    def modified(self) -> Mask:
+        return self.pairing.modified | self._spoilt()
+
+    @cached_property
+    def differs(self) -> Mask:
+        """The rows that count against the link."""
+        return self.counted & (self.pairing.lone | self.modified | self.late)
+
+    def _spoilt(self) -> Mask:
         """Both rows of each packet whose checksum was right, and arrived wrong."""
         window, partner = self.window, self.pairing.partner
         states = window.rows["checksum"]
@@ -89,16 +94,20 @@ class LinkTally:
     arrived: int = 0
     unexpected: int = 0  # without the modified
     outside: int = 0  # of the sent, those from outside the overlap that are judged after all
+    admitted: int = 0  # of the sent, multicast that is judged because it was asked for
     duplicates: int = 0
     prompt_duplicates: int = 0
     acknowledged: int = 0  # lost, though acknowledged and never sent again
-    lost: Examples = field(default_factory=lambda: Examples(LOST, MAX_LOST))
+    lost: Examples = field(default_factory=lambda: Examples(LOST, 2 * MAX_LOST))
+    # Sent and lost packets, by header field and value.
+    by_field: Numbers = field(default_factory=lambda: np.zeros((2, FIELDS, VALUES), np.int64))
     modified: Examples = field(default_factory=Examples)  # as they were
     became: Examples = field(default_factory=Examples)
     resets: Examples = field(default_factory=Examples)
     rewrites: Counter[str] = field(default_factory=Counter)
     flows: Rows = field(default_factory=lambda: np.empty(0, FLOW))
     all_flows: bool = True
+    partial: bool = False  # only the time around the loss was examined
     slices: Numbers = field(default_factory=lambda: np.zeros((2, SLICES), np.int64))
     ladders: dict[int, tuple[int, Ladder]] = field(default_factory=dict)  # by flow, with a weight
 
@@ -108,14 +117,13 @@ class LinkTally:
 
     def add(self, judged: JudgedWindow) -> None:
         window, pairing, answers = judged.window, judged.pairing, judged.answers
-        counted = window.judged & window.inside & (judged.excuses == Excuse.NONE) | judged.late
-        modified = pairing.modified | judged.spoilt()
-        differs = counted & (pairing.lone | modified | judged.late)
+        counted, modified, differs = judged.counted, judged.modified, judged.differs
         way = window.reverse == self.reverse
         own = counted & way & window.core
         sent, lost = own & window.outgoing, own & window.outgoing & differs & ~modified
         self.sent += int(sent.sum())
         self.outside += int(np.sum(sent & window.has(Label.OUTSIDE)))
+        self.admitted += int(np.sum(sent & window.admitted))
         self.acknowledged += int(np.sum(lost & answers.delivered))
         changed = np.flatnonzero(sent & modified)
         self.modified.add(window.rows, changed)
@@ -124,7 +132,10 @@ class LinkTally:
         self._add_rewrites(judged, np.flatnonzero(sent & pairing.certain))
         when = np.where(window.side, pairing.there, window.time)
         passed = (pairing.matched | modified) & way & window.outgoing
-        self._add_lost(judged, when, np.flatnonzero(lost), passed)
+        values = field_values(window, np.flatnonzero(sent), passed)
+        for counts, chosen in zip(self.by_field, (values, values[:, lost[sent]]), strict=True):
+            counts += [np.bincount(each, None, VALUES) for each in chosen]
+        self._add_lost(judged, when, np.flatnonzero(lost), passed, chosen.T)
         self._add_flows(window, when, np.flatnonzero(sent), lost, modified)
         self.add_to_timeline(when[sent], when[sent & differs])
         if (faults := own & differs & (window.outgoing | ~modified)).any():
@@ -134,6 +145,7 @@ class LinkTally:
         """Attempts of host pairs that only the upstream end saw, which count as lost."""
         lost, flows = _convert(rows, LOST), _convert(rows, FLOW)
         lost["time"], lost["run"], lost["resumed"] = rows["clock"], -1, -1
+        lost["packets"], lost["fields"] = 1, VALUES
         lost["attempt"], lost["syn"] = True, rows["flags"] & SYN != 0
         lost["id"] = flows["id"] = keys
         flows["packets"], flows["lost"], flows["bytes"] = 1, 1, rows["length"]
@@ -165,15 +177,26 @@ class LinkTally:
             shifted=int(judged.pairing.shifted[rows].sum()),
         )
 
-    def _add_lost(self, judged: JudgedWindow, when: Numbers, rows: Numbers, passed: Mask) -> None:
-        window = judged.window
-        lost, arrivals = _convert(window.rows.take(rows), LOST), np.flatnonzero(passed)
-        lost["time"], lost["id"] = when[rows], window.flow_key[rows]
-        lost["run"] = self.arrived + np.searchsorted(np.flatnonzero(passed & window.core), rows)
-        lost["resumed"] = np.append(when[arrivals], -1)[np.searchsorted(arrivals, rows)]
+    def _add_lost(
+        self, judged: JudgedWindow, when: Numbers, rows: Numbers, passed: Mask, values: Numbers
+    ) -> None:
+        window, arrivals = judged.window, np.flatnonzero(passed & judged.window.core)
+        if len(arrivals):  # which ends any run that the last window left open
+            open_runs = (self.lost.rows["resumed"] < 0) & (self.lost.rows["run"] >= 0)
+            self.lost.rows["resumed"][open_runs] = when[arrivals[0]]
+        runs = np.searchsorted(arrivals, rows)
+        kept, packets = np.arange(len(rows)), np.ones(len(rows), np.int64)
+        if len(rows) and self.lost.count + len(rows) > MAX_LOST:
+            kept, packets = _ends_of_runs(runs)
+        self.lost.count += len(rows) - len(kept)
+        rows, runs = rows[kept], runs[kept]
+        lost = _convert(window.rows.take(rows), LOST)
+        lost["time"], lost["id"], lost["packets"] = when[rows], window.flow_key[rows], packets
+        lost["run"], lost["resumed"] = self.arrived + runs, np.append(when[arrivals], -1)[runs]
         lost["attempt"], lost["syn"] = judged.answers.attempt[rows], window.flagged(SYN)[rows]
+        lost["fields"] = values[kept]
         self.lost.add(lost)
-        self.arrived += int(np.sum(passed & window.core))
+        self.arrived += len(arrivals)
 
     def _add_flows(
         self, window: Window, when: Numbers, rows: Numbers, lost: Mask, modified: Mask
@@ -215,10 +238,12 @@ class LinkTally:
         self.ladders[key] = weight + int(weights.max()), ladder
 
 
-def strays_of(judged: JudgedWindow) -> Mask:
-    """Attempts in host pairs that only one end saw, while the other was capturing."""
-    window = judged.window
-    return window.has(Label.UNANSWERED) & window.inside & window.core & judged.answers.attempt
+def _ends_of_runs(runs: Numbers) -> tuple[Numbers, Numbers]:
+    """Places, and how many packets each stands for. The outermost runs may span several windows."""
+    _, firsts, sizes = np.unique(runs, return_index=True, return_counts=True)
+    kept = np.union1d(np.argsort(-sizes)[:_MOST_RUNS], [0, len(sizes) - 1])
+    places = np.stack([firsts, firsts + sizes - 1], 1)[kept].ravel()
+    return places, np.stack([sizes, 0 * sizes], 1)[kept].ravel()
 
 
 def _convert(rows: Rows, dtype: np.dtype[np.void]) -> Rows:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pqm.compare.align.plan import Label
-from pqm.compare.arrays import Keys, Mask, Numbers, Rows, find, key_of, numbered, total
+from pqm.compare.arrays import Keys, Mask, Numbers, Rows, find, highest, key_of, numbered, total
 from pqm.compare.examine.rows import ICMP, ICMP6, TCP, icmp_types
 from pqm.packets.records import Form
 
@@ -33,6 +33,7 @@ class Window:
         self.outgoing = self.side == self.reverse
         self.judged = self.has(Label.JUDGED)
         self.inside = self.has(Label.INSIDE)
+        self.admitted = np.zeros(len(rows), bool)  # judged, though the plan left it out as local
         self.tcp = (rows["proto"] == TCP) & (rows["form"] == Form.PARSED)
         self.flags = rows["flags"] * self.tcp
         # Side 1's are changed to side 0's where a firewall shifts them.
@@ -41,6 +42,8 @@ class Window:
         example = np.zeros(kinds, np.int64)
         example[self._kind] = np.arange(len(rows))
         self._keys, self._opposite_keys, self._sources = _flow_keys(rows.take(example))
+        # Its flow's key and its replies', by the addresses on its own side of any NAT.
+        self.own_keys = self._keys[self._kind], self._opposite_keys[self._kind]
         self._number_flows()
 
     def has(self, label: Label) -> Mask:
@@ -68,6 +71,19 @@ class Window:
     def count(self, values: NDArray[Any]) -> Numbers:
         """By sighting, the sum of a value of each row."""
         return total(self.sighting, values, self.sightings)
+
+    def last(self, chosen: Mask) -> Numbers:
+        """By sighting, the last of the chosen rows, or -1."""
+        rows = np.flatnonzero(chosen)
+        return highest(self.sighting[rows], rows + 1, self.sightings) - 1
+
+    def examples(self, chosen: Mask) -> Numbers:
+        """One of the chosen rows for each sighting that has any."""
+        return (last := self.last(chosen))[last >= 0]
+
+    def of_flows(self, rows: Numbers) -> Mask:
+        """All the rows of those rows' sightings."""
+        return np.asarray(np.bincount(self.sighting[rows], None, self.sightings)[self.sighting] > 0)
 
     def translate(self, here: Numbers, there: Numbers) -> None:
         """Rows that are one packet on side 0 and on side 1 show which flows NAT makes of which."""

@@ -139,7 +139,7 @@ def _ip_bytes(point: CaptureInput, parse_options: ParseOptions, rows: Rows) -> l
     """From each row's IP header on; nothing for a datagram that came in fragments."""
     found, before = [b""] * len(rows), 0
     numbers = np.where(rows["notes"] & np.uint8(Note.REASSEMBLED), 0, rows["number"])
-    for frames in FilePass(point, parse_options, memoryview(bytearray(8)).cast("q")).frames():
+    for frames in FilePass(point, parse_options).frames():
         for at in np.flatnonzero((numbers > before) & (numbers <= before + len(frames))):
             offset, size = frames.index[["offset", "captured"]][numbers[at] - before - 1].tolist()
             held = min(size, int(rows["ip_offset"][at]) + int(rows["length"][at]))

@@ -1,7 +1,6 @@
 """Puts together all that an examination found on one link, for both of its directions."""
 
 from collections.abc import Sequence
-from dataclasses import replace as amend
 
 from msgspec.structs import replace
 
@@ -9,14 +8,14 @@ from pqm.compare.align.clock import slice_edges
 from pqm.compare.align.matching import SIDES
 from pqm.compare.align.plan import Plan
 from pqm.compare.checks.left_out import LeftOutCounts
-from pqm.compare.examine.artefacts import Excuse
+from pqm.compare.examine.crossing import Excuse
 from pqm.compare.examine.link import Examination
 from pqm.compare.examine.tally import LinkTally
 from pqm.compare.explain import remarks
 from pqm.compare.explain.changes import OPTION, describe_changes
 from pqm.compare.explain.clock import Clock
 from pqm.compare.explain.patterns import Patterns
-from pqm.compare.explain.timing import measure_delay, timeline
+from pqm.compare.explain.timing import measure_delay, sampled_slices, timeline
 from pqm.compare.explain.verdicts import judge_tally
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import ParseOptions
@@ -30,6 +29,7 @@ _REASONS = {
     Excuse.PAUSED: Reason.MISSED,
     Excuse.MISSED: Reason.MISSED,
     Excuse.ELSEWHERE: Reason.ELSEWHERE,
+    Excuse.NEVER: Reason.ELSEWHERE,
     Excuse.NOT_JOINED: Reason.NOT_JOINED,
 }
 _ALL_COPIED = 0.98  # of the packets; a mirror port drops few of its copies
@@ -41,7 +41,7 @@ class LinkExplainer:
     def __init__(
         self, plan: Plan, options: Options, parse_options: ParseOptions, share: float
     ) -> None:
-        self._options, self._parse_options = options, parse_options
+        self._plan, self._options, self._parse_options = plan, options, parse_options
         self._share, self._edges = share, slice_edges(plan)
         self._points = [scan.point for scan in plan.matching.scans]
         self._clock = Clock.of(plan.matching.scans, not parse_options.numbered)
@@ -72,6 +72,7 @@ class LinkExplainer:
         ]
         observations = (
             *errors,
+            *patterns.causes,
             *(change for change in changes if change.kind != OPTION),
             *patterns.bursts,
             *remarks.tally_remarks(tally, link.ends),
@@ -83,31 +84,31 @@ class LinkExplainer:
             tally.unexpected -= tally.prompt_duplicates
         link = judge_tally(link, tally, findings, self._share, self._options.findings)
         link = _doubted(replace(link, delay=timing.delay), found, side, copies)
-        if link.status is Status.FAULTY and (causes := findings or errors or changes):
+        if link.status is Status.FAULTY and (
+            causes := findings or errors or patterns.causes or changes
+        ):
             link = replace(link, reason=f"{link.reason}: {causes[0].text}")
         if sketched != (link.sent, link.missing, link.unexpected) or self._options.nat:
             link = replace(link, same_flows=None, same_bytes=None)  # they are of other packets
-        details = LinkDetails(
-            observations, timeline=timeline(clock, self._edges, tally.slices, timing, False)
-        )
-        if found.unplaced[side].count:
-            details = amend(
-                details, caveats=(remarks.unanswered_text(found.unplaced[side], *link.ends),)
-            )
-        if tally.ladders and link.status is Status.FAULTY:
-            details = amend(
-                details, ladder=max(tally.ladders.values(), key=lambda each: each[0])[1]
-            )
-        return link, details
+        unanswered = (each[side] for each in (found.doubts, found.unplaced) if each[side].count)
+        caveats = tuple(remarks.unanswered_text(each, *link.ends) for each in unanswered)
+        ladders = tally.ladders.values() if link.status is Status.FAULTY else ()
+        ladder = max(ladders, key=lambda each: each[0], default=(0, None))[1]
+        if tally.partial:
+            tally.slices[0] = sampled_slices(self._plan, side, link, self._edges)[0]
+        slices = timeline(clock, self._edges, tally.slices, timing, tally.partial)
+        return link, LinkDetails(observations, caveats, slices, ladder)
 
 
 def _recount(found: Examination, side: int, left_out: LeftOutCounts) -> None:
     for excuse, examples in found.excused[side].items():
         left_out.leave_out(side, _REASONS[excuse], examples.count)
     left_out.leave_out(side, Reason.OUTSIDE_OVERLAP, -found.tallies[side].outside)
+    left_out.leave_out(side, Reason.LOCAL, -found.tallies[side].admitted)
     blocked = found.blocked[side]
     left_out.leave_out(side, Reason.ONE_END, -len(blocked))
-    left_out.suspect[side, side] = max(left_out.suspect[side, side] - len(blocked), 0)
+    settled = len(blocked) + found.strangers[side]
+    left_out.suspect[side, side] = max(left_out.suspect[side, side] - settled, 0)
     hosts = {(address_text(key.src), address_text(key.dst)) for key in keys_of(blocked)}
     left_out.one_sided = [each for each in left_out.one_sided if (each.src, each.dst) not in hosts]
 
@@ -115,8 +116,8 @@ def _recount(found: Examination, side: int, left_out: LeftOutCounts) -> None:
 def _doubted(link: LinkVerdict, found: Examination, side: int, copies: bool) -> LinkVerdict:
     if link.status is Status.OK and found.doubts[side].count:
         reason = (
-            f"{remarks.unanswered_text(found.doubts[side], *link.ends)}; but its capture lacks "
-            "other connections too, so capture there again without a filter, on every route"
+            f"{remarks.unanswered_text(found.doubts[side], *link.ends)}: they were lost, or "
+            "went another way. If they should cross, name them with --src and --dst"
         )
     elif not any(each.sent for each in found.tallies) and any(
         excused[Excuse.ELSEWHERE].count for excused in found.excused

@@ -8,10 +8,10 @@ import numpy as np
 
 from pqm.compare.align.matching import SECOND
 from pqm.compare.arrays import Mask, Rows, key_of
-from pqm.compare.examine.artefacts import Excuse
+from pqm.compare.examine.crossing import Excuse
 from pqm.compare.examine.ladder import flow_name
-from pqm.compare.examine.rows import address_ends
-from pqm.compare.examine.tally import Examples, LinkTally
+from pqm.compare.examine.rows import Examples, address_ends
+from pqm.compare.examine.tally import LinkTally
 from pqm.compare.examine.window import SYN, address_keys
 from pqm.compare.explain.clock import Clock
 from pqm.compare.explain.patterns import attempts_text
@@ -115,6 +115,8 @@ def artefact_remark(excuse: Excuse, examples: Examples, other: str, clock: Clock
         )
     elif excuse is Excuse.MISSED:
         text = f"{other}'s capture missed {packets} that the traffic shows were delivered"
+    elif excuse is Excuse.NEVER:
+        text = f"{packets} on loopback, or to or from a NAT router itself, never had to cross"
     elif excuse is Excuse.NOT_JOINED:
         text = f"{packets} of multicast passed while {other}'s side had not joined the group"
     else:

@@ -15,6 +15,7 @@ from pqm.compare.explain.clock import Clock
 from pqm.compare.result import LinkDetails, LinkTimeline
 from pqm.findings.finding import Finding
 from pqm.formatting import percent
+from pqm.packets.frames import LinkType
 from pqm.protocol.verdict import LinkVerdict
 
 _MOST_SHOWN = 5  # rises; the highest are kept
@@ -37,9 +38,17 @@ def measure_delay(plan: Plan, clock: Clock, edges: Numbers) -> list[LinkTiming]:
     times = [(first[ways > 0], second[ways > 0]), (second[ways < 0], first[ways < 0])]
     lags = [delay.Lags.of(*times[reverse], by_arrival=bool(reverse)) for reverse in SIDES]
     round_trip, timings = delay.round_trip(*lags), []
+    # NFLOG hands packets over in batches, and libpcap stamps them when it reads one.
+    batched = [
+        s.point.name for s in matching.scans if LinkType.NFLOG in s.capture.description.links
+    ]
+    if batched:
+        text = f"delay is not measured: NFLOG's times at {batched[0]} are those of whole batches"
+        return [LinkTiming(None, [Finding("clock", text)][s:], (None,) * SLICES) for s in SIDES]
     for reverse in SIDES:
         at, rises = delay.over_baseline(lags[reverse], lags[1 - reverse])
-        figures = delay.summarise(rises, round_trip, delay.reordered(*times[reverse]))
+        fewest = delay.FEWEST_SAMPLES if round_trip is None else 1  # one exchange is a round trip
+        figures = delay.summarise(rises, round_trip, delay.reordered(*times[reverse]), fewest)
         highest = sorted(delay.find_rises(at, rises), key=lambda rise: -rise.rise_ms)[:_MOST_SHOWN]
         alone = not len(lags[1 - reverse])
         remarks = [
@@ -72,7 +81,7 @@ def explain_from_samples(
     """For a link that was not examined. `links` are forward, then in reverse."""
     edges, explained = slice_edges(plan), []
     for side, timing in enumerate(measure_delay(plan, clock, edges)):
-        slices = _sampled_slices(plan, side, links[side], edges)
+        slices = sampled_slices(plan, side, links[side], edges)
         details = LinkDetails(
             tuple(timing.remarks), timeline=timeline(clock, edges, slices, timing, True)
         )
@@ -80,7 +89,7 @@ def explain_from_samples(
     return explained
 
 
-def _sampled_slices(plan: Plan, side: int, link: LinkVerdict, edges: Numbers) -> Numbers:
+def sampled_slices(plan: Plan, side: int, link: LinkVerdict, edges: Numbers) -> Numbers:
     """Sent and missing packets in each slice: the link's totals, shared out as the samples are."""
     (ways, places), sampled = plan.place_samples(side), plan.matching.sampled[side]
     times = sampled.rows["first"] - plan.matching.scans[side].first

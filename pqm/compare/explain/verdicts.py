@@ -20,6 +20,7 @@ def judge_tally(
     link: LinkVerdict, tally: LinkTally, findings: list[Finding], share: float, decisive: bool
 ) -> LinkVerdict:
     """`share` is the threshold. With `decisive`, a finding makes the link faulty under it too."""
+    sketched = link
     link = replace(
         link.without_flows(),
         status=Status.OK,
@@ -34,7 +35,10 @@ def judge_tally(
     )
     if link.differing >= link.threshold or (findings and decisive):
         link = replace(link, status=Status.FAULTY, kind=kind_of(link.missing, link.unexpected))
-        return replace(link, reason=f"{link.name} {sentences.harm(link)}").with_flows(_flows(tally))
+        flows = _flows(tally)
+        if tally.partial and sketched.flows_complete:  # those cover the whole files
+            flows = FlowEvidence(sketched.flows, True, sketched.flows_summary)
+        return replace(link, reason=f"{link.name} {sentences.harm(link)}").with_flows(flows)
     if link.differing and link.differing >= link.sent * share:
         return replace(link, status=Status.INCONCLUSIVE, reason=sentences.too_few(link.name, link))
     return link
@@ -51,6 +55,8 @@ def _flows(tally: LinkTally) -> FlowEvidence:
         FlowLoss(address_text(k.src), k.sport, address_text(k.dst), k.dport, k.proto, n, sent, size)
         for (k, n, sent), size in zip(victims, flows["bytes"].tolist(), strict=True)
     )
+    if tally.partial:
+        return FlowEvidence(listed, False, "counted only in the time around the loss")
     if tally.all_flows and len(order) == len(flows):
         return FlowEvidence(listed, True, describe(victims, Profile.of(tally.flows)))
     return FlowEvidence(listed, False, f"more than {len(flows):,} flows; the worst are listed")

@@ -51,10 +51,11 @@ class FilePass:
     """Iterate for a file's packets."""
 
     def __init__(
-        self, point: CaptureInput, parse_options: ParseOptions, position: memoryview
+        self, point: CaptureInput, parse_options: ParseOptions, position: memoryview | None = None
     ) -> None:
         """`position` has one number, for how far the file has been read."""
-        self.point, self.parse_options, self._position = point, parse_options, position
+        self.point, self.parse_options = point, parse_options
+        self._position = position or [0]
         self.capture = CaptureFile(point.path, point.file)
         self.parser = Parser(parse_options.rules)
         if parse_options.segments:
@@ -65,11 +66,23 @@ class FilePass:
         self.packets = 0  # before the current batch
         self.current = _NO_FRAMES  # the frames that the current batch came of
         self.frames_before = 0  # those
+        self._skipped = 0
 
     def __iter__(self) -> Iterator[Batch]:
         for frames in self.frames():
             yield from self.parse(frames)
         yield from self.parser.expire()
+
+    def within(self, spans: NDArray[np.int64]) -> Iterator[Batch]:
+        """Parses only the frames near those (start, end) times, so `packets` is of no use."""
+        for frames in self.frames():
+            times = frames.index["time"]
+            if times[0] > spans.max():
+                return
+            if np.any((spans[:, 0] <= times[-1]) & (times[0] <= spans[:, 1])):
+                yield from self.parse(frames)
+            else:
+                self._skipped += len(frames)
 
     def frames(self) -> Iterator[Frames]:
         limit, seen = self.point.frames, 0
@@ -90,7 +103,7 @@ class FilePass:
         times = frames.index["time"]
         ends = (int(times[0]), int(times[-1]), *(self.time_range or ()))
         self.time_range = min(ends), max(ends)
-        self.current, self.frames_before = frames, self.parser.frames
+        self.current, self.frames_before = frames, self.parser.frames + self._skipped
         for batch in self.parser.parse(frames):
             if self.parse_options.rewritten:
                 self.blank_rewrites(batch, sack=True)

@@ -48,6 +48,12 @@ STREAM = _dtype(
 )
 
 
+def on_loopback(rows: Rows) -> Mask:
+    """Whether each row is from a host to itself, or to a loopback address."""
+    first = np.ascontiguousarray(rows["dst"]).view(np.uint8)[::16]
+    return np.asarray((rows["src"] == rows["dst"]) | ((rows["version"] == 4) & (first == 127)))
+
+
 @dataclass(frozen=True)
 class FileScan:
     point: CaptureInput

@@ -1,33 +1,21 @@
 """Reads a capture file or a rotated set of them, compressed or not, in bounded memory."""
 
 import os
-import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
-from importlib import import_module
 from io import BufferedIOBase, BufferedReader
 from pathlib import Path
 
 from pqm.errors import InputError
+from pqm.packets.files.compression import UNPACKING_ERRORS, unpacked
 from pqm.packets.files.headers import FileInfo
 from pqm.packets.files.stream import FrameStream
 from pqm.packets.files.window import open_window
 from pqm.packets.frames import Frames, LinkType
 from pqm.packets.identity import LINK_TYPES
 
-_ZSTD = "compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd"
-_COMPRESSORS = {
-    b"\x1f\x8b": "gzip",
-    b"BZh": "bz2",
-    b"\xfd7zXZ": "lzma",
-    b"\x28\xb5\x2f\xfd": _ZSTD,
-    b"\x50\x2a\x4d\x18": _ZSTD,  # pzstd starts with a frame to skip
-    b"\x04\x22\x4d\x18": "lz4.frame",
-}
-# Known by name, since their modules are imported late. lz4 has no class of its own.
-_UNPACKING_ERRORS = ("LZMAError", "ZstdError", "RuntimeError")
 _LINK_NAMES = {
     6: "Token Ring",
     10: "FDDI",
@@ -113,7 +101,7 @@ class CaptureFile:
         stream.description.dropped_earlier = self.description.dropped
         self._links.update(self.description.links)
         self.description = stream.description
-        source = _unpacked(file)
+        source = unpacked(file)
         with open_window(file, name) if source is file else nullcontext() as window:
             pieces = window.slide(stream) if window else self._copy(source, stream)
             for frames in pieces:
@@ -142,7 +130,7 @@ def _fill(source: BufferedIOBase, space: memoryview, name: str) -> tuple[int, bo
     except EOFError:
         return count, True
     except Exception as error:
-        damaged = isinstance(error, zlib.error) or type(error).__name__ in _UNPACKING_ERRORS
+        damaged = isinstance(error, zlib.error) or type(error).__name__ in UNPACKING_ERRORS
         if damaged or (isinstance(error, OSError) and error.errno is None):  # bz2's and gzip's
             raise InputError(f"{name}: damaged compressed data: {error}") from None
         raise
@@ -151,15 +139,3 @@ def _fill(source: BufferedIOBase, space: memoryview, name: str) -> tuple[int, bo
 
 def _position(file: BufferedReader) -> int:
     return file.tell() if file.seekable() else 0
-
-
-def _unpacked(file: BufferedReader) -> BufferedIOBase:
-    start = file.peek(8)
-    for magic, module in _COMPRESSORS.items():
-        if start.startswith(magic):
-            try:
-                source: BufferedIOBase = import_module(module).open(file)
-            except ImportError:
-                raise OSError(f"this Python lacks {module}; unpack the file first") from None
-            return source
-    return file

@@ -8,7 +8,10 @@ import pytest
 from pqm.cli.main import main
 from tests.support import needs
 
-CASES = """blocked-port capture-missed cisco-hdlc cleared-df different-filters ecmp-share erspan
+CASES = """ack-filter dead-service-via-gateway direct-server-return ecn-black-hole
+identical-replies-nat loopback-relay-nat multicast-freezes nat-leak-loss neighbours-of-server
+stopped-before-stall tcp-proxy wan-noise
+blocked-port capture-missed cisco-hdlc cleared-df different-filters ecmp-share erspan
 forged-reset geneve ipip ipsec-enc late-packets mtu-hole-alone mtu-hole-busy mtu-icmp multicast-loss
 nat-flows nat-node-any nflog nothing-arrives outage-time ping-dies radiotap random-sequence
 repeated-trains rotated-files short-blackout span-duplicates span-duplicates-loss spoilt-checksums
@@ -35,3 +38,11 @@ def test_a_field_case_gets_its_right_answer(name, monkeypatch, capsys):
         assert counts[right["link"]] == (right["missing"], right["unexpected"]), text
     else:
         assert set(counts.values()) == {(0, 0)}, text
+
+
+def test_nflogs_times_give_no_delay(capsys):
+    folder = needs.shared_captures() / "field" / "nflog"
+    main(["compare", "--json", str(folder / "a.pcap"), str(folder / "b.pcap")])
+    link = json.loads(capsys.readouterr().out)["links"][0]
+    assert link["delay"] is None
+    assert "NFLOG" in link["observations"][-1]["text"]

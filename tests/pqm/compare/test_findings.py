@@ -58,11 +58,16 @@ def test_a_blocked_port_on_the_second_link(bench, hosts):
 
 @pytest.mark.parametrize(
     ("client", "server", "status"),
-    [("10.1.0.66", SERVER, "faulty"), (CLIENT, "10.2.0.66", "faulty"), (CLIENT, "10.9.0.9", "ok")],
+    [
+        ("10.1.0.66", SERVER, "faulty"),
+        (CLIENT, "10.2.0.66", "faulty"),
+        (CLIENT, "10.9.0.9", "inconclusive"),
+    ],
 )
 def test_a_blocked_host_is_lost_if_the_link_leads_to_it(bench, client, server, status):
     syns = Connection(client, server).retry(1, flags=SYN)
-    result = bench.compare(path(in_order(talk(), syns), lost=syns))
+    neighbour = datagrams(CLIENT, "10.2.0.3", 9, start=1)
+    result = bench.compare(path(in_order(talk(), neighbour, syns), lost=syns))
     assert (result.status, result.links[0].missing) == (status, 5 * (status == "faulty"))
     assert "5 SYNs got no answer" in result.reason
 
@@ -117,7 +122,7 @@ def test_a_connection_that_dies_amid_healthy_traffic(bench):
     lost = connection.retry(1.5, size=100)
     result = bench.compare(path(in_order(talk(), connection.packets), lost=lost), **LAX)
     assert_dropped(result, 5)
-    assert "(a black hole) from 1.50 s on" in result.reason
+    assert "died at 1.50 s, and lost the last 5 of its 47 packets" in result.reason
 
 
 @pytest.mark.parametrize("large", [False, True])

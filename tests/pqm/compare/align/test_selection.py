@@ -30,7 +30,7 @@ def with_first_end_only(packets):
     [
         pytest.param(SERVER, 3, Treatment.JUDGED, id="a few to a host across the link"),
         pytest.param(SERVER, 4, Treatment.SUSPECT, id="more to such a host"),
-        pytest.param("10.2.0.77", 3, Treatment.JUDGED, id="a few to its subnet"),
+        pytest.param("10.2.0.77", 3, Treatment.ELSEWHERE, id="to a lone host's neighbour"),
         pytest.param(UNKNOWN, 3, Treatment.ELSEWHERE, id="to a host on neither side"),
         pytest.param(GROUP, 3, Treatment.LOCAL, id="multicast"),
     ],

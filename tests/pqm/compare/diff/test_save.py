@@ -9,7 +9,6 @@ from scapy.layers.inet import IP, UDP, fragment
 from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
 from scapy.utils import RawPcapNgReader
 
-from pqm.compare.diff import packet_index
 from pqm.compare.options import Options
 from pqm.compare.run import compare
 from pqm.errors import InputError
@@ -46,9 +45,7 @@ def tshark(file, field):
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
 
 
-def test_the_missing_and_unexpected_frames_of_each_link(bench, tmp_path, monkeypatch):
-    monkeypatch.setattr(packet_index, "_PART_SIZE", 300)
-    monkeypatch.setattr(packet_index, "_FLUSH_SIZE", 100)
+def test_the_missing_and_unexpected_frames_of_each_link(bench, tmp_path):
     inner = between(talk(), 1, 3)
     lost, replies = some(inner, 12), some(inner, 9, False)
     first, second, third = path(talk(), 3, [*lost, *replies])
@@ -73,7 +70,9 @@ def test_among_identical_packets_timing_picks_the_lost_ones(bench, tmp_path):
 
 
 def test_an_offloaded_frame_is_written_once_and_says_how_much_of_it_is_meant(bench, tmp_path):
-    frames, wire = transfer([2, 10, 2])
+    frames, wire = (
+        [p for p in each if p.forward or p.time < 0.01] for each in transfer([2, 10, 2])
+    )
     lost = between([p for p in wire if p.forward], 0.02, 0.021)[3:6]
     captures = [seen_at(frames, 0, 1), path(wire, lost=lost)[1]]
     (file,) = bench.compare(captures, save_diff=tmp_path / "d").saved

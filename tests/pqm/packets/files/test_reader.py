@@ -8,6 +8,7 @@ import subprocess
 import sys
 from importlib import import_module
 
+import lz4.block
 import lz4.frame
 import pytest
 from scapy.utils import RawPcapWriter
@@ -209,3 +210,19 @@ def test_wireshark_reads_what_is_written(tmp_path):
         "1700000000.123456789\t15\t60\t0\ta comment",
         "0.000000005\t22\t22\t1\t",
     ]
+
+
+def test_zstd_with_a_long_window(capture):
+    packer = zstd.ZstdCompressor(options={zstd.CompressionParameter.window_log: 31})
+    assert len(listed(capture(packer.compress(pcap(FRAMES)) + packer.flush()))) == 3
+
+
+def test_the_legacy_format_of_lz4(capture):
+    data = pcap(FRAMES)
+    blocks = [lz4.block.compress(part, store_size=False) for part in (data[:50], data[50:])]
+    packed = b"\2\x21\x4c\x18" + b"".join(len(b).to_bytes(4, "little") + b for b in blocks)
+    assert len(listed(capture(packed))) == 3
+    file = capture(packed[:-5])
+    assert (len(listed(file)), file.cut_short) == (1, True)
+    with pytest.raises(InputError, match="damaged"):
+        listed(capture(packed[:8] + b"\xff" * (len(packed) - 8)))
