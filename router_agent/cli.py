@@ -20,6 +20,7 @@ def main(argv: Sequence[str] | None = None, path_class: "type[PathAgent] | None"
         "pqm-agent doctor /etc/pqm/agent.toml\npqm-agent run /etc/pqm/agent.toml",
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    _add_watch(commands)
     run = shell.add_command(
         commands,
         "run",
@@ -39,6 +40,33 @@ def main(argv: Sequence[str] | None = None, path_class: "type[PathAgent] | None"
     for command in (run, doctor):
         command.add_argument("config", metavar="CONFIG", type=Path, help="this node's agent.toml")
     return shell.run(parser, argv)
+
+
+def _add_watch(commands: shell.Commands) -> None:
+    watch = shell.add_command(
+        commands,
+        "watch",
+        "Show what this machine is losing, why, and whose packets. It needs no config.\n\n"
+        "Piped, it prints a line for each interval. Ctrl-C ends it with a summary.",
+        "sudo pqm-agent watch\nsudo pqm-agent watch --rules --save-drops drops.pcapng",
+    )
+    add = watch.add_argument
+    add("--interval", default="1", metavar="S", help="seconds between two verdicts (default: 1)")
+    add("--rules", action="store_true", help="name the firewall rules that drop packets")
+    add("--save-drops", type=Path, metavar="FILE", help="write the dropped packets as pcapng")
+    add("--save-limit", default="100MiB", metavar="SIZE", help="of that file (default: 100MiB)")
+    add("--json", action="store_true", help="print a JSON object for each interval")
+    watch.set_defaults(run=_watch)
+
+
+def _watch(arguments: argparse.Namespace) -> int:
+    from pqm.config.parse import values
+    from router_agent.watch.session import Options, watch
+
+    interval = shell.read_option("--interval", arguments.interval, values.seconds_within(0.1, 600))
+    limit = shell.read_option("--save-limit", arguments.save_limit, values.size(1 << 10, 1 << 40))
+    watch(Options(interval, arguments.json, arguments.rules, arguments.save_drops, limit))
+    return 0
 
 
 def _run(arguments: argparse.Namespace) -> int:

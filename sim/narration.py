@@ -55,7 +55,7 @@ class Narrator:
             news = [*self._new_status(happening), *self._new_details(happening)]
             return "\n".join(_line(moment, "controller said", text) for text in news) or None
         if happening["event"] in _TOLD:
-            return _line(moment, "controller said", _event_text(happening))
+            return _line(moment, "controller said", str(happening["text"]))
         return None
 
     def closing(self) -> str:
@@ -87,13 +87,6 @@ def _details(verdict: Event) -> Iterator[tuple[tuple[str, ...], str]]:
             yield (*ends, link["status"]), f"{judged}, and is {link['status']}"
         for finding in link["findings"]:
             yield (*ends, finding["kind"]), f"a finding on {name}: {finding['text']}"
-
-
-def _event_text(event: Event) -> str:
-    """An incident on a node has no figures, so its reason is told, where it has one."""
-    incident = event["incident"] if event.get("change") == "opened" else None
-    reason = incident and incident["node"] and not incident["sent"] and incident["reason"]
-    return f"{event['text']}: {reason}" if reason else str(event["text"])
 
 
 def _step_text(step: Step) -> str:

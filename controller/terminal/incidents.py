@@ -90,7 +90,8 @@ def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
         yield "End", f"{local_time(incident.end)}: {incident.ending}"
     yield "Kind", f"{incident.kind}. {wording.KINDS[incident.kind].meaning}"
     if incident.intervals:
-        yield "Latest", incident.reason
+        if not incident.about_an_agent:
+            yield "Latest", incident.reason
         yield "Faulty", formatting.count(incident.intervals, "interval")
     for finding in incident.findings:
         times = " to ".join(local_time(t) for t in (finding.start, finding.end) if t is not None)

@@ -11,11 +11,12 @@ from msgspec.structs import replace
 from pqm.findings.finding import DOWN, Finding
 from pqm.formatting import count, packets_of, percent
 from pqm.judging.place import Place, PlaceKind
-from pqm.protocol.drops import LossCause, joined_causes
+from pqm.protocol.drops import REASONS, LossCause, joined_causes
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
 WIRE_COMMAND = "ip -s -s link show"
 
+_CULPRITS = tuple(each.culprit.partition("{")[0] for each in REASONS.values() if each.culprit)
 _FINDINGS_TOLD = 2
 _CAUSES_TOLD = 3
 _WORTH_TELLING = 0.1  # of a loss; a smaller rest is as likely to be packets near a cut
@@ -77,6 +78,14 @@ def fault(place: Place, figures: Figures, how: str = "") -> str:
         clauses.append(f"and {count(len(findings) - _FINDINGS_TOLD, 'more finding')}")
     details = "; ".join(filter(None, [*clauses, why]))
     return f"{head}{how}: {details}" if details else head + how
+
+
+def capitalised(place: Place, words: str) -> str:
+    """A node's name keeps its case."""
+    is_name = words.split(" ")[0].removesuffix("'s") in place.nodes and not words.startswith(
+        _CULPRITS
+    )
+    return words if is_name else words[:1].upper() + words[1:]
 
 
 def harm(figures: Figures) -> str:

@@ -44,7 +44,7 @@ class MachineWatch(RouterWatch):
         node: str,
         network: AgentNetwork,
         stack: StackWatch,
-        keys: Callable[[], NetworkSecrets],
+        keys: Callable[[], NetworkSecrets] | None,
         tcx: TcxFinder | None,
     ) -> None:
         super().__init__()
@@ -53,7 +53,7 @@ class MachineWatch(RouterWatch):
         self._readdressed = 0.0  # when
         self._links: dict[str, tuple[netlink.LinkState | None, float]] = {}  # each with since when
         self._changes = interfaces.AddressChanges()
-        self._hello = HelloResponder(node, keys, self._listed_name)
+        self._hello = HelloResponder(node, keys, self._listed_name) if keys else None
         self._addresses: list[Address] = []
         self._listing = stack.view().listing
         self._read_addresses(0.0)
@@ -95,7 +95,8 @@ class MachineWatch(RouterWatch):
 
     def close(self) -> None:
         self._changes.close()
-        self._hello.close()
+        if self._hello:
+            self._hello.close()
 
     def _listed_name(self, interface: str, sender: bytes) -> str | None:
         listing = self._listing

@@ -109,12 +109,3 @@ def incidents(events):
 
 def reroutes(events):
     return [(event["path"], event["to_path"]) for event in events if event["event"] == "reroute"]
-
-
-def test_an_incident_without_a_reason_does_not_end_in_a_colon():
-    text, incident = "The source office stopped reporting", {"node": "office", "sent": 0}
-    event = {"event": "incident", "change": "opened", "text": text}
-    narrator = Narrator(load_scenario(DEMO))
-    for reason, ending in ("", text), ("it restarts", f"{text}: it restarts"):
-        told = narrator.tell(0.0, event | {"incident": incident | {"reason": reason}})
-        assert told.endswith(ending)

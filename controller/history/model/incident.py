@@ -160,16 +160,12 @@ class Incident(Record, frozen=True, kw_only=True):
                 f"The {f'source {self.node}' if self.node else 'whole network'} stopped reporting"
             )
         if self.kind == AGENT_SILENT:  # which may also be overrun, or out of its neighbours' reach
-            return f"The agent on {place.label} gives no usable reports"
+            why = f": {self.reason}" if self.reason else ""
+            return f"The agent on {place.label} gives no usable reports{why}"
         words = sentences.fault(place, self)
         if self.sent_counts_only:
             words += f"; {'' if self.counts_only else 'for a time, '}only counts were compared"
-        # A node's name keeps its case.
-        return (
-            words
-            if not place.article and words.startswith(place.label)
-            else words[0].upper() + words[1:]
-        )
+        return sentences.capitalised(place, words)
 
 
 _INCIDENTS = Codec(Incident)

@@ -193,4 +193,7 @@ def _conclude(
         )
     if packets:
         return Status.OK, f"every router and wire passed its packets on, {packets:,} over the wires"
+    if packets := sum(node.figures.sent for node in nodes):
+        who = nodes[0].name if len(nodes) == 1 else "the routers"
+        return Status.OK, f"{who} forwarded all {count(packets, 'packet')}"
     return Status.OK, "the network is idle, and every node answered"

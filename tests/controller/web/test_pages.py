@@ -102,7 +102,7 @@ def busy(tmp_path_factory):
         ("/path?name=gappy", ["2 reports have not come (#2 to #3)", "perhaps NAT"]),
         ("/incidents/1", ["Findings", "From ", "sums over all 2", "only counts were compared"]),
         ("/incidents/2", ["This is a stretch: dus could not be judged"]),
-        ("/incidents/3", ["Agent-silent", "Reason: dus has a new address"]),
+        ("/incidents/3", ["Agent-silent", "no usable reports: dus has a new address"]),
     ],
 )
 def test_stretches_findings_nodes_gaps_and_slight_loss_are_shown(busy, url, said):
