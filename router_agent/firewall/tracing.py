@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import socket
+import struct
 import time
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
@@ -29,7 +30,8 @@ _SOL_NETLINK, _ADD_MEMBERSHIP, _SO_RCVBUFFORCE, _TRACE_GROUP = 270, 1, 33, 9
 _TABLE, _CHAIN, _HANDLE, _VERDICT, _ID, _POLICY = 1, 2, 3, 5, 6, 16
 _IP_HEADER, _TRANSPORT_HEADER, _LEAVES_BY = 8, 9, 12
 _TCP, _SYN, _ACK = b"\6", 0x02, 0x10
-_FAMILY_AT, _ATTRIBUTES_AT = 16, 20
+_FAMILY_AT, _ATTRIBUTES_AT, _TYPE_AT = 16, 20, slice(28, 36)
+_OF_A_POLICY = struct.pack("HH", 8, 4) + (1).to_bytes(4)
 _DROP = bytes(4)
 
 
@@ -137,6 +139,8 @@ class Tracing:
 
     def _follow(self, event: bytes) -> tuple[_Followed, Position] | None:
         """Gives a packet that was sampled here, and where it was dropped."""
+        if event[_TYPE_AT] == _OF_A_POLICY and self._own in event:
+            return None  # half of all events, which say nothing
         family, found = event[_FAMILY_AT], dict(read_attributes(event[_ATTRIBUTES_AT:]))
         number, handle = found[_ID], found.get(_HANDLE, b"")
         packet = self._followed.pop(number, None)
