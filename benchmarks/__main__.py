@@ -26,6 +26,7 @@ PRIVILEGED = (
     "agent_memory",
     "overhead",
     "causes",
+    "gateway",
     "delay",
     "rivals",
     "soak",

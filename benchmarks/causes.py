@@ -8,22 +8,26 @@ import contextlib
 import json
 import os
 import re
+import socket
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from ipaddress import ip_network
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 from benchmarks.table import Row, is_quick, print_table
+from pqm.packets.identity import Parser, Rules
 from pqm.protocol.drops import cause_of
-from router_agent.drops.base import DropWatch
+from router_agent.drops.base import DropWatch, Wanted
+from router_agent.drops.feed import frames_of
 from router_agent.drops.router import RouterDrops
 from tests.support.drops import FAR, WATCHED, Router
 
 _FIREWALL = "udp dport 5000 numgen random mod 100 < 3 counter drop"
 _SHAPER = "rate 20mbit burst 8k latency 5ms"
+_EVERY_PROTOCOL = socket.htons(3)
 _BURST = 2000  # packets timed together
 
 
@@ -51,9 +55,9 @@ _KERNEL = {
 
 
 @contextlib.contextmanager
-def _traced(router: Router) -> Iterator[RouterDrops]:
+def _traced(router: Router, with_packets: bool = False) -> Iterator[RouterDrops]:
     with router.net.entered():
-        drops = RouterDrops.load()
+        drops = RouterDrops.load(with_packets)
     with contextlib.closing(drops):
         if not drops.tracer:
             raise SystemExit(f"drops are {drops}")
@@ -89,7 +93,15 @@ def accuracy(causes: tuple[str, ...], packets: int) -> Iterator[Row]:
             yield what, f"{ours:,}", f"{theirs:,}", "within 2%", abs(ours - theirs) <= 0.02 * theirs
 
 
-def flood(paths: int, rounds: int) -> Row:
+def _as_in_a_network(drops: RouterDrops) -> Callable[[], object]:
+    """Asks for the dropped packets themselves, and gives the agent's work on them."""
+    assert drops.tracer
+    drops.tracer.watch(replace(WATCHED, wanted=Wanted.PACKETS))
+    feed, parser = drops.feed, Parser(Rules(check_header=False))
+    return lambda: feed and list(parser.parse(frames_of(feed.read()[0])))
+
+
+def flood(paths: int, rounds: int, network: bool = False) -> Row:
     """Half the packets are dropped. Rounds with and without the program take turns."""
     with Router() as router:
         router.rule("udp dport 161 drop")
@@ -98,25 +110,34 @@ def flood(paths: int, rounds: int) -> Row:
         sender, payload = router.socket(), bytes(18)
         targets = [(FAR[4], 5000), (FAR[4], 161)] * (_BURST // 2)
 
-        def cost() -> float:
+        def cost(read: Callable[[], object] = list) -> float:
             def burst() -> float:
                 start = time.thread_time()
                 for target in targets:
                     sender.sendto(payload, target)
+                read()
                 return (time.thread_time() - start) / _BURST
 
-            return median(burst() for _ in range(15))
+            return (mean if network else median)(burst() for _ in range(100 if network else 15))
 
         pairs = []
         for _ in range(rounds):
             bare = cost()
-            with _traced(router) as drops:
+            with _traced(router, network) as drops:
                 for n in range(paths - 1):
                     router.watch(drops, replace(WATCHED, dst=(ip_network(f"10.1.{n}.0/24"),)))
                 router.watch(drops)
-                pairs.append((bare, cost()))
+                if not drops.made:
+                    pairs.append((bare, cost()))
+                    continue
+                with router.net.socket(socket.AF_PACKET, socket.SOCK_RAW, _EVERY_PROTOCOL) as made:
+                    drops.made.attach(made)
+                    read = _as_in_a_network(drops)
+                    cost(read)  # until it has found that this is a flood
+                    pairs.append((bare, cost(read)))
     bare, ratio = median(p[0] for p in pairs), median(p[1] / p[0] for p in pairs)
     what = f"CPU time a packet, with half of them dropped and {paths} watched"
+    what += ", as a network's node" * network
     figures = (
         f"{bare * ratio * 1e9:,.0f} ns ({ratio - 1:+.1%})",
         f"{bare * 1e9:,.0f} ns without BPF",
@@ -157,7 +178,8 @@ def main() -> None:
     scale = 1 if is_quick(__doc__) else 5
     cases = [*((cause,) for cause in _KERNEL), ("filter", "queue")]
     rows = [row for causes in cases for row in accuracy(causes, 10_000 * scale)]
-    print_table([*rows, flood(1, 3 * scale), flood(20, 3 * scale), memory(200_000 * scale)])
+    floods = [flood(1, 3 * scale), flood(20, 3 * scale), flood(1, 3 * scale, network=True)]
+    print_table([*rows, *floods, memory(200_000 * scale)])
 
 
 if __name__ == "__main__":
