@@ -118,7 +118,7 @@ def flood(paths: int, rounds: int, network: bool = False) -> Row:
                 read()
                 return (time.thread_time() - start) / _BURST
 
-            return (mean if network else median)(burst() for _ in range(100 if network else 15))
+            return (mean if network else median)(burst() for _ in range(30 if network else 15))
 
         pairs = []
         for _ in range(rounds):

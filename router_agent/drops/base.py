@@ -29,6 +29,7 @@ class Selector:
     control_port: int = 0  # pqm's own messages to this UDP port are left out
     not_to: tuple[Network, ...] = ()  # and so is traffic for these, such as the router's own
     lag: float = 1.0  # seconds; how long after a moment the drops up to it may be asked for
+    behind_nat: bool = False  # `not_to` spares what a shaper drops before NAT has seen it
     wanted: Wanted = Wanted.COUNTS
 
 

@@ -34,6 +34,7 @@ class NodeDrops:
         self, drops: RouterDrops, network: AgentNetwork, stack: StackWatch, own: AddressSet
     ) -> None:
         self._drops, self._spec, self._own = drops, network.spec, own
+        self._nat = network.nat
         self._wanted: dict[Wanted, int] = {}  # the tracer's watches for the packets themselves
         watch = drops.watch(self._selector())
         self._meter = DropMeter(
@@ -91,7 +92,8 @@ class NodeDrops:
 
     def _selector(self) -> Selector:
         own = tuple(map(unpacked, self._own.prefixes))
-        return Selector(ignore=self._spec.ignore, not_to=own, lag=self._spec.margin + READING_DELAY)
+        lag = self._spec.margin + READING_DELAY
+        return Selector(ignore=self._spec.ignore, not_to=own, lag=lag, behind_nat=self._nat)
 
 
 class DropKinds:

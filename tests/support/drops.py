@@ -72,6 +72,14 @@ class Router(contextlib.ExitStack):
     def shape(self, tbf="rate 8bit burst 2k limit 1", device="out"):
         self.net.run("tc", "qdisc", "replace", "dev", device, "root", "tbf", *tbf.split())
 
+    def shape_arriving(self, tbf="rate 8bit burst 2k limit 1", device="in"):
+        """Through an ifb, as OpenWrt's SQM does."""
+        self.net.ip("link add name ifb0 up type ifb")
+        self.shape(tbf, "ifb0")
+        self.net.run("tc", "qdisc", "add", "dev", device, "ingress")
+        redirect = "protocol all u32 match u32 0 0 action mirred egress redirect dev ifb0"
+        self.net.run("tc", "filter", "add", "dev", device, "parent", "ffff:", *redirect.split())
+
     def traced(self, with_packets=False):
         with self.net.entered():
             drops = self.enter_context(contextlib.closing(RouterDrops.load(with_packets)))

@@ -116,7 +116,7 @@ def _enter(btf: Btf, maps: Maps, namespace: int) -> Code:
         *(*map_itself(R1, maps.scratch), call(_MAP_LOOKUP), jump_if(R0, "==", 0, "out")),
         *(do(R9, "=", R0), store(R9, KEY, 0), store(R9, MATCHED, 0), store(R9, DATAGRAM, 0)),
         *(load(R1, FRAME, PACKET - 8), store(R9, AT_SOCKET, R1), store(R9, WANTED, 0)),
-        *(store(R9, 8 * field, -1) for field in range(KernelField.UDP_START + 1)),
+        *(store(R9, 8 * field, -1) for field in range(KernelField.UNROUTED_FRAME + 1)),
     ]
 
 
@@ -198,7 +198,9 @@ def _read_ip(btf: Btf) -> Code:
     code: Code = [
         *(*get(btf, R7, R6, "sk_buff.head"), *get(btf, R1, R6, "sk_buff.network_header")),
         *(do(R7, "+=", R1), *get(btf, R1, R6, "sk_buff.data"), jump_if(R1, ">=", R7, "bare")),
-        *(*sign(Sign.FRAMED), "bare", *copy(R7, 40)),
+        *(*sign(Sign.FRAMED), *get(btf, R1, R6, "sk_buff._skb_refdst")),
+        *(jump_if(R1, "!=", 0, "bare"), store(R9, 8 * KernelField.UNROUTED_FRAME, 1)),
+        *("bare", *copy(R7, 40)),
         *(load(R2, R9, BYTES, 1), do(R2, ">>=", 4), store(R9, 8 * KernelField.VERSION, R2)),
         *load_big_endian(R1, R6, *btf.member("sk_buff.protocol")),
         *(jump_if(R1, "==", 0x86DD, "ipv6"), jump_if(R1, "!=", 0x0800, "out")),

@@ -29,6 +29,7 @@ class KernelField(IntEnum):
     SRC4, SRC_HIGH, SRC_LOW = range(4, 7)
     DST4, DST_HIGH, DST_LOW = range(7, 10)
     UDP_START = 10  # the payload's first four bytes
+    UNROUTED_FRAME = 11  # 1 for a frame without a route, as in an ingress shaper
     MATCH = 16  # no field: the packet is one of the watch `low`
     STOP = 17
 
@@ -73,7 +74,10 @@ class _Table:
             )
             ours = self.add(KernelStep(KernelField.PROTO, _UDP, _UDP, ours, at))
             at = self.add(KernelStep(KernelField.DPORT, port, port, ours, at))
-        at = self.any_of(KernelField.DST4, selector.not_to, no, at)
+        own = no
+        if selector.behind_nat:
+            own = self.add(KernelStep(KernelField.UNROUTED_FRAME, 1, 1, at, no))
+        at = self.any_of(KernelField.DST4, selector.not_to, own, at)
         at = self.any_of(KernelField.SRC4, selector.src, at, no) if selector.src else at
         return self.any_of(KernelField.DST4, selector.dst, at, no) if selector.dst else at
 

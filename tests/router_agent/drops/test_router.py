@@ -9,6 +9,8 @@ import pytest
 
 from router_agent.drops.base import Selector, Stage
 from router_agent.drops.kernel import layout
+from router_agent.drops.kernel.layout import KernelDrop, Sign
+from router_agent.drops.kernel.reasons import reason_for
 from router_agent.drops.router import RouterDrops
 from tests.support.drops import WATCHED, Router
 
@@ -208,3 +210,27 @@ def test_a_full_connection_table_is_not_put_down_to_the_firewall(router):
     by_bpf, by_counters = router.watch(router.traced()), router.watch(RouterDrops())
     router.send(20)
     assert tally(router.take(by_bpf)) == tally(router.take(by_counters)) == {"conntrack-full": 20}
+
+
+def test_behind_nat_an_ingress_shapers_drops_count_though_they_bear_the_routers_address(router):
+    drops, transit = router.traced(), Selector(not_to=(ip_network("10.0.1.1"),))
+    plain, nat = (
+        router.watch(drops, transit),
+        router.watch(drops, replace(transit, behind_nat=True)),
+    )
+    router.rule("meta l4proto udp drop", "input")
+    router.send(3, to="10.0.1.1")
+    router.shape_arriving()
+    router.send(5, to="10.0.1.1")
+    (drop,) = router.take(nat).drops
+    assert (drop.reason, drop.packets, drop.arrived) == ("queue", 5, "in")
+    assert not tally(router.take(plain))
+
+
+def test_where_queues_give_no_reason_a_drivers_counter_tells_its_drops_from_theirs(router):
+    drops = router.traced()
+    drops.tracer.names_queues = False
+    assert reason_for(KernelDrop("NOT_SPECIFIED", Sign.FRAMED, 2, 3), names_queues=False) == "queue"
+    watch = router.watch(drops)
+    driver_refuses(router, 4)
+    assert tally(router.take(watch)) == {"transmit-errors": 40}
