@@ -135,7 +135,7 @@ class Check:
         if total.interval > self._excused_in + 1:
             return measure
         doubt = slip_doubt(measure.near, measure.far) + expected.near
-        lost = self._balance.settle(total.beyond_expected, doubt, total.packets * self._spec.alpha)
+        lost = self._balance.settle(total.beyond_expected, doubt, total.to_pass * self._spec.alpha)
         if answers := expected.answers:  # with the packet that it refuses, each looks modified
             noise = round(SIGMAS * math.sqrt(measure.far.distance.variance) / 2)
             measure = replace(measure, unexpected=max(measure.unexpected - answers - noise, 0))
@@ -145,7 +145,7 @@ class Check:
         return beyond_expected(replace(measure, far=replace(measure.far, excused=excused)))
 
     def _by_sketches(self, total: Sum, excused: int, expired: int) -> Outcome:
-        measure, packets = self._beyond_expected(total), total.packets
+        measure, packets = self._beyond_expected(total), total.to_pass
         if expired := min(expired, measure.missing):
             differing = max(measure.differing - expired, 0.0)
             measure = replace(measure, differing=differing, missing=measure.missing - expired)

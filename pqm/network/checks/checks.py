@@ -144,6 +144,7 @@ class Checks:
         expected = reports.drops.expected_in(node, cancelled=cancelled)
         total = Sum(self._spec, reports.interval, [report.entered], [report.left], expected)
         total.cancelled = list(cancelled.values())
+        total.refused = expected.packets + sum(each.packets for each in total.cancelled)
         excused = self._unsaid(reports, node) + (
             0 if report.whole else sum(report.unlisted.values())
         )

@@ -39,6 +39,12 @@ class Sum:
     ends: tuple[Sequence[End], Sequence[End]] = ((), ())  # whose those tallies are
     doomed: int = 0  # packets that came out with a TTL that was cut short, which no identity holds
     cancelled: Sequence[Tally] = ()  # packets that were rightly dropped, and count as got
+    refused: int = 0  # of the packets sent, those that a router was meant to drop
+
+    @property
+    def to_pass(self) -> int:
+        """What a threshold is a share of, so that a flood of scans does not raise it."""
+        return max(self.packets - self.refused, 0)
 
     @property
     def accounted(self) -> list[Tally]:

@@ -195,5 +195,6 @@ def _conclude(
         return Status.OK, f"every router and wire passed its packets on, {packets:,} over the wires"
     if packets := sum(node.figures.sent for node in nodes):
         who = nodes[0].name if len(nodes) == 1 else "the routers"
-        return Status.OK, f"{who} forwarded all {count(packets, 'packet')}"
+        did = "accounted for" if any(figures.causes for figures in every) else "forwarded"
+        return Status.OK, f"{who} {did} all {count(packets, 'packet')}"
     return Status.OK, "the network is idle, and every node answered"

@@ -174,6 +174,13 @@ def test_a_narrow_entry_leaves_another_rules_drops_a_fault_with_only_their_flows
     ]
 
 
+def test_a_flood_of_declared_drops_does_not_raise_the_threshold_for_the_rest():
+    lab = Firewall((Policy(Cause.FILTER, new=True),)).send("a", "c", 20000, flows=50, dport=23)
+    assert not blamed(*lab.start().run(2))
+    lab.rules[ESTABLISHED] = lab.some(0.02)
+    assert blamed(lab.run(2)[-1]) == {"b"}
+
+
 def test_an_entry_by_rule_covers_that_rule_alone():
     good, bad = (
         structs.replace(SCANS, rule=Rule("inet", "fw", "forward", 4, comment))

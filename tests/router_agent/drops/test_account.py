@@ -7,7 +7,7 @@ import pytest
 from pqm.config.agent import ARRIVING, LEAVING, AgentPath
 from pqm.protocol.drops import MOST_DROPS, Drop
 from pqm.protocol.spec import PathSpec
-from router_agent.drops.account import point_meter
+from router_agent.drops.account import DropMeter, Where, point_meter
 from router_agent.drops.base import Dropped, Stage, Taken
 from router_agent.drops.kernel.btf import Btf, Unavailable
 
@@ -71,3 +71,24 @@ def test_an_account_is_incomplete_where_it_is_cut_short_or_addresses_are_transla
 def test_a_kernel_with_unknown_btf_only_lacks_bpf(data):
     with pytest.raises(Unavailable):
         Btf(data).member("sk_buff.dev")
+
+
+def router_meter(*readings):
+    return DropMeter(Watch(*readings), lambda drop: Where(False), 1.0, True)
+
+
+def test_hashed_packets_replace_the_counts_unless_a_counter_knows_a_better_reason():
+    scans, hashed = Dropped("firewall", 9, arrived="wan", new=True), {Drop("queue", 0): 4}
+    full = Dropped("conntrack-full", 2, corrected=True)
+    meter = router_meter([scans], [scans, full])
+    assert meter.cut(0, hashed).drops == (Drop("queue", 4),)
+    assert [each.packets for each in meter.cut(1, hashed).drops] == [9, 2]
+    assert meter.totals().after == {"queue": 4, "firewall": 9, "conntrack-full": 2}
+
+
+def test_drops_from_many_interfaces_are_joined_and_none_is_lost():
+    drops = [Dropped("firewall", n, arrived=f"veth{n}", new=True) for n in range(1, 31)]
+    account = router_meter(drops).cut(0)
+    assert account.complete and sum(each.packets for each in account.drops) == 465
+    assert {"", "veth30"} < {each.arrived for each in account.drops}
+    assert all(each.new for each in account.drops)
