@@ -176,7 +176,7 @@ ROUNDS = (
         wireguard_with_several_peers,
         wireguard_between_spokes,
     ),
-    (vrf, flowtable, open_vswitch),
     (fq_codel,),
+    (vrf, flowtable, open_vswitch),  # last, since a black hole stays faulty when its flow stops
 )
 KINDS = [kind for kinds in ROUNDS for kind in kinds]
