@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from msgspec.structs import replace
@@ -10,8 +11,9 @@ from msgspec.structs import replace
 from pqm.config.network import AgentNetwork
 from pqm.network.addresses import AddressSet, unpacked
 from pqm.network.recording.recording import DROPPED, PortRecording
+from pqm.network.report import Dropped as Hashed
 from pqm.network.report import NodeReport
-from pqm.protocol.drops import Drop
+from pqm.protocol.drops import Drop, DropAccount
 from pqm.protocol.verdict import PointState
 from router_agent.clock import SECOND, wall_offset
 from router_agent.drops.account import READING_DELAY, DropMeter, Where, kind_of
@@ -53,7 +55,6 @@ class NodeDrops:
         own: AddressSet,
         hashed: Mapping[Drop, int] | None = None,
     ) -> NodeReport:
-        """Of the report's hashed drops, it keeps those that are the whole of an entry."""
         hashed = hashed if Wanted.PACKETS in self._wanted else None
         cut = self._spec.end_of(interval) - wall_offset() / SECOND
         account, was_new, self._is_new = self._meter.cut(cut, hashed), self._is_new, False
@@ -63,9 +64,7 @@ class NodeDrops:
             self._forget_packets()
         self._ask_for_packets()
         self._meter.expect_cut(cut)
-        counted = {drop.kind: drop.packets for drop in account.drops}
-        agreed = (e for e in report.hashed if counted.get(e.kind, 0) == e.tally.packets)
-        report = replace(report, hashed=() if hashed is None else tuple(agreed))
+        report = replace(report, hashed=() if hashed is None else agreed(report.hashed, account))
         return replace(report, drops=None if was_new else account, dropped=self._meter.totals())
 
     def close(self) -> None:
@@ -94,6 +93,14 @@ class NodeDrops:
         own = tuple(map(unpacked, self._own.prefixes))
         lag = self._spec.margin + READING_DELAY
         return Selector(ignore=self._spec.ignore, not_to=own, lag=lag, behind_nat=self._nat)
+
+
+def agreed(hashed: Sequence[Hashed], account: DropAccount) -> tuple[Hashed, ...]:
+    """Those that are all that the account has of their kind, under whichever rules."""
+    counted = Counter[Drop]()
+    for drop in account.drops:
+        counted[drop.kind] += drop.packets
+    return tuple(each for each in hashed if counted[each.kind] == each.tally.packets)
 
 
 class DropKinds:

@@ -181,7 +181,8 @@ class Check:
         if late and excess < _LATE_DIFFERENCES * (late + 1) / len(lags) * most:
             outcome.lag = float(lags.max())
             return LATE
-        if excess < _ESTIMATE * total.net and self._may_be_queueing(total):
+        admitted = total.admitted >= self.threshold.at(total.to_pass)
+        if not admitted and excess < _ESTIMATE * total.net and self._may_be_queueing(total):
             self._unsettled = total.interval
             return UNSETTLED
         return ""

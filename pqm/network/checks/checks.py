@@ -144,13 +144,13 @@ class Checks:
         expected = reports.drops.expected_in(node, cancelled=cancelled)
         total = Sum(self._spec, reports.interval, [report.entered], [report.left], expected)
         total.cancelled = list(cancelled.values())
+        total.admitted = reports.drops.unexpected_in(node)
         total.refused = expected.packets + sum(each.packets for each in total.cancelled)
         excused = self._unsaid(reports, node) + (
             0 if report.whole else sum(report.unlisted.values())
         )
         if report.unseen:  # then only the drops that its kernel counted are surely loss
-            drops = reports.drops.unexpected_in(node)
-            excused += 0 if drops >= check.threshold.at(total.packets) else _EVERYTHING
+            excused += 0 if total.admitted >= check.threshold.at(total.packets) else _EVERYTHING
         if not by_counts:
             return check.judge(total, excused)
         outcome = check.judge_counts(total)

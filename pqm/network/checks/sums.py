@@ -40,6 +40,7 @@ class Sum:
     doomed: int = 0  # packets that came out with a TTL that was cut short, which no identity holds
     cancelled: Sequence[Tally] = ()  # packets that were rightly dropped, and count as got
     refused: int = 0  # of the packets sent, those that a router was meant to drop
+    admitted: int = 0  # and the others that it says it dropped, which are not just late
 
     @property
     def to_pass(self) -> int:
