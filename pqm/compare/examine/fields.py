@@ -18,7 +18,7 @@ VALUES = 1 << 14  # of a field; longer packets count as this long
 _EXPLAINED = 0.8  # of the lost packets must have the value; the rest may be ordinary loss
 _SEGMENTS = (
     *("packets other than TCP", "bare ACKs", "TCP segments with data", "FINs", "SYNs"),
-    *("TCP resets", "bare ACKs that a later one superseded"),
+    *("TCP resets", "superseded bare ACKs"),
 )
 SUPERSEDED = _SEGMENTS[-1]
 _ECE_CWR = 0xC0

@@ -17,7 +17,6 @@ from pqm.compare.align.plan import Classifier, Plan
 from pqm.compare.arrays import Mask, Numbers, Rows, joined
 from pqm.compare.read.file_pass import FilePass, ParseOptions
 from pqm.packets.files import fields
-from pqm.packets.frames import Frames
 from pqm.packets.records import RECORD, Form
 
 BLOCK_ROWS = 1 << 15  # of both files together. A margin then holds 16 ms at a million packets/s
@@ -25,7 +24,6 @@ _CORE_BLOCKS = 5
 
 ICMP, TCP, UDP, ICMP6 = 1, 6, 17, 58
 MAX_EXAMPLES = 1000
-_QUOTES = 256  # ICMP errors of one batch whose quote is read
 
 # A record with its transport header named as TCP's, and `time` counted from the file's start.
 # Of ICMP, `seq` holds the type and code, and `ack` the MTU or an echo's sequence number.
@@ -160,18 +158,8 @@ def read_rows(
         rows["traffic_class"] = fields.traffic_classes(packets.current, batch.records)
         rows["time"] -= scan.first
         rows["clock"] = clock(rows["time"]) if clock else rows["time"]
-        if np.any((rows["proto"] == ICMP) | (rows["proto"] == ICMP6)):
-            _read_quotes(rows, packets.current)
+        if len(errors := np.flatnonzero(icmp_errors(rows))):
+            rows["quoted"][errors] = fields.quoted_hosts(packets.current, batch.records[errors])
         for at, said in fields.memberships(packets.current, batch.records):
             hear(said, int(rows["clock"][at]), side, bytes(rows["src"][at]))
         yield rows
-
-
-def _read_quotes(rows: Rows, frames: Frames) -> None:
-    for at in np.flatnonzero(icmp_errors(rows))[:_QUOTES]:
-        row, frame = rows[at], frames.index[rows["frame"][at]]
-        quote = int(row["length"]) - int(row["payload"]) - int(row["tcp_options"])
-        end = int(row["ip_offset"]) + quote + (20 if row["version"] == 4 else 40)
-        if end <= frame["captured"]:
-            end += int(frame["offset"])
-            rows["quoted"][at] = int.from_bytes(bytes(frames.data[end - 4 : end]))

@@ -30,12 +30,12 @@ LARGE = 500  # bytes: a flow that passes such packets is moving data, and not on
 
 _FIVE_TUPLE = [(name, ROW[name]) for name in ("src", "dst", "sport", "dport", "proto", "version")]
 # `run` is the number of packets that arrived before it, so packets lost in a row share it.
-# `resumed` is when the next one that arrived was sent, or -1. `packets` is how many the row
-# stands for.
+# `resumed` is when the next one that arrived was sent, or -1, and `since` when the last one
+# of its own flow was, or 0. `packets` is how many the row stands for.
 LOST = np.dtype(
     [
         *_FIVE_TUPLE,
-        *((name, "<i8") for name in ("time", "run", "resumed", "packets")),
+        *((name, "<i8") for name in ("time", "run", "resumed", "since", "packets")),
         ("fields", "<u2", FIELDS),
         ("id", "<u8"),
         ("length", "<u4"),
@@ -195,6 +195,11 @@ class LinkTally:
         lost["run"], lost["resumed"] = self.arrived + runs, np.append(when[arrivals], -1)[runs]
         lost["attempt"], lost["syn"] = judged.answers.attempt[rows], window.flagged(SYN)[rows]
         lost["fields"] = values[kept]
+        if len(rows):
+            earlier = np.append(-1, np.sort(window.flow[arrivals] << 32 | arrivals))
+            last = earlier[np.searchsorted(earlier, window.flow[rows] << 32 | rows) - 1]
+            own = last >> 32 == window.flow[rows]
+            lost["since"][own] = when[last[own] & 0xFFFFFFFF]
         self.lost.add(lost)
         self.arrived += len(arrivals)
 

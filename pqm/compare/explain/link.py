@@ -90,8 +90,11 @@ class LinkExplainer:
             link = replace(link, reason=f"{link.reason}: {causes[0].text}")
         if sketched != (link.sent, link.missing, link.unexpected) or self._options.nat:
             link = replace(link, same_flows=None, same_bytes=None)  # they are of other packets
-        unanswered = (each[side] for each in (found.doubts, found.unplaced) if each[side].count)
-        caveats = tuple(remarks.unanswered_text(each, *link.ends) for each in unanswered)
+        caveats = tuple(
+            remarks.unanswered_text(each[side], *link.ends) + why
+            for each, why in ((found.doubts, ""), (found.unplaced, " before its capture ended"))
+            if each[side].count
+        )
         ladders = tally.ladders.values() if link.status is Status.FAULTY else ()
         ladder = max(ladders, key=lambda each: each[0], default=(0, None))[1]
         if tally.partial:

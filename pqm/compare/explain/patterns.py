@@ -9,7 +9,7 @@ each pattern against the loss that the other packets suffered, and words it.
 import numpy as np
 from msgspec.structs import replace
 
-from pqm.compare.arrays import Mask, Numbers, Rows, find, total
+from pqm.compare.arrays import Mask, Numbers, Rows, find, key_of, numbered, total
 from pqm.compare.examine.fields import MARKS, SUPERSEDED, best_cause, separation
 from pqm.compare.examine.rows import ICMP, ICMP6, TCP, UDP
 from pqm.compare.examine.tally import MAX_LOST, LinkTally
@@ -61,11 +61,11 @@ class Patterns:
             self._header_field()
         if whole:
             self._black_holes()
-            self._dying_flows(least_runs=FEWEST_PACKETS)  # while others went on
+            self._silent_flows(least_runs=FEWEST_PACKETS)  # while others went on
         if clock.timed:
             self._runs()
         if whole:
-            self._dying_flows(least_runs=1)
+            self._silent_flows(least_runs=1)
 
     def _set_aside_discovery(self, refused: Mask) -> None:
         lost, flows = self._lost, self._tally.flows
@@ -174,32 +174,38 @@ class Patterns:
         text = f"{packets:,} packets in a row were lost {within} (a burst), at {clock.at(start)}"
         self.bursts.append(Finding("burst", text, clock.unix(start), clock.unix(end), packets))
 
-    def _dying_flows(self, least_runs: int) -> None:
+    def _silent_flows(self, least_runs: int) -> None:
+        """Flows that had been passing, and then lost everything: for good, or for a while."""
         lost, flows = self._lost, self._tally.flows
-        final = self._left & (lost["time"] > flows["last"][self._flow])
-        final &= flows["last"][self._flow] > 0
-        sizes = total(self._flow, final, len(flows))
-        for flow in np.argsort(-sizes, kind="stable")[: MOST_SHOWN // 4]:
-            members = final & (self._flow == flow)
+        last = flows["last"][self._flow]
+        final = (lost["time"] > last) & (last > 0)
+        spells, most = numbered(key_of(self._flow, np.where(final, -1, lost["since"])))
+        among = self._left & (final | ((lost["since"] > 0) & (least_runs > 1)))
+        sizes = total(spells, among, most)
+        for spell in np.argsort(-sizes, kind="stable")[: MOST_SHOWN // 4]:
+            members = among & (spells == spell)
+            flow, packets = self._flow[members.argmax()], int(sizes[spell])
             if not (
-                sizes[flow] >= FEWEST_PACKETS
+                packets >= FEWEST_PACKETS
                 and len(np.unique(lost["run"][members])) >= least_runs
                 and self._goes_on(members)
-                and self._unlikely(members, len(flows))
+                and self._unlikely(
+                    members, len(flows) if final[members].any() else self._tally.sent
+                )
             ):
                 continue
             name = str(next(groups_of(keys_of(flows[flow : flow + 1])[0])))
             passed, smallest = int(flows["largest"][flow]), int(lost["length"][members].min())
             if smallest > max(passed, _SMALLEST_MTU):
-                found = size_limit(passed, smallest, int(sizes[flow]))
+                found = size_limit(passed, smallest, packets)
                 text = f"of {name}, {found.text}"
             else:
-                found = black_hole(name, int(sizes[flow]))
-                text = (
-                    f"{name} died at {self._clock.at(int(lost['time'][members].min()))}, and lost "
-                    f"the last {sizes[flow]:,} of its {flows['packets'][flow]:,} packets "
-                    "(a black hole)"
-                )
+                found, times = black_hole(name, packets), lost["time"][members]
+                start, end = (self._clock.at(int(each)) for each in (times.min(), times.max()))
+                what = f"stopped from {start} to {end}, and lost"
+                what = f"died at {start}, and lost the last" if final[members].any() else what
+                sent = flows["packets"][flow]
+                text = f"{name} {what} {packets:,} of its {sent:,} packets (a black hole)"
             self._add(replace(found, text=text, subject=name), members)
 
     def _mask(self, rows: Numbers) -> Mask:

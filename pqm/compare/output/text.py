@@ -18,7 +18,7 @@ _BARS = "▁▂▃▄▅▆▇█"
 REASONS = {
     Reason.OUTSIDE_OVERLAP: "Outside the time that both ends captured",
     Reason.ONE_END: "In conversations that only one end saw",
-    Reason.LOCAL: "Broadcast, multicast or link-local",
+    Reason.LOCAL: "Broadcast, multicast, link-local or loopback",
     Reason.UNSELECTED: "Not selected by --src and --dst",
     Reason.IGNORED: "Ignored by --ignore",
     Reason.COPY: "Copies that the capture made",

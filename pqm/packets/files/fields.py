@@ -55,6 +55,13 @@ def next_hops(frames: Frames, records: NDArray[np.void]) -> NDArray[np.uint64]:
     return np.asarray((start.view(">u8")[:, 0] >> np.uint64(16)) * ethernet, np.uint64)
 
 
+def quoted_hosts(frames: Frames, errors: NDArray[np.void]) -> NDArray[np.uint32]:
+    """The last four bytes of the destination that each ICMP error quotes, or 0."""
+    quote = errors["ip_offset"].astype(np.int64) + errors["length"] - errors["payload"]
+    offsets = quote - errors["tcp_options"] + np.where(errors["version"] == 4, 16, 36)
+    return frame_bytes(frames, errors, offsets, 4).view(">u4")[:, 0]
+
+
 def payload_starts(frames: Frames, records: NDArray[np.void], count: int) -> set[bytes]:
     """The first bytes of each payload that has so many."""
     whole = records["notes"] & np.uint8(Note.REASSEMBLED) == 0

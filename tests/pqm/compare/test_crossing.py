@@ -138,6 +138,15 @@ def test_a_group_that_stops_is_lost_unless_it_was_left(bench, version, stop, joi
     assert (result.status, result.links[0].missing) == ("faulty" if lost else "ok", lost)
 
 
+def test_a_flow_that_stops_for_a_while_is_no_outage_of_the_link(bench):
+    stream = datagrams(CLIENT, GROUP, 400)
+    result = bench.compare(
+        path(in_order(pings(CLIENT, SERVER, 21, (), 0.2)[0], stream), lost=stream[100:250])
+    )
+    assert finding_kinds(result) == ["black-hole"]
+    assert "stopped from 1.00 s to 2.49 s, and lost 150 of its 400 packets" in result.reason
+
+
 def test_a_proxy_is_named(bench):
     def connection(client, sport):
         made = Connection(client, sport=sport)
