@@ -1,7 +1,7 @@
 """Runs a command as root on Debian's own kernel, in QEMU, and exits with its status.
 
 The guest has no network card. It reads this machine's files and can write only to its own /run.
-Its clock counts instructions, so a slow or busy machine makes a run longer and changes no verdict.
+Its clock counts instructions, so the agents keep up however slow this machine is.
 """
 
 import os
