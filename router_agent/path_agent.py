@@ -283,6 +283,7 @@ class PathAgent:
             src=point.src,
             dst=point.dst,
             nat=self.spec.nat,
+            payload=self.spec.payload,
             tunnels=point.tunnels,
             control_port=self._services.control.port,
             marker_prefix=marker_prefix(self.spec),

@@ -27,6 +27,7 @@ def path_document(status: PathStatus) -> Document:
         "last_report": state.received,
         "interval": latest.interval if latest else None,
         "interval_seconds": state.interval,
+        "payload": state.payload,
         "incidents": [incident.id for incident in status.incidents],
         "points": list(map(asdict, latest.points))
         if latest

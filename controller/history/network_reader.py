@@ -59,6 +59,7 @@ class NetworkStatus:
             "last_report": state.received,
             "interval": state.latest.interval if state.latest else None,
             "interval_seconds": state.interval,
+            "payload": state.payload,
             "incidents": [incident.id for incident in self.incidents],
             "nodes": [
                 {"name": node.name, "edges": node.edges, "nat": node.nat}

@@ -121,6 +121,7 @@ def _path_line(spec: PathSpec) -> str:
     return (
         f"{spec.name}: {' → '.join(spec.points)}, every {spec.interval:g} s, alpha "
         f"{spec.alpha * 100:g}%, beta {spec.beta * 100:g}%{', through NAT' if spec.nat else ''}"
+        f"{'' if spec.payload else ', headers only'}"
     ) + "".join(sorted(f"; expects {each} drops at {node}" for node, each in spec.expected_drops))
 
 

@@ -35,7 +35,9 @@ SPEC_SETTINGS: Readers = {
     "findings": values.flag,
     "max_delay": lambda value: 0.0 if value in (False, "off") else values.seconds(value),
     "ignore": _ignore,
+    "payload": values.flag,
 }
+_UNWRITTEN = (("ignore", ""), ("payload", True))  # defaults of keys that an older agent refuses
 JUDGING_SETTINGS = ("findings", "max_delay")  # only the controller's count
 SPEC_KEYS = ("name", "points", *SPEC_SETTINGS)
 
@@ -60,7 +62,7 @@ def spec_document(spec: PathSpec) -> dict[str, object]:
 
 def settings_document(spec: object, keys: Iterable[str]) -> dict[str, object]:
     """Defaults are written out, so that nodes on different releases still agree."""
-    settings = {key: value for key in keys if (value := getattr(spec, key)) != ""}
+    settings = {key: value for key in keys if (key, value := getattr(spec, key)) not in _UNWRITTEN}
     for key in ("alpha", "beta", "delta"):
         if settings[key] >= 0.5:  # the reader calls such a bare number ambiguous
             settings[key] = f"{settings[key] * 100:.15g}%"

@@ -66,7 +66,7 @@ def network_line(network: NetworkConfig) -> str:
     return (
         f"the network: {count(len(nodes), 'node')}, {count(len(network.topology.links), 'link')} "
         f"and {count(edges, 'edge')}, every {spec.interval:g} s, alpha {spec.alpha * 100:g}%, "
-        f"beta {spec.beta * 100:g}%"
+        f"beta {spec.beta * 100:g}%{'' if spec.payload else ', headers only'}"
     )
 
 

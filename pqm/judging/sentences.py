@@ -14,6 +14,7 @@ from pqm.judging.place import Place, PlaceKind
 from pqm.protocol.drops import REASONS, LossCause, joined_causes
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
+AGAINST_OVERRUNS = "raise its ring size or its workers, or hash headers only with payload = false"
 WIRE_COMMAND = "ip -s -s link show"
 
 _CULPRITS = tuple(each.culprit.partition("{")[0] for each in REASONS.values() if each.culprit)

@@ -35,6 +35,7 @@ class NetworkSpec:
     findings: bool = False
     ignore: str = ""
     max_delay: float = 0.0  # a longer rise is a fault; 0 for none
+    payload: bool = True  # False hashes headers only
 
     def __post_init__(self) -> None:
         if not (self.interval > 0 and self.restart_grace >= 0):
@@ -63,7 +64,8 @@ class NetworkSpec:
     def fingerprint(self) -> bytes:
         """Of the settings in which two nodes must agree for their sketches to be compared."""
         times = float(self.interval), float(self.margin)
-        return wire.fingerprint(*times, self.bins, self.victims, self.ignore)
+        headers = () if self.payload else ("headers",)  # else it is as older releases have it
+        return wire.fingerprint(*times, self.bins, self.victims, self.ignore, *headers)
 
     def end_of(self, interval: int) -> float:
         return (interval + 1) * self.interval

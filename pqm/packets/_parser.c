@@ -51,15 +51,15 @@ static bool leads_forward(const Step *steps, size_t count) {
 static PyObject *cparser_new(PyTypeObject *type, PyObject *args, PyObject *keywords) {
     static char *names[] = {"src", "dst", "marker_prefix", "snap", "mss", "control_port", "min_ttl",
                             "nat", "tunnels", "keep_local", "tcp_payload", "check_header",
-                            "control_hosts", "ignore", "all_kinds", "unfinished", NULL};
+                            "control_hosts", "ignore", "all_kinds", "unfinished", "headers_only", NULL};
     Rules r = {0};
     const char *src, *dst, *prefix, *hosts, *ignore;
     Py_ssize_t src_size, dst_size, prefix_size, hosts_size, ignore_size;
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "y#y#y#IIIIpppppy#y#pp", names, &src, &src_size, &dst,
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "y#y#y#IIIIpppppy#y#ppp", names, &src, &src_size, &dst,
                                      &dst_size, &prefix, &prefix_size, &r.snap, &r.mss, &r.control_port,
                                      &r.min_ttl, &r.nat, &r.tunnels, &r.keep_local, &r.tcp_payload,
                                      &r.check_header, &hosts, &hosts_size, &ignore, &ignore_size, &r.all_kinds,
-                                     &r.unfinished))
+                                     &r.unfinished, &r.headers_only))
         return NULL;
     if ((size_t)prefix_size > sizeof r.marker_prefix || r.mss > 0xffff)
         return PyErr_Format(PyExc_ValueError, "the marker prefix or the MSS is too large");

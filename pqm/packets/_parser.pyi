@@ -32,6 +32,7 @@ class CParser:
         ignore: bytes,
         all_kinds: bool,
         unfinished: bool,
+        headers_only: bool,
     ) -> None: ...
     def __buffer__(self, flags: int, /) -> memoryview: ...
     def parse(

@@ -61,6 +61,7 @@ class Parser:
             tunnels=bool(rules.tunnels),
             all_kinds=rules.all_kinds,
             unfinished=not rules.finishes_tunnels,
+            headers_only=not rules.payload,
             keep_local=rules.keep_local or any(net.is_multicast for net in rules.dst),
             tcp_payload=rules.tcp_payload,
             check_header=rules.check_header,

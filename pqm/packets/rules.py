@@ -14,6 +14,7 @@ class Rules:
     nat: bool = False  # leave addresses, ports and ICMP ids out
     tunnels: bool | Literal["all"] = False  # count what tunnels carry; see `all_kinds`
     keep_local: bool = False  # also count broadcast, multicast and link-local packets
+    payload: bool = True  # False hashes headers and lengths alone, however much a frame holds
     snap: int = 0  # hash only this many bytes from the IP header on; 0: all
     tcp_payload: bool = True  # False where a snap length leaves later pieces no bytes to compare
     mss: int = 0  # cut TCP with more payload and options than this, where the frame gives no size
@@ -31,9 +32,10 @@ class Rules:
     def finishes_tunnels(self) -> bool:
         """Whether TCP in a closed tunnel is cut and given its checksums, as a card would do it.
 
-        Old agents do neither, and a path cannot tell whether it has any.
+        Old agents do neither, and a path cannot tell whether it has any. None of them can
+        leave payloads out.
         """
-        return not (self.beside_old_agents or self.control_port)
+        return not self.payload or not (self.beside_old_agents or self.control_port)
 
     @property
     def all_kinds(self) -> bool:

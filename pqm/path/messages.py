@@ -13,7 +13,7 @@ HELD = "held markers or packets back for longer than the margin, or lost some"
 _UNMEASURED = {
     PointState.OK: "{0}'s sketch could not be compared with the source's",
     PointState.RESTARTED: "{0} started, stalled or lost its interface, and counts as restarted",
-    PointState.OVERRUN: "{0}'s capture ring overran{1}; raise its ring size or its workers",
+    PointState.OVERRUN: "{0}'s capture ring overran{1}; " + sentences.AGAINST_OVERRUNS,
     PointState.LATE: "{0} is late: it missed a marker, or cut too far from the source",
     PointState.SILENT: "{0} is silent: no report came from it, and it may be restarting",
     PointState.FORGED: "{0}'s report counts as forged: it failed authentication",

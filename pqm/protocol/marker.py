@@ -107,4 +107,6 @@ class MarkerGate:
 def _settings(spec: PathSpec) -> bytes:
     times = (round(t * 1e6) for t in (spec.interval, spec.margin, spec.hop_timeout))
     ignore = [" ".join(spec.ignore.split())] if spec.ignore else []  # as the first release, if none
-    return wire.fingerprint(spec.points, spec.bins, spec.victims, spec.nat, *times, *ignore)
+    headers = () if spec.payload else (False,)
+    sizes = spec.bins, spec.victims
+    return wire.fingerprint(spec.points, *sizes, spec.nat, *times, *ignore, *headers)

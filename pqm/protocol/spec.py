@@ -34,6 +34,7 @@ class PathSpec:
     max_delay: float = 0.0  # the rise in a link's delay that makes it faulty; 0: none does
     ignore: str = ""  # packets that no point counts, in tcpdump's words
     expected_drops: ExpectedDrops = frozenset()  # only the controller knows them
+    payload: bool = True  # False hashes headers only
 
     def __post_init__(self) -> None:
         if not 2 <= len(self.points) <= MAX_POINTS:

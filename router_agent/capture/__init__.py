@@ -9,6 +9,7 @@ from pqm.config.agent import ARRIVING, LEAVING, AgentConfig, AgentPath, stream_s
 from pqm.config.network import AgentNetwork
 from pqm.network.topology import OTHERS, Port
 from pqm.packets.identity import TUNNEL_PORTS
+from router_agent.capture import bpf
 from router_agent.capture.base import BOTH, CaptureSource
 from router_agent.capture.machine import ANY, Machine
 from router_agent.capture.ring import Interface, require_capture
@@ -25,12 +26,13 @@ class CapturePlace(NamedTuple):
     tap: bool = False
     ports: tuple[Port, ...] = ()  # of a whole machine
     only_listed: bool = False
+    payload: bool = True  # a stream holds whatever its writer put there
 
     @classmethod
     def of(cls, point: AgentPath) -> "CapturePlace":
         if stream_socket(point.interface):
             return cls(point.interface, _NO_DIRECTION)
-        return cls(point.interface, point.direction, point.tap)
+        return cls(point.interface, point.direction, point.tap, payload=point.spec.payload)
 
     @property
     def socket(self) -> str | None:
@@ -54,7 +56,9 @@ def network_places(network: AgentNetwork | None) -> dict[CapturePlace, list[tupl
             for way in (ARRIVING, LEAVING)
         }
     ports = *(port for port in network.ports if port.peers), OTHERS
-    machine = CapturePlace(ANY, BOTH, False, network.ports, network.only_listed)
+    machine = CapturePlace(
+        ANY, BOTH, False, network.ports, network.only_listed, network.spec.payload
+    )
     return {machine: [(port, leaving) for port in ports for leaving in (False, True)]}
 
 
@@ -72,7 +76,9 @@ def new_source(place: CapturePlace, config: AgentConfig, control_port: int) -> C
     if place.socket:
         return UnixStream(place.interface, place.socket)
     require_capture()
+    keep = bpf.WHOLE_FRAMES if place.payload else bpf.headers(control_port)
     if place.direction == BOTH:
-        return Machine(place.ports, place.only_listed, config.ring, config.workers)
+        return Machine(place.ports, place.only_listed, config.ring, config.workers, keep)
     leaving, marker_ports = place.direction == LEAVING, TUNNEL_PORTS | {control_port}
-    return Interface(place.interface, leaving, place.tap, config.ring, config.workers, marker_ports)
+    rings = config.ring, config.workers
+    return Interface(place.interface, leaving, place.tap, *rings, marker_ports, keep)

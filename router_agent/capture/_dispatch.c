@@ -66,12 +66,12 @@ HOT uint64_t paths_of(Table *t, const uint8_t *at, const Frame *frame) {
     uint32_t type = be16(at + 12), start = 14, size, proto;
     if (type == VLAN) type = be16(at + 16), start += 4;
     const uint8_t *ip = at + start;
-    const uint32_t room = frame->captured - start;
+    const uint32_t room = frame->captured - start, length = frame->length - start;
     uint64_t found;
-    if (type == IP4 && ip[0] == 0x45 && be16(ip + 2) >= 20 && be16(ip + 2) <= room) {
+    if (type == IP4 && ip[0] == 0x45 && be16(ip + 2) >= 20 && be16(ip + 2) <= length) {
         found = by_address(t, (uint32_t)word(ip + 12), 0, word(ip + 12) >> 32, 0, false);
         size = 20, proto = ip[9];
-    } else if (type == IP6 && room >= 40 && ip[0] >> 4 == 6 && be16(ip + 4) && 40 + be16(ip + 4) <= room &&
+    } else if (type == IP6 && room >= 40 && ip[0] >> 4 == 6 && be16(ip + 4) && 40 + be16(ip + 4) <= length &&
                (ip[6] == TCP || ip[6] == UDP || ip[6] == ICMP6)) {
         found = by_address(t, word(ip + 8), word(ip + 16), word(ip + 24), word(ip + 32), true);
         size = 40, proto = ip[6];

@@ -67,7 +67,7 @@ static bool place_frame(Walk *walk, const Route *route, const Heading *heading, 
     const bool leaving = frame->packet_type == PACKET_OUTGOING;
     if (!is_handled(route, heading) || (walk->table.only_listed && !route->listed)) return false;
     if (frame->captured >= ETH_HLEN && !(at[0] & 1)) {
-        Sent *known = route->bridge ? remember(walk->sent, route, heading, at, frame->captured, frame->time) : NULL;
+        Sent *known = route->bridge ? remember(walk->sent, route, heading, at, frame) : NULL;
         if (!leaving) {
             frame->packet_type = route->ours ? PACKET_HOST : PACKET_OTHERHOST;
             if (known) known->waiting++;
@@ -99,7 +99,8 @@ static int index_frame(Walk *walk, uint8_t *at, size_t room) {
     const struct sockaddr_ll *address = (const struct sockaddr_ll *)(at + ADDRESS_AT);
     size_t start = header->tp_mac, end = start + header->tp_snaplen;
     if (start < LEAST_FRAME + sizeof(struct virtio_net_hdr) || end > room) return 0;
-    if (header->tp_snaplen != header->tp_len) return 0;
+    /* A filter that keeps only headers cuts far shorter than a block does. */
+    if (header->tp_snaplen != header->tp_len && (header->tp_snaplen > header->tp_len || end > walk->block_size / 2)) return 0;
     Frame frame = {.link = LINKTYPE_ETHERNET, .packet_type = address->sll_pkttype};
     if (!read_offload(at + start, &frame)) return 0;
     if (address->sll_hatype != ARPHRD_ETHER && address->sll_hatype != ARPHRD_LOOPBACK) {
@@ -113,7 +114,8 @@ static int index_frame(Walk *walk, uint8_t *at, size_t room) {
         memcpy(at + start + 2 * ETH_ALEN, &address->sll_protocol, 2);
     }
     frame.offset = at + start - walk->ring;
-    frame.captured = frame.length = end - start;
+    frame.captured = end - start;
+    frame.length = frame.captured + (header->tp_len - header->tp_snaplen);
     frame.time = steady_time(walk, header);
     if (counts(walk, header, address, &frame)) walk->index[walk->count++] = frame;
     return 1;

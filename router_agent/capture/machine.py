@@ -2,6 +2,7 @@
 
 import socket
 from collections.abc import Sequence
+from functools import partial
 
 from pqm.network.topology import Port
 from router_agent.capture import bpf
@@ -19,13 +20,19 @@ class Machine:
     name = ANY
 
     def __init__(
-        self, ports: Sequence[Port], only_listed: bool, ring_bytes: int, workers: int
+        self,
+        ports: Sequence[Port],
+        only_listed: bool,
+        ring_bytes: int,
+        workers: int,
+        keep: bytes = bpf.WHOLE_FRAMES,
     ) -> None:
         self.stack = StackWatch(ports, only_listed)
-        self.workers, self._ring_bytes = workers, ring_bytes
+        self.workers, self._ring_bytes, self._keep = workers, ring_bytes, keep
 
     def open(self) -> list[FrameReader]:
-        return open_rings(lambda: _Everything(self.stack), self._ring_bytes, self.workers, ())
+        scope = partial(_Everything, self.stack, self._keep)
+        return open_rings(scope, self._ring_bytes, self.workers, ())
 
     def close(self) -> None:
         self.stack.close()
@@ -34,8 +41,8 @@ class Machine:
 class _Everything:
     interface = ""
 
-    def __init__(self, stack: StackWatch) -> None:
-        self._stack = stack
+    def __init__(self, stack: StackWatch, keep: bytes) -> None:
+        self._stack, self._keep = stack, keep
         self._skipped: tuple[int, ...] | None = None
 
     def prepare(self, capture: socket.socket) -> None:
@@ -46,7 +53,7 @@ class _Everything:
         view = self._stack.view()
         if view.skipped != self._skipped:
             self._skipped = view.skipped
-            bpf.set_filter(capture, bpf.other_interfaces(view.skipped))
+            bpf.set_filter(capture, bpf.other_interfaces(view.skipped, self._keep))
         return view.table
 
     def close(self) -> None:

@@ -78,6 +78,7 @@ class Interface:
     ring_bytes: int
     workers: int
     marker_ports: frozenset[int]
+    keep: bytes = bpf.WHOLE_FRAMES
 
     def open(self) -> list[FrameReader]:
         require_up(self.name)
@@ -107,7 +108,7 @@ class _OneWay:
 
     def prepare(self, capture: socket.socket) -> None:
         source, option = self._source, capture.setsockopt
-        bpf.set_filter(capture, bpf.direction_filter(source.leaving, source.tap))
+        bpf.set_filter(capture, bpf.direction_filter(source.leaving, source.tap, source.keep))
         if not source.leaving:
             with contextlib.suppress(OSError):  # since Linux 4.20; it only spares the filter work
                 option(_SOL_PACKET, _IGNORE_OUTGOING, 1)

@@ -12,6 +12,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "layout.h"
+
 enum { CAPTURED = 1, LINK = 2, STANDBY = 4, SWITCH_PORT = 8, MPLS = 16, UNKNOWN = 32 };
 enum { PACKET_FLOODED = 8, MOST_TAGS = 8 /* Linux's VLAN_MAX_DEPTH */, MOST_LAYERS = 16, VLAN_ID = 0xfff };
 #define BY_TAG (1ull << 48)
@@ -179,12 +181,12 @@ typedef struct {
     uint32_t waiting; /* how often it has arrived and not left: a guest may hand it back unchanged */
 } Sent;
 
-static Sent *remember(Sent *sent, const Route *route, const Heading *heading, const uint8_t *frame, size_t size,
-                      int64_t time) {
-    size -= heading->payload;
-    uint64_t words[1 + COMPARED_BYTES / 8] = {0}, hash = route->bridge ^ (uint64_t)size << 32;
-    memcpy(words, frame, ETH_ALEN);
-    memcpy(words + 1, frame + heading->payload, size < COMPARED_BYTES ? size : COMPARED_BYTES);
+static Sent *remember(Sent *sent, const Route *route, const Heading *heading, const uint8_t *at, const Frame *frame) {
+    const size_t size = frame->captured - heading->payload;
+    const int64_t time = frame->time;
+    uint64_t words[1 + COMPARED_BYTES / 8] = {0}, hash = route->bridge ^ (uint64_t)(frame->length - heading->payload) << 32;
+    memcpy(words, at, ETH_ALEN);
+    memcpy(words + 1, at + heading->payload, size < COMPARED_BYTES ? size : COMPARED_BYTES);
     for (size_t i = 0; i < sizeof words / 8; i++) hash = (hash ^ words[i]) * 0x9E3779B97F4A7C15ull, hash ^= hash >> 29;
     Sent *known = &sent[hash >> (64 - SENT_BITS)];
     if (known->hash != (uint32_t)hash || time - known->time > COPY_NANOSECONDS) *known = (Sent){.hash = hash};

@@ -23,6 +23,8 @@ from router_agent.metrics import AgentMetrics
 
 log = logging.getLogger(__name__)
 
+_OVERRUN_REMEDY = "raise `ring`, or `workers` if a core is full, or set `payload = false`"
+
 
 class Capture:
     """Only worker 0 sees markers. The others stay behind it, so none runs past a cut."""
@@ -154,7 +156,7 @@ class Capture:
             self._frames.inc(len(result.frames))
         if result.dropped:
             self._drops.inc(result.dropped)
-            remedy = result.remedy or "raise `ring`, or `workers` if a core is full"
+            remedy = result.remedy or _OVERRUN_REMEDY
             self._metrics.complain(
                 self._name, "the capture ring lost %d frames: %s", result.dropped, remedy
             )

@@ -18,7 +18,7 @@ class FrameSample:
 
     def __init__(self) -> None:
         self.count = 0
-        self._frames: deque[tuple[bytes, int]] = deque(maxlen=_KEPT)  # each with its link type
+        self._frames: deque[tuple[bytes, int, int]] = deque(maxlen=_KEPT)  # with link type, length
         self._next_at = 0
         self._held: Frames | None = None  # the same, as a parser takes them
         self._probes: dict[Rules, tuple[Rules, Parser]] = {}
@@ -29,8 +29,9 @@ class FrameSample:
         if now >= self._next_at:
             self._next_at, self._shares, self._held = now + _EVERY, {}, None
             index = frames.index[:: max(len(frames) // _AT_ONCE, 1)][:_AT_ONCE]
-            rows = index[["offset", "captured", "link"]].tolist()
-            self._frames += [(bytes(frames.data[at : at + size]), link) for at, size, link in rows]
+            rows = index[["offset", "captured", "link", "length"]].tolist()
+            for at, size, link, length in rows:
+                self._frames.append((bytes(frames.data[at : at + size]), link, length))
 
     def unselected(self, rules: Rules, frames: int, seconds: float) -> tuple[int, str]:
         """About how many packets were among that many frames, or 0 if they are few for the time.
@@ -41,7 +42,8 @@ class FrameSample:
             return 0, ""
         if (held := self._held) is None:
             sample = list(self._frames)
-            held = self._held = Frames.of([frame for frame, _ in sample], sample[0][1])
+            held = self._held = Frames.of([frame for frame, _, _ in sample], sample[0][1])
+            held.index["length"] = [length for _, _, length in sample]
         if (probes := self._probes.get(rules)) is None:
             towards = replace(rules, src=(), marker_prefix=b"", min_ttl=0)
             probes = self._probes[rules] = replace(towards, dst=()), Parser(towards)

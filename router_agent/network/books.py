@@ -52,7 +52,7 @@ class Books:
         if not (made := self._drops.made):
             return
         self.recorder = KernelRecorder(spec, plan_for)
-        self.parser = Parser(Rules(ignore=spec.ignore, check_header=False))
+        self.parser = Parser(Rules(ignore=spec.ignore, payload=spec.payload, check_header=False))
         made.leave_out(prefix[:-1] for prefix in self.own.local.prefixes)
         try:
             self._made = Ring(_Made(made, self._stack), _MADE_RING, _MADE_TICK)

@@ -114,7 +114,8 @@ class _Worker:
                 pass
 
     def _new_parsers(self) -> dict[bool, Parser]:
-        rules = Rules(ignore=self._spec.ignore, beside_old_agents=self._old_agents)
+        spec = self._spec
+        rules = Rules(ignore=spec.ignore, payload=spec.payload, beside_old_agents=self._old_agents)
         ways = {leaving for _, leaving in self._sides}
         return {leaving: Parser(replace(rules, check_header=not leaving)) for leaving in ways}
 

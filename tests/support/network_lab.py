@@ -25,7 +25,7 @@ from pqm.network.report import Reach, open_node_report, seal_node_report
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import KERNEL, End, Link, Node, Topology
 from pqm.packets.frames import FRAME, OUTGOING, Frames
-from pqm.packets.identity import Parser
+from pqm.packets.identity import Parser, Rules
 from pqm.protocol.verdict import Status
 from pqm.protocol.wire import Message
 
@@ -129,7 +129,8 @@ class NetworkLab:
         self.interval = FIRST
         self._seen = defaultdict(lambda: NOTHING)
         self._whole = defaultdict(dict)
-        self._plans, self._parser, self._routes = {}, Parser(), {}
+        rules = Rules(payload=self.spec.payload)
+        self._plans, self._parser, self._routes = {}, Parser(rules), {}
         self._recorders, self._reporters, self._latest = {}, {}, {}
         for name in self.names:
             self.restart(name)

@@ -248,6 +248,8 @@ RULES = [
     Rules(check_header=True, keep_local=True, ignore="udp dst port 6 or ip6 and not port 80"),
     Rules(tunnels=True, min_ttl=2, ignore="src host 198.18.0.1 and not portrange 2-5"),
     Rules(snap=96, mss=200, tcp_payload=False, tunnels=True, nat=True),
+    Rules(payload=False, control_port=7946, check_header=True),
+    Rules(payload=False, tunnels=True, nat=True),
 ]
 
 

@@ -35,6 +35,7 @@ class NetworkState(Record, frozen=True):
     memory: bytes = b""  # of the judge, after the latest verdict
     silenced: bool = False  # whether an incident tells that no agent is heard
     dropped: DropCounts = ()
+    payload: bool = True  # whether its agents hash more than headers
 
     @property
     def topology(self) -> Topology:
@@ -105,12 +106,13 @@ def configured(
     patience = (MISSED_REPORTS + 1) * interval + 2 * spec.restart_grace
     nodes, links = topology.nodes, topology.links
     if old is None:
-        return NetworkState(nodes, links, interval, alpha, beta, patience, now)
+        return NetworkState(
+            nodes, links, interval, alpha, beta, patience, now, payload=spec.payload
+        )
     if old.interval != interval:  # intervals are numbered by their length
         old = replace(old, latest=None)
-    return replace(
-        old, nodes=nodes, links=links, interval=interval, alpha=alpha, beta=beta, patience=patience
-    )
+    old = replace(old, nodes=nodes, links=links, payload=spec.payload)
+    return replace(old, interval=interval, alpha=alpha, beta=beta, patience=patience)
 
 
 def shortened(verdict: NetworkVerdict) -> NetworkVerdict:

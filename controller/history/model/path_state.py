@@ -48,6 +48,7 @@ class PathState(Record, frozen=True):
     skipped: int = 0  # intervals that were ever in a gap
     registered: float = 0.0  # when a controller last started or reloaded with this path
     dropped: DropCounts = ()
+    payload: bool = True  # whether its agents hash more than headers
 
     @property
     def links(self) -> list[Link]:
@@ -132,6 +133,5 @@ def configured(spec: PathSpec, old: PathState | None, now: float) -> PathState:
     if old is None or old.points != spec.points:
         totals = ((0, 0, 0),) * (len(spec.points) - 1)
         old = PathState(spec.name, spec.points, interval, alpha, beta, patience, now, totals=totals)
-    return replace(
-        old, interval=interval, alpha=alpha, beta=beta, patience=patience, registered=now
-    )
+    old = replace(old, interval=interval, alpha=alpha, beta=beta, payload=spec.payload)
+    return replace(old, patience=patience, registered=now)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from pqm.formatting import count
-from pqm.judging.sentences import too_few
+from pqm.judging.sentences import AGAINST_OVERRUNS, too_few
 from pqm.network import addresses
 from pqm.network.checks import check
 from pqm.network.checks.check import Outcome
@@ -14,7 +14,7 @@ from pqm.protocol.verdict import PointState
 
 _AGENT = {
     PointState.RESTARTED: "{0}'s agent or one of its interfaces has just started",
-    PointState.OVERRUN: "{0}'s capture ring overran; raise its ring size or its workers",
+    PointState.OVERRUN: "{0}'s capture ring overran; " + AGAINST_OVERRUNS,
     PointState.SILENT: "no report came from {0}",
     PointState.FORGED: "{0}'s report is malformed, and counts as forged",
     PointState.UNKNOWN: "{0} has other settings than the controller: copy its folder afresh",

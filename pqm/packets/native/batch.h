@@ -41,6 +41,8 @@ HOT void keep(Parser *p, uint32_t options_at, const uint8_t *body, uint32_t body
 
 /* How much of a body is hashed, after `headers` bytes of IP and transport headers. */
 HOT uint32_t hashed_length(const Rules *rules, const Head *head, uint32_t headers, uint32_t captured) {
+    enum { ESP_HEADER = 8 }; /* its SPI and sequence number */
+    if (UNLIKELY(rules->headers_only)) return head->proto == ESP ? least(captured, ESP_HEADER) : 0;
     if (UNLIKELY(!rules->tcp_payload) && head->proto == TCP) return 0;
     if (UNLIKELY(rules->snap)) return rules->snap > headers ? least(captured, rules->snap - headers) : 0;
     return captured;

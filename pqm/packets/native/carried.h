@@ -2,7 +2,8 @@
  *
  * The inner headers are then part of the hashed body. So each segment is written out as it will be
  * on the wire, with its own lengths, IP id, sequence number and checksums. A packet that has been on
- * a wire needs none of this, and is hashed as it stands.
+ * a wire needs none of this, and is hashed as it stands. Where only headers are hashed, those are the
+ * outer ones, and all that is needed of each segment is its length.
  */
 #pragma once
 #include "batch.h"
@@ -28,20 +29,24 @@ static uint32_t pseudo_header_sum(const uint8_t *ip, uint32_t tcp_length) {
     return ip[0] >> 4 == 4 ? ones_sum(ip + 12, 8, TCP + tcp_length) : ones_sum(ip + 8, 32, TCP + tcp_length);
 }
 
-/* `inner` is the IP packet that ends `body`. Gives false unless it is TCP that a card must finish. */
-static bool find_carried(Carried *found, const Frame *frame, View body, View inner, bool six) {
+/* `inner` is the IP packet that ends `body`. Gives false unless a card has work to do on it. */
+static bool find_carried(Carried *found, const Rules *rules, const Frame *frame, View body, View inner, bool six) {
     const uint8_t *ip = inner.at;
-    if (body.captured < body.length || inner.captured < 40 || ip + inner.length != body.at + body.length) return false;
-    uint32_t ip_size = six ? 40 : (ip[0] & 15) * 4;
-    if (ip[0] >> 4 != (six ? 6 : 4) || ip[six ? 6 : 9] != TCP || (!six && be16(ip + 6) & 0x3fff)) return false;
-    if (ip_size < 20 || ip_size + 20 > inner.length) return false;
-    uint32_t tcp_size = (ip[ip_size + 12] >> 4) * 4, ip_at = ip - body.at;
-    *found = (Carried){ip_at, ip_at + ip_size, ip_at + ip_size + tcp_size, frame->segment};
-    if (tcp_size < 20 || found->payload_at > least(body.length, MAX_HEADERS)) return false;
-    if (frame->offload == OFFLOAD_TCP && frame->segment && body.length - found->payload_at > frame->segment)
+    if (body.captured < body.length && !rules->headers_only) return false;
+    if (inner.captured < 40 || ip - body.at + inner.length != body.length) return false;
+    uint32_t ip_size = six ? 40 : (ip[0] & 15) * 4, ip_at = ip - body.at;
+    const bool fills = (six ? 40 + be16(ip + 4) : be16(ip + 2)) == inner.length;
+    /* If it does not fill the frame, then it is the tunnel's own datagrams that were merged. */
+    const bool udp = rules->headers_only && frame->offload == OFFLOAD_UDP && fills;
+    if (ip[0] >> 4 != (six ? 6 : 4) || ip[six ? 6 : 9] != (udp ? UDP : TCP) || (!six && be16(ip + 6) & 0x3fff)) return false;
+    if (ip_size < 20 || ip_size + (udp ? 8 : 20) > inner.captured) return false;
+    uint32_t header_size = udp ? 8 : (ip[ip_size + 12] >> 4) * 4;
+    *found = (Carried){ip_at, ip_at + ip_size, ip_at + ip_size + header_size, frame->segment};
+    if ((!udp && header_size < 20) || found->payload_at > least(body.length, MAX_HEADERS)) return false;
+    if ((udp || frame->offload == OFFLOAD_TCP) && frame->segment && body.length - found->payload_at > frame->segment)
         return found->payload_at + frame->segment <= MAX_BODY;
     found->segment = MAX_BODY;
-    return body.length <= MAX_BODY && (six ? 40 + be16(ip + 4) : be16(ip + 2)) == inner.length &&
+    return !rules->headers_only && body.length <= MAX_BODY && fills &&
            be16(ip + ip_size + 16) == pseudo_header_sum(ip, inner.length - ip_size);
 }
 
@@ -69,16 +74,19 @@ COLD void cut_carried(Parser *p) {
     while (c->active && p->count < BATCH && p->segments_used < SEGMENTS) {
         View rest = skip(c->body, headers + c->done);
         uint32_t size = least(c->carried.segment, rest.length), length = headers + size;
-        uint8_t *body = memcpy(p->segments + p->segments_used, c->body.at, headers);
-        memcpy(body + headers, rest.at, size);
+        uint8_t *body = p->segments + p->segments_used;
         c->active = size < rest.length;
-        fit_segment(c, body, length);
+        if (!p->rules.headers_only) {
+            memcpy(body, c->body.at, headers);
+            memcpy(body + headers, rest.at, size);
+            fit_segment(c, body, length);
+            p->segments_used += length;
+        }
         Record *r = draft(p);
         *r = c->record;
         r->head.payload = length;
         r->length = c->header_length + length;
         keep(p, options_at, body, hashed_length(&p->rules, &r->head, c->header_length, length));
-        p->segments_used += length;
         c->done += size;
     }
     if (p->segments_used >= SEGMENTS) p->stop = true;

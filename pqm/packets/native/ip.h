@@ -80,7 +80,7 @@ COLD bool take_carrier(Parser *p, const Origin *origin, const Tunnel *tunnel, co
     if ((type != ETHER_IP4 && type != ETHER_IP6) || kind == TUNNEL_ERSPAN || kind == TUNNEL_TZSP) return false;
     View body = skip(rest, tunnel->proto == UDP ? 8 : 0);
     Carried carried;
-    if (!find_carried(&carried, origin->frame, body, inner, type == ETHER_IP6)) return false;
+    if (!find_carried(&carried, &p->rules, origin->frame, body, inner, type == ETHER_IP6)) return false;
     if (!is_wanted(p, header, rest.length)) return true;
     if (tunnel->proto == UDP) take_ports(&draft(p)->head, header);
     else draft(p)->head.form = FORM_OTHER;

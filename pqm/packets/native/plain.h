@@ -34,6 +34,7 @@ HOT bool has_special_address(const uint8_t *at, const uint8_t *ip, const bool si
 }
 
 enum { NOT_PLAIN = -1, UNSELECTED, TAKEN };
+enum { LONGEST_TCP_HEADER = 60 };
 
 /* Each field is stored as soon as it is known, which keeps the rest in registers. */
 HOT int take_plain(Parser *p, Record *r, Span *span, const Frame *frame, const uint8_t *at,
@@ -43,7 +44,9 @@ HOT int take_plain(Parser *p, Record *r, Span *span, const Frame *frame, const u
     const uint32_t size = six ? 40 : 20;
     if (UNLIKELY(frame->captured < ip_offset + size + 8)) return NOT_PLAIN;
     const uint32_t length = six ? 40 + be16(ip + 4) : be16(ip + 2), ttl = ip[six ? 7 : 8];
-    if (UNLIKELY(length + ip_offset > frame->captured || length < size + 8 || ttl < rules->min_ttl)) return NOT_PLAIN;
+    const bool has_headers = rules->headers_only && frame->captured >= ip_offset + size + LONGEST_TCP_HEADER;
+    if (UNLIKELY(length + ip_offset > (has_headers ? frame->length : frame->captured) || length < size + 8)) return NOT_PLAIN;
+    if (UNLIKELY(ttl < rules->min_ttl)) return NOT_PLAIN;
     if (UNLIKELY(six ? ip[0] >> 4 != 6 : ip[0] != 0x45 || be16(ip + 6) & 0x3fff)) return NOT_PLAIN;
     if (UNLIKELY(has_special_address(at, ip, six))) return NOT_PLAIN;
     if (!six && rules->check_header && UNLIKELY(!checksum_holds(ip, 20))) return NOT_PLAIN;
@@ -71,7 +74,7 @@ HOT int take_plain(Parser *p, Record *r, Span *span, const Frame *frame, const u
     const uint64_t version = six ? 6 : 4, payload = length - size - header;
     const uint64_t rest = sport | dport << 16 | proto << 32 | version << 40;
     put((uint8_t *)r + offsetof(Head, sport), rest | (six ? 0 : (uint64_t)(ip[6] >> 6) << 56), payload | options << 48);
-    *span = (Span){transport + header, payload, 0};
+    *span = (Span){transport + header, rules->headers_only ? 0 : payload, 0};
 
     const uint64_t src = six ? word(ip + 8) : (uint32_t)word(ip + 12), src_low = six ? word(ip + 16) : 0;
     const uint64_t dst = six ? word(ip + 24) : word(ip + 12) >> 32, dst_low = six ? word(ip + 32) : 0;

@@ -31,7 +31,7 @@ enum {
 #define REASSEMBLY_NS 1000000000LL
 
 enum { LINK_ETHERNET = 1 };
-enum { TCP = 6, UDP = 17, ICMP = 1, ICMP6 = 58, GRE = 47, SCTP = 132 };
+enum { TCP = 6, UDP = 17, ICMP = 1, ICMP6 = 58, GRE = 47, ESP = 50, SCTP = 132 };
 
 typedef struct {
     uint64_t network[2], mask[2], version;
@@ -56,6 +56,7 @@ typedef struct {
     bool special_port[256]; /* by a UDP port's low byte: whether it may be a tunnel's or pqm's */
     int all_kinds;          /* of tunnel and pseudowire, and not just those that release 250aee6 knows */
     int nat, tunnels, keep_local, tcp_payload, check_header;
+    int headers_only; /* no identity then depends on more of a frame than its headers and its length */
     int unfinished; /* TCP in a closed tunnel is hashed as it stands, without carried.h */
     uint8_t marker_prefix[32];
     size_t marker_prefix_length;

@@ -51,6 +51,15 @@ def test_the_configs_say_what_the_description_does(tmp_path, capsys):
     assert "to-a leads to a:to-b" in capsys.readouterr().out
 
 
+def test_payload_is_written_and_agreed_on_only_where_it_is_false(tmp_path, capsys):
+    assert not any(b"payload" in text for text in init(tmp_path, CHAIN).values())
+    init(tmp_path, CHAIN + "[defaults]\npayload = false\n")
+    spec = load_agent(tmp_path / "out/b/agent.toml").network.spec
+    assert spec == load_controller(tmp_path / "out/controller/controller.toml").network.spec
+    assert not spec.payload and spec.fingerprint != NetworkSpec().fingerprint
+    assert "headers only" in capsys.readouterr().out
+
+
 def test_no_node_holds_the_key_that_checks_it(tmp_path):
     init(tmp_path, CHAIN)
     a, b, c, d = (keys(tmp_path, node).keys[1] for node in "abcd")

@@ -72,7 +72,7 @@ int main(int argc, char **argv) {
                 p->rules = (Rules){.snap = chance(3) ? 0 : chance(200), .mss = chance(2) * chance(400),
                                    .control_port = 7946, .nat = chance(2), .tunnels = chance(2),
                                    .keep_local = chance(2), .tcp_payload = !!chance(5), .check_header = !chance(5),
-                                   .marker_prefix = "pqm", .marker_prefix_length = 3,
+                                   .marker_prefix = "pqm", .marker_prefix_length = 3, .headers_only = !chance(3),
                                    .all_kinds = !!chance(4), .min_ttl = chance(2), .ignore = steps, .ignore_count = chance(2) * COUNT(steps)};
                 settle_rules(&p->rules);
                 if (!chance(4)) p->rules.uncut_udp = 0;

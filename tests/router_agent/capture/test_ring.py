@@ -11,22 +11,24 @@ import time
 import numpy as np
 import pytest
 
-from pqm.packets.frames import FRAME, Offload
+from pqm.packets.frames import FRAME, Frames, Offload
 from pqm.packets.identity import Parser, Rules
-from router_agent.capture import _ring
+from router_agent.capture import _ring, bpf
 from router_agent.capture.base import CaptureUnavailable
 from router_agent.capture.ring import BLOCK, Interface
 from router_agent.system import kernel
 from tests.support.clock_steps import times_across_step
+from tests.support.packets import digests
 from tests.support.services import wait_for
 
 CONTROL_PORT = 7470
 UDP_SEGMENT = 103
 
 
-def open_rings(lab, node, name, *, leaving=False, tap=False, workers=1, size=32 * BLOCK):
+def open_rings(lab, node, name, *, leaving=False, tap=False, workers=1, size=32 * BLOCK, **more):
+    ports = frozenset([CONTROL_PORT])
     with lab.net[node].entered():
-        rings = Interface(name, leaving, tap, size, workers, frozenset([CONTROL_PORT])).open()
+        rings = Interface(name, leaving, tap, size, workers, ports, **more).open()
     return [lab.enter_context(contextlib.closing(ring)) for ring in rings]
 
 
@@ -84,6 +86,33 @@ def test_an_offloaded_frame_carries_its_segment_size(lab, family):
     server.recv(9000, socket.MSG_WAITALL)
     large = {(e["offload"], e["segment"]) for frame, e in drain(ring)[0] if len(frame) > 1514}
     assert large == {(Offload.UDP, 900), (Offload.TCP, 1448 if family == 4 else 1428)}
+
+
+@pytest.mark.parametrize("family", [4, 6])
+def test_headers_alone_give_the_identities_of_whole_frames(lab, family):
+    sender, sink = lab.udp(family)
+    client, server = lab.tcp(family)
+    (whole,) = open_rings(lab, "a", "out", leaving=True)
+    (cut,) = open_rings(lab, "a", "out", leaving=True, keep=bpf.headers(CONTROL_PORT))
+    segments = [(socket.SOL_UDP, UDP_SEGMENT, struct.pack("H", 900))]
+    for port in (sink[1], 4789, CONTROL_PORT):
+        sender.sendmsg([b"u" * 5000], segments, 0, (sink[0], port))
+    sender.sendto(b"fragments" * 300, sink)
+    client.sendall(b"t" * 9000)
+    server.recv(9000, socket.MSG_WAITALL)
+    found = []
+    for ring in (whole, cut):
+        frames, dropped = drain(ring)
+        frames = [(frame, entry) for frame, entry in frames if entry["length"] > 1000]
+        joined = Frames.of([frame for frame, _ in frames])
+        for field in ("length", "segment", "offload"):
+            joined.index[field] = [entry[field] for _, entry in frames]
+        found.append(digests(joined, Rules(payload=False)))
+        assert not dropped
+    assert found[0] == found[1] and len(found[0]) >= 3 * 6 + 1 + 6
+    sizes, lengths = (joined.index[field].tolist() for field in ("captured", "length"))
+    assert sizes[:5] == [bpf.PLAIN_HEADERS, bpf.ANY_HEADERS, *lengths[2:5]]
+    assert set(sizes[5:]) == {bpf.PLAIN_HEADERS}
 
 
 @pytest.mark.parametrize("family", [4, 6])

@@ -1,7 +1,8 @@
 """TCP inside a closed tunnel, finished as a card would, as in native/carried.h."""
 
+from pqm.packets.frames import Offload
 from tests.support.reference.tags import IP4, IP6
-from tests.support.reference.values import TCP, View
+from tests.support.reference.values import TCP, UDP, View
 
 _MAX_HEADERS, _MAX_BODY = 704, 65536
 
@@ -51,6 +52,31 @@ def segments(body: View, kind: int, inner: View, segment: int, gre: bool) -> lis
             _put_checksum(whole, 4)
         found.append(bytes(whole))
     return found
+
+
+def blanks(body: View, kind: int, inner: View, offload: int, segment: int) -> list[bytes]:
+    """Where only the outer headers are hashed: zeros as long as each body on the wire."""
+    six = kind == IP6
+    ip_size = 40 if six else (inner.number(0) & 15) * 4
+    length = 40 + inner.number(4, 2) if six else inner.number(2, 2)
+    udp = offload == Offload.UDP and length == inner.length
+    size, least = (8, 8) if udp else ((inner.number(ip_size + 12) >> 4) * 4, 20)
+    headers = body.length - inner.length + ip_size + size
+    payload = body.length - headers
+    if (
+        kind not in (IP4, IP6)
+        or not (udp or offload == Offload.TCP)
+        or len(inner.held) < max(40, ip_size + least)
+        or inner.number(0) >> 4 != (6 if six else 4)
+        or inner.number(6 if six else 9) != (UDP if udp else TCP)
+        or (not six and inner.number(6, 2) & 0x3FFF)
+        or ip_size < 20
+        or size < least
+        or headers > min(_MAX_HEADERS, _MAX_BODY - segment)
+        or not 0 < segment < payload
+    ):
+        return []
+    return [bytes(headers + min(segment, payload - at)) for at in range(0, payload, segment)]
 
 
 def _sum(data: bytes | bytearray, start: int) -> int:

@@ -212,7 +212,11 @@ class ReferenceParser:
         ):
             segment = origin.segment if offload == Offload.TCP else 0
             body = rest.skip(8 if port else 0)
-            if bodies := carried.segments(body, *inner, segment, packet.proto == GRE):
+            if self.rules.payload:
+                bodies = carried.segments(body, *inner, segment, packet.proto == GRE)
+            else:
+                bodies = carried.blanks(body, *inner, offload, origin.segment)
+            if bodies:
                 if port:
                     ports = rest.read(0, 4)
                     bodies = [ports + ((8 + len(b)) % 2**16 << 16).to_bytes(4) + b for b in bodies]

@@ -7,7 +7,7 @@ from pqm.packets.frames import Offload
 from pqm.packets.records import Form
 from pqm.packets.rules import Rules
 from tests.support.reference.options import blank_mss, blank_quote
-from tests.support.reference.values import ICMP, ICMP6, SCTP, TCP, UDP, Identity, View
+from tests.support.reference.values import ESP, ICMP, ICMP6, SCTP, TCP, UDP, Identity, View
 
 _MAX_BODY = 65536
 _SMALLEST_MSS = 48
@@ -48,6 +48,8 @@ class Transport:
         hashed = max(self.rules.snap - self.headers - start, 0) if self.rules.snap else size
         if packet.proto == TCP and not self.rules.tcp_payload:
             hashed = 0
+        if not self.rules.payload:
+            hashed = 8 if packet.proto == ESP else 0
         for offset in range(0, max(body.length, 1), size):
             part = body.skip(offset).first(size)
             piece = replace(packet, payload=part.length, body=part.held[:hashed])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from pqm.packets.records import Form
 
-ICMP, TCP, UDP, GRE, ICMP6, SCTP = 1, 6, 17, 47, 58, 132
+ICMP, TCP, UDP, GRE, ESP, ICMP6, SCTP = 1, 6, 17, 47, 50, 58, 132
 
 
 @dataclass(frozen=True)
