@@ -20,6 +20,7 @@ from statistics import mean, median
 from benchmarks.table import Row, is_quick, print_table
 from pqm.packets.identity import Parser, Rules
 from pqm.protocol.drops import cause_of
+from router_agent.capture import bpf
 from router_agent.drops.base import DropWatch, Wanted
 from router_agent.drops.feed import frames_of
 from router_agent.drops.router import RouterDrops
@@ -108,6 +109,9 @@ def flood(paths: int, rounds: int, network: bool = False) -> Row:
         sink = router.enter_context(router.far.socket(2, 2))  # or the far host would send ICMP
         sink.bind(("", 5000))
         sender, payload = router.socket(), bytes(18)
+        if network:  # the first packet socket makes Linux clone packets, and a node has one
+            capture = router.net.socket(socket.AF_PACKET, socket.SOCK_RAW, _EVERY_PROTOCOL)
+            bpf.set_filter(router.enter_context(capture), bpf.other_interfaces(range(1, 100)))
         targets = [(FAR[4], 5000), (FAR[4], 161)] * (_BURST // 2)
 
         def cost(read: Callable[[], object] = list) -> float:
@@ -118,7 +122,9 @@ def flood(paths: int, rounds: int, network: bool = False) -> Row:
                 read()
                 return (time.thread_time() - start) / _BURST
 
-            return (mean if network else median)(burst() for _ in range(30 if network else 15))
+            return (
+                mean(burst() for _ in range(30)) if network else median(burst() for _ in range(15))
+            )
 
         pairs = []
         for _ in range(rounds):

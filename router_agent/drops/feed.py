@@ -16,7 +16,7 @@ from router_agent.drops.kernel.reasons import reason_for
 from router_agent.drops.kernel.tracer import Tracer
 from router_agent.system.conntrack import flow_key
 
-_RATE = 16 << 20  # bytes of allowance a second: 15,000 small packets, or 50 Mbit/s of large ones
+_RATE = 10 << 20  # bytes of allowance a second: 5,000 small packets, or 35 Mbit/s of large ones
 _REST = 0.5  # seconds without a new allowance, after a packet was missed
 _SAMPLE = struct.Struct("qQIHHB???4x80s")
 _TUPLE = struct.Struct("=16s2sH16s2sBx")  # struct nf_conntrack_tuple

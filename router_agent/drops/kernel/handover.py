@@ -55,7 +55,7 @@ from router_agent.drops.kernel.scratch import (
     get,
 )
 
-PACKET_COST = 1024  # bytes of the allowance, besides its own: the agent's work is mostly per packet
+PACKET_COST = 2048  # bytes of the allowance, besides its own: the agent's work is mostly per packet
 TUPLE_BYTES = 40
 
 _SKB_OUTPUT, _THIS_CPU = 111, 0xFFFFFFFF
