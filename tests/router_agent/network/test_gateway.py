@@ -24,8 +24,14 @@ def test_policy_and_absent_hosts_are_no_fault_and_a_dead_forwarded_port_is(tmp_p
         gateway.net.ip(f"route add blackhole {SERVER} table 9", "rule add ipproto udp table 9")
         client = gateway.enter_context(gateway.far.socket(socket.AF_INET, socket.SOCK_DGRAM))
         numbers = itertools.count()
-        gateway.repeat(lambda: client.sendto(b"%d" % next(numbers), (WAN, 8080)), 0.005)
+
+        def ask():  # more than wait in the shaper at a cut, or the flow could not be named
+            for number in itertools.islice(numbers, 10):
+                client.sendto(b"%d" % number, (WAN, 8080))
+
+        gateway.repeat(ask, 0.01)
         last = gateway.verdicts(4)[-1]
         assert last["verdict"] == "faulty" and "no route" in last["reason"], gateway.story()
-        (incident,) = {each["incident"]["id"]: each for each in gateway.events("incident")}.values()
-        assert SERVER in str(incident) and "6000" in str(incident), incident
+        flow = last["nodes"][0]["flows"][0]
+        assert (flow["dst"], flow["dport"]) == (SERVER, 6000)
+        assert len({each["incident"]["id"] for each in gateway.events("incident")}) == 1
