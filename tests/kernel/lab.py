@@ -54,11 +54,8 @@ class Cable:
             )
 
     def lose(self):
-        """From the near end to the far one. ARP and LACP are too short, and pass."""
-        self._inside.nft("""table netdev cable { chain loss {
-            type filter hook egress device far priority 0
-            meta length > 200 numgen inc mod 10 < 3 drop
-        }; }""")
+        """From the near end to the far one."""
+        self._inside.tc("qdisc add dev far root netem loss 30%")
 
 
 class Site:
