@@ -34,7 +34,6 @@ def run_agent(file: Path, helper: ConfigHelper | None, path_class: type[PathAgen
     settings = load_settings(file)
     account = privileges.account_to_become(settings.config.user)
     load = helper.load if helper and account else partial(load_settings, file)
-    resources.raise_priority()
     resources.give_large_blocks_back()
     if helper and not account:
         helper.close()

@@ -1,20 +1,10 @@
-"""How the agent's process takes its share of the processor and of memory."""
+"""How the agent's process gives memory back."""
 
-import contextlib
 import ctypes
-import os
 
-_NICE = -10  # an agent that waits for the processor loses frames
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 # Bytes. An ordinary interval's arrays are smaller, and are used again without a page fault.
 _LARGE_BLOCK, _SPARE_HEAP = 512 << 10, 2 << 20
-
-
-def raise_priority() -> None:
-    """As the unit file does, where nobody has chosen one. Threads inherit it."""
-    with contextlib.suppress(PermissionError):
-        if os.getpriority(os.PRIO_PROCESS, 0) == 0:
-            os.setpriority(os.PRIO_PROCESS, 0, _NICE)
 
 
 def give_large_blocks_back() -> None:

@@ -40,6 +40,7 @@ BROKER_HOST = "10.0.0.1"
 METRICS = "127.0.0.1:9470"
 TRAFFIC_SECONDS = 300
 PATIENCE = 90  # seconds for a program to start on a busy machine
+NICE = -10  # for controllers too, which their agents would otherwise starve
 TUNSETIFF, IFF_TUN_NO_PI = 0x400454CA, 0x1001
 DEFAULTS = {"interval": 0.5, "margin": 0.15, "restart_grace": 30, "metrics": METRICS}
 
@@ -63,6 +64,10 @@ class Program:
                 stderr=err,
                 env=os.environ | self.environment,
             )
+        with contextlib.suppress(
+            PermissionError
+        ):  # ahead of the test workers, which fill the cores
+            os.setpriority(os.PRIO_PROCESS, self.process.pid, NICE)
 
     def log(self):
         return self.out.read_text() + self.err.read_text()
