@@ -31,6 +31,7 @@ from pqm.protocol.report import ReportHeader, receipt
 _TICK = 0.05  # seconds
 _ANSWER_SECONDS = 1.0  # at most, and never more than a quarter of the interval
 _PLAN_NOTICE = 2  # intervals: the next one's leading margin may have begun
+_STALL = 1.0  # seconds, or an interval if that is longer, without a look at what is ready
 _LARGEST = 2**53  # interval number
 
 
@@ -44,6 +45,8 @@ class _Session:
     sightings: WireSightings
     since: float
     plan_start: int = 0
+    looked: float = 0.0  # monotonic time of the last look at what is ready
+    heard: set[str] = field(default_factory=set)  # nodes of which a report has been judged
     # By node, from its latest status: its run, the generation of its key, and its plan's digest.
     peers: dict[str, tuple[int, int, bytes]] = field(default_factory=dict)
     answers: dict[str, Answer] = field(default_factory=dict)
@@ -147,6 +150,9 @@ class NetworkProcessor:
                     self.receive(node, data)
 
     async def _judge_what_is_ready(self, session: _Session) -> None:
+        before, session.looked = session.looked, time.monotonic()
+        if session.looked - before > max(session.network.spec.interval, _STALL):
+            session.judge.await_plans(_next_plan_start(session))
         for node, header in session.collector.useless(time.time()):
             self._send_receipt(session, node, header)
         while self._owned() and not self._stopping:
@@ -157,6 +163,9 @@ class NetworkProcessor:
 
     async def _handle(self, session: _Session, interval: int, held: Held) -> None:
         session.answers = {}
+        if not session.heard.issuperset(held):
+            session.heard.update(held)
+            session.judge.await_plans(_next_plan_start(session))
         pending = await asyncio.to_thread(_judge, session, interval, held)
         for node, refusal in pending.forged.items():
             self._refusals.add(node, refusal)
@@ -193,8 +202,7 @@ class NetworkProcessor:
         )
 
     def _replan(self, session: _Session) -> None:
-        now = time.time() + session.collector.ahead
-        session.plan_start = int(now / session.network.spec.interval) + _PLAN_NOTICE
+        session.plan_start = _next_plan_start(session)
         for node in session.peers:
             self._send_plan(session, node)
 
@@ -216,6 +224,11 @@ class NetworkProcessor:
             self._client.send(
                 receipt_topic(channel), receipt(channel, keys, header.run, header.interval)
             )
+
+
+def _next_plan_start(session: _Session) -> int:
+    now = time.time() + session.collector.ahead
+    return int(now / session.network.spec.interval) + _PLAN_NOTICE
 
 
 def _judge(session: _Session, interval: int, held: Held) -> PendingVerdict:

@@ -18,7 +18,7 @@ from pqm.network.checks.causes import Causes
 from pqm.network.checks.check import NEARLY, Mark
 from pqm.network.checks.checks import Checks, Reports
 from pqm.network.checks.link_book import LinkBook, Reaches
-from pqm.network.judging.agents import AgentWatch, own_state
+from pqm.network.judging.agents import AgentWatch, lacks_plan, own_state
 from pqm.network.judging.blame import Blame
 from pqm.network.judging.cables import CableWatch
 from pqm.network.judging.clocks import Clocks
@@ -61,6 +61,7 @@ class NetworkJudge:
         self._agents = AgentWatch(spec)
         self._delays = NetworkDelayWatch(spec, remembered.baselines)
         self._causes = Causes(spec, topology)
+        self._plans_due = 0  # an interval
 
     @property
     def memory(self) -> bytes:
@@ -91,6 +92,12 @@ class NetworkJudge:
         neighbours = {name: book.accepted[name] for name in checked}
         return NodePlan(start, digest, generation, neighbours, routers, links, old)
 
+    def await_plans(self, interval: int) -> None:
+        """The controller could bring no plan into force before that interval, so a check that
+        needs one counts against nobody until then. No node may be able to cause this call at will.
+        """
+        self._plans_due = interval
+
     def judge(
         self,
         interval: int,
@@ -120,7 +127,10 @@ class NetworkJudge:
                 states[node] = PointState.LATE
             else:
                 states[node] = own_state(fit.get(node))
-        agents = self._agents.observe(interval, states, self._book.claims)
+        late = self._limits.plans_are_late = interval < self._plans_due
+        ports = self.topology.ports
+        planless = [n for n, each in fit.items() if not late and lacks_plan(each, ports[n])]
+        agents = self._agents.observe(interval, states, self._book.claims, planless)
         self._limits.enforce(outcomes, agents, breaks, {n for n, r in fit.items() if r.unseen})
         places = PlaceVerdicts(self.spec, self.topology, reports, outcomes, breaks, agents, clocks)
         self._cables.note_losing(places.losing_beside_a_break)

@@ -16,7 +16,7 @@ from pqm.network.judging.blame import Blame
 from pqm.network.judging.cables import Breaks
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import Topology
-from pqm.protocol.verdict import Kind, LinkVerdict, PointState, Status
+from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
 _FEWEST_PACKETS = 100  # a share of fewer says little
 
@@ -25,6 +25,7 @@ class Limits:
     def __init__(self, spec: NetworkSpec, topology: Topology, blame: Blame) -> None:
         self._topology, self._blame = topology, blame
         self._scores = Unmeasured(spec.alpha)
+        self.plans_are_late = False  # through the controller, in the interval being judged
 
     def enforce(
         self, outcomes: Outcomes, agents: Agents, breaks: Breaks, blind: Collection[str]
@@ -71,10 +72,10 @@ class Limits:
             self._scores.forget(key)
         elif outcome.figures.status is Status.OK or outcome.averaged:
             self._scores.measured(key)
-        elif outcome.measure is None and any(
-            agents.states[node] is not PointState.OK for node in witnesses
-        ):
+        elif outcome.measure is None and not agents.unable.isdisjoint(witnesses):
             pass  # that agent's own limit covers it
+        elif self.plans_are_late and (outcome.measure is None or outcome.why == EXCUSED):
+            pass
         elif outcome.why != TOO_FEW:
             packets = max(outcome.sum.packets if outcome.sum else 0, _FEWEST_PACKETS)
             return self._scores.unmeasured(key, outcome.differing / packets)

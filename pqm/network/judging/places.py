@@ -158,7 +158,9 @@ class PlaceVerdicts:
         if report and report.missing:
             return sentences.missing(node, report.missing)
         if report and state is PointState.OK:
-            return sentences.unseen(node, report.unseen)
+            return (
+                sentences.unseen(node, report.unseen) if report.unseen else sentences.no_plan(node)
+            )
         return sentences.agent(node, state, self.clocks.offsets.get(node))
 
     def _broken(self, blank: LinkVerdict, sentence: str, links: list[Link]) -> LinkVerdict:

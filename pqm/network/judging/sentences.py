@@ -71,6 +71,10 @@ def unseen(name: str, what: str) -> str:
     return f"{name} cannot be checked: {what} carries packets past its capture"
 
 
+def no_plan(name: str) -> str:
+    return f"{name}'s agent has had no plan from the controller: check its load and the broker"
+
+
 def missing(name: str, interfaces: Sequence[str]) -> str:
     return f"{name} has no interface {_either(interfaces)}: correct the description"
 
