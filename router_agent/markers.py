@@ -15,7 +15,7 @@ from pqm.protocol.keys import Keyring
 from pqm.protocol.marker import Marker, MarkerGate, sign_marker
 from router_agent import intervals
 from router_agent.capture import CapturePlace
-from router_agent.capture.path_recorder import Cut
+from router_agent.capture.path_recorder import MARKER_DELAYED, Cut
 from router_agent.clock import SECOND, wall_offset
 from router_agent.control_socket import Peer
 from router_agent.system import netlink
@@ -32,6 +32,8 @@ class Markers:
         self._gate = MarkerGate(point.spec)
         self._announced: deque[bytes] = deque(maxlen=_MARKERS_REMEMBERED)
         self._unseen = math.inf  # markers sent since the capture last showed one
+        self._unawaited: dict[bytes, int] = {}  # markers not yet seen, and when their cuts were
+        self._slack = round(point.spec.margin / 2 * SECOND)  # from such a cut to its marker
 
     def announce(
         self, keyring: Keyring, marker: Marker, send: Callable[[bytes], None], will_pass: bool
@@ -44,11 +46,18 @@ class Markers:
         self._unseen += 1
         now = time.monotonic_ns()
         # Frames still in the interface's queue are ahead of the marker, so prefer its place.
-        self._schedule(
-            Cut(now, marker, signed, round(wait * SECOND)) if in_band else Cut(now, marker)
-        )
+        if in_band:
+            self._schedule(Cut(now, marker, signed, round(wait * SECOND)))
+        else:
+            recent = {
+                old: at for old, at in self._unawaited.copy().items() if old in self._announced
+            }
+            self._unawaited = recent | {signed: now}
         for _ in range(intervals.COPIES):
             send(signed)
+        if not in_band:  # a stall before the marker left spoils the cut, as an unseen marker does
+            stalled = time.monotonic_ns() - now > self._slack
+            self._schedule(Cut(now, marker, signed if stalled else None))
         for share in intervals.REPEATS:
             asyncio.get_running_loop().call_later(share * self._spec.margin, send, signed)
 
@@ -71,6 +80,8 @@ class Markers:
             return self._gate.accept(keyring, signed, now)
         if signed in self._announced:
             self._unseen = 0
+            if now * SECOND - self._unawaited.pop(signed, math.inf) > self._slack:
+                raise Refused(MARKER_DELAYED)
         return None
 
     def admit_time(self, keyring: Keyring, signed: bytes, now: float) -> Marker | None:

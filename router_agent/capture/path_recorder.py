@@ -28,6 +28,8 @@ from router_agent.capture.base import ReadResult, gathering_time
 from router_agent.capture.unselected import FrameSample
 from router_agent.clock import SECOND
 
+MARKER_DELAYED = "delayed"  # the source's own left well after it had cut, so the others cut later
+
 _CUTS_REMEMBERED = 256
 # Nanoseconds. An interface that is found down or up again later than this may have passed many
 # frames unseen. The few that pass sooner are counted with those that its outage lost.
@@ -196,6 +198,8 @@ class PathRecorder:
             marker = self._owner.admit(signed, to, time / SECOND)
         except Refused as refusal:
             self._owner.discard(f"marker-{refusal.reason}")
+            if refusal.reason == MARKER_DELAYED:
+                self._workers[0].recorder.interrupted(blind=False)
             return
         if any(cut.awaits == signed for cut in cuts.copy()):
             while (cut := cuts.popleft()).awaits != signed:  # markers that were lost before it

@@ -1,9 +1,11 @@
 """Which captured markers a middle point cuts at, when a router upstream plays with them."""
 
+import asyncio
 import random
 import struct
 from dataclasses import replace
 from ipaddress import ip_address
+from types import SimpleNamespace
 
 import pytest
 
@@ -15,6 +17,7 @@ from pqm.protocol.keys import PathKeys
 from pqm.protocol.marker import TAG_AT, Marker, marker_prefix, sign_marker
 from pqm.protocol.recorder import Recorder
 from pqm.protocol.spec import PathSpec
+from router_agent import markers
 from router_agent.capture.base import ReadResult
 from router_agent.capture.path_recorder import PathRecorder
 from router_agent.markers import Markers
@@ -38,8 +41,8 @@ def signed(interval):
 class Point:
     """b, or c where nothing is downstream, with the agent's own checks."""
 
-    def __init__(self, marker_to=(FAR_END, PORT), last=False, nat=False):
-        spec, hop = replace(SPEC, nat=nat), 2 if last else 1
+    def __init__(self, marker_to=(FAR_END, PORT), last=False, nat=False, source=False):
+        spec, hop = replace(SPEC, nat=nat), 0 if source else 2 if last else 1
         point = AgentPath(spec, hop, "in", ARRIVING, downstream=None if last else Address("c", 1))
         self.keyring = {1: KEYRING[1].for_hop(hop)}
         self.cuts, self.discards, self.checked = [], [], 0
@@ -53,6 +56,15 @@ class Point:
     def admit(self, data, to, now):
         self.checked += 1
         return self._markers.admit(self.keyring, data, to, self._marker_to, now)
+
+    def announce(self, interval, send):
+        """Without waiting to see the marker leave."""
+
+        async def in_a_loop():
+            marker = Marker(7, interval, (1, 1, 1), first=interval == 0)
+            self._markers.announce(KEYRING, marker, send, will_pass=False)
+
+        asyncio.run(in_a_loop())
 
     def recorded(self, recording, cut):
         self.cuts.append((recording.interval, str(recording.state), recording.packets, cut))
@@ -98,3 +110,24 @@ def test_a_flood_of_forged_markers_costs_few_checks_and_hides_no_genuine_one():
     assert [cut[3] for cut in point.cuts] == pytest.approx([1, 2, 3], abs=1e-4)
     assert point.checked < len(forged) / 40
     assert set(point.discards) == {"marker-forged", "marker-flood"}
+
+
+@pytest.mark.parametrize(
+    ("stall", "seen_after", "states"),
+    [
+        (0, 10, ["ok", "ok", "ok"]),
+        (0, None, ["ok", "ok", "ok"]),
+        (0, 300, ["restarted", "restarted", "ok"]),
+        (300, None, ["restarted", "restarted", "ok"]),
+    ],
+)
+def test_a_source_does_not_vouch_for_a_cut_that_its_marker_left_long_after(
+    monkeypatch, stall, seen_after, states
+):
+    source, clock = Point(source=True), SimpleNamespace(now=0)
+    monkeypatch.setattr(markers, "time", SimpleNamespace(monotonic_ns=lambda: clock.now * MS))
+    for n in range(4):
+        clock.now, left = 1000 * n, 1000 * n + stall * (n == 1)
+        source.announce(n, lambda _, left=left: setattr(clock, "now", left))
+    source.capture([(1000 + seen_after, udp(signed(1)))] if seen_after else [], 3500)
+    assert [state for _, state, *_ in source.cuts] == states
