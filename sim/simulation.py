@@ -14,7 +14,7 @@ from sim.scenarios.network import NetworkFault, NetworkScenario
 from sim.scenarios.scenario import Change, Scenario
 from sim.supervisor import Supervisor
 
-_MUTUAL_GRACE = 10.0  # where sources wait on each other, none can start last
+_GRACE = 10.0  # seconds for an agent that starts late or stalls: all share one machine
 
 
 class Backend(Protocol):
@@ -54,20 +54,17 @@ class Simulation:
 
     def start(self, dashboard_port: int | None = None) -> None:
         """Start the programs, with whatever begins at time 0 already in force."""
-        interval, paths = self.scenario.interval, self.scenario.paths.values()
-        sources = {points[0] for points in paths}
-        mutual = any(sources.intersection(points[1:]) for points in paths)
-        grace = _MUTUAL_GRACE if mutual else 0.0
+        interval = self.scenario.interval
         self.apply(self._in_force(0))
         self.monitor = Monitor(self._supervisor, self._broker, dashboard_port)
         settings: dict[str, object] = {
             "interval": interval,
             "hop_timeout": max(interval, 1),
-            "restart_grace": grace,
+            "restart_grace": _restart_grace(self.scenario),
         }
         layout = sum((each.layout for each in self.backends[1:]), self.backend.layout)
         if layout.links:  # a network's agents start one after another, and each reports alone
-            settings |= {"network": {"restart_grace": _MUTUAL_GRACE}}
+            settings |= {"network": {"restart_grace": _GRACE}}
         self.monitor.start(layout, settings, self._cheats)
         for backend in self.backends:
             backend.agents_started()
@@ -132,6 +129,14 @@ class Simulation:
         from sim.local.fabric import LocalFabric
 
         return LocalFabric(*arguments)
+
+
+def _restart_grace(scenario: Scenario) -> float:
+    """None where a fault is meant to silence a point, so that a short run shows it."""
+    paths = scenario.paths.values()
+    sources = {points[0] for points in paths}
+    mutual = any(sources.intersection(points[1:]) for points in paths)  # none can start last
+    return 0.0 if any(fault.silences for fault in scenario.faults) and not mutual else _GRACE
 
 
 def _faults(changes: Collection[Change]) -> list[Fault]:

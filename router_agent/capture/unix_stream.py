@@ -1,4 +1,9 @@
-"""Capture without privileges: a pcap stream that another program writes to a Unix socket."""
+"""Capture without privileges: a pcap stream that another program writes to a Unix socket.
+
+A record of length 0 is a *time mark*: every frame from before its stamp has been written. Once a
+writer has sent one, the stream's time follows its stamps alone. If that writer stalls, intervals
+end late, and no frame is moved into a later one.
+"""
 
 import contextlib
 import os
@@ -16,7 +21,8 @@ from pqm.packets.frames import Frames
 from router_agent.capture.base import NO_FRAMES, CaptureUnavailable, FrameReader, ReadResult
 from router_agent.clock import wall_offset
 
-_STAMP_LAG = 25_000_000  # nanoseconds that the writer may take from stamping a frame to sending it
+# Nanoseconds that a writer without time marks may take from stamping a frame to sending it.
+_STAMP_LAG = 25_000_000
 
 
 class UnixStream:
@@ -69,6 +75,7 @@ class _Stream:
         self._decoder = FrameStream("the stream")
         self._batches: Iterator[Frames] = iter(())
         self._horizon = time.monotonic_ns()
+        self._marks_time = False
 
     def read(self, timeout: float) -> ReadResult:
         try:
@@ -80,6 +87,8 @@ class _Stream:
             times -= wall_offset()
             np.maximum.accumulate(times.clip(self._horizon, time.monotonic_ns()), out=times)
             self._horizon = int(times[-1])
+            if (marks := frames.index["length"] == 0).any():
+                self._marks_time, frames = True, Frames(frames.data, frames.index[~marks])
         return ReadResult(frames, self._horizon)
 
     def close(self) -> None:
@@ -88,7 +97,8 @@ class _Stream:
     def _receive(self, timeout: float) -> Frames:
         asked = time.monotonic_ns()
         if not self._poll.poll(0):
-            self._horizon = max(self._horizon, asked - _STAMP_LAG)
+            if not self._marks_time:
+                self._horizon = max(self._horizon, asked - _STAMP_LAG)
             if not self._poll.poll(timeout * 1000):
                 return NO_FRAMES
         count = self._connection.recv_into(self._decoder.space())

@@ -2,7 +2,6 @@
 
 import math
 import random
-import socket
 import time
 from collections.abc import Collection, Iterator
 from itertools import islice
@@ -10,10 +9,11 @@ from typing import Any
 
 from sim.flows import MAX_BACKLOG, Addresses, Pace
 from sim.local import kernel
+from sim.local.feeds import Feed, pause_for, stamp_of, write_times
 from sim.local.replay import recorded_packets
 from sim.local.synthetic import synthetic_packets
 from sim.local.udp_proxy import UdpProxy
-from sim.local.wire import SimulatedWire, StreamWriter
+from sim.local.wire import SimulatedWire
 from sim.loopback import Loopback
 from sim.monitor import Layout
 from sim.outages import Outages
@@ -21,9 +21,6 @@ from sim.scenarios.faults import Action
 from sim.scenarios.scenario import Change, Scenario, Traffic
 from sim.supervisor import Supervisor
 from sim.tamper import CONTROL_PORT, MAX_JITTER
-
-# Few and large writes, since each one wakes an agent. A margin still spans four of them.
-_WRITES_PER_INTERVAL, _LONGEST_PAUSE = 20, 0.05
 
 
 class LocalBackend:
@@ -40,7 +37,7 @@ class LocalBackend:
             path: SimulatedWire(points, scenario.interval, random.Random(f"{seed} {path}"), outages)
             for path, points in scenario.paths.items()
         }
-        self._feeds: dict[str, list[StreamWriter]] = {}
+        self._feeds: dict[str, list[Feed]] = {}
         self._changes: Collection[Change] = ()
         self._proxy = proxy = UdpProxy(supervisor, loopback, scenario.nodes, seed, outages)
         self.layout = Layout(
@@ -57,7 +54,8 @@ class LocalBackend:
 
     def agents_started(self) -> None:
         for path, points in self._scenario.paths.items():
-            self._feeds[path] = [self._connect(path, hop) for hop in range(len(points))]
+            files = (self._feed_file(path, hop) for hop in range(len(points)))
+            self._feeds[path] = [Feed.connect(self._supervisor, file) for file in files]
         every = [feed for feeds in self._feeds.values() for feed in feeds]
         self._supervisor.wait(
             "the agents to read their feeds", lambda: all(f.drained for f in every)
@@ -65,24 +63,22 @@ class LocalBackend:
         self._supervisor.thread("UDP proxy", self._proxy.serve)
         self._supervisor.thread("wire", lambda: self._run(every))
 
-    def _run(self, feeds: list[StreamWriter]) -> None:
-        pause = min(self._scenario.interval / _WRITES_PER_INTERVAL, _LONGEST_PAUSE)
+    def _run(self, feeds: list[Feed]) -> None:
+        pause = pause_for(self._scenario.interval)
         if any(fault.kind.action is Action.DELAY for fault in self._scenario.faults):
             pause = MAX_JITTER  # a packet's time is that of its write, so a delay is no finer
         last = time.monotonic()
-        while not self._supervisor.stopping.wait(pause):
-            now = time.monotonic()
+        for now in write_times(self._supervisor, pause):
             # In short steps, so that a reordered packet is overtaken by no more than it should be.
             for back in reversed(range(math.ceil(min(now - last, MAX_BACKLOG) / MAX_JITTER))):
                 self._send_data(now - back * MAX_JITTER)
-            while self._proxy.markers:
-                path, marker = self._proxy.markers.popleft()
+            while self._proxy.markers and self._proxy.markers[0][0] <= now:
+                _, path, marker = self._proxy.markers.popleft()
                 self._carry(path, [marker], now)
-            self._flush(feeds)
+            self._flush(feeds, stamp_of(now))
             last = now
 
-    def _flush(self, feeds: list[StreamWriter]) -> None:
-        stamp = time.time_ns()
+    def _flush(self, feeds: list[Feed], stamp: int) -> None:
         for path, wire in self._wires.items():
             for hop, packets in (+wire.filtered).items():
                 kernel.note_drops(self._feed_file(path, hop), stamp, packets)
@@ -115,11 +111,6 @@ class LocalBackend:
 
     def _feed_file(self, path: str, hop: int) -> str:
         return str(self._supervisor.folder / f"{list(self._scenario.paths).index(path)}.{hop}")
-
-    def _connect(self, path: str, hop: int) -> StreamWriter:
-        connection = self._supervisor.stack.enter_context(socket.socket(socket.AF_UNIX))
-        connection.connect(self._feed_file(path, hop))
-        return StreamWriter(connection)
 
 
 def _packets(traffic: Traffic, number: int, seed: int) -> Iterator[bytes]:

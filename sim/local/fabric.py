@@ -1,8 +1,6 @@
 """A network on loopback: packets are routed here, and agents read their interfaces as streams."""
 
 import random
-import socket
-import time
 import zlib
 from collections import defaultdict
 from collections.abc import Collection
@@ -10,16 +8,15 @@ from itertools import islice
 
 from pqm.config.agent import ARRIVING, LEAVING
 from sim.flows import Addresses, Pace
+from sim.local.feeds import Feed, pause_for, stamp_of, write_times
 from sim.local.synthetic import synthetic_packets
-from sim.local.wire import SimulatedWire, StreamWriter
+from sim.local.wire import SimulatedWire
 from sim.monitor import Layout
 from sim.outages import Outages
 from sim.scenarios.faults import Fault
 from sim.scenarios.network import EDGE, NetworkScenario, Pair
 from sim.supervisor import Supervisor
 from sim.tamper import forwarded
-
-_WRITES_PER_INTERVAL, _LONGEST_PAUSE = 20, 0.05
 
 Packets = list[bytes]
 
@@ -37,7 +34,7 @@ class LocalFabric:
         self._spoilers: dict[
             tuple[Pair, str], SimulatedWire
         ] = {}  # by place, and the packets' target
-        self._feeds: dict[tuple[str, str, str], StreamWriter] = {}
+        self._feeds: dict[tuple[str, str, str], Feed] = {}
         self._folders = {n: supervisor.folder / f"n{at}" for at, n in enumerate(network.neighbours)}
         nodes = {}
         for node, folder in self._folders.items():
@@ -58,18 +55,15 @@ class LocalFabric:
             names = [network.interface(node, peer) for peer in peers]
             for name in names + [EDGE] * (node in network.sites):
                 for way in (ARRIVING, LEAVING):
-                    connection = self._supervisor.stack.enter_context(socket.socket(socket.AF_UNIX))
-                    connection.connect(str(self._folders[node] / f"{name}.{way}"))
-                    self._feeds[node, name, way] = StreamWriter(connection)
+                    file = str(self._folders[node] / f"{name}.{way}")
+                    self._feeds[node, name, way] = Feed.connect(self._supervisor, file)
         self._supervisor.wait(
             "the agents to read their feeds", lambda: all(f.drained for f in self._feeds.values())
         )
         self._supervisor.thread("network", self._run)
 
     def _run(self) -> None:
-        pause = min(self._interval / _WRITES_PER_INTERVAL, _LONGEST_PAUSE)
-        while not self._supervisor.stopping.wait(pause):
-            now = time.monotonic()
+        for now in write_times(self._supervisor, pause_for(self._interval)):
             for demand, packets, pace in self._sources:
                 sent = list(islice(packets, pace.due(now)))
                 self._feeds[demand.source, EDGE, ARRIVING].waiting += sent
@@ -77,7 +71,7 @@ class LocalFabric:
             for (place, target), spoiler in list(self._spoilers.items()):
                 if place[1] and (held := spoiler.carry([], now)[1]):
                     self._arrive(place, target, held, now)
-            stamp = time.time_ns()
+            stamp = stamp_of(now)
             for feed in self._feeds.values():
                 feed.flush(stamp)
 

@@ -42,7 +42,8 @@ class UdpProxy:
         self._chance = random.Random(seed)
         self._selector = supervisor.stack.enter_context(selectors.DefaultSelector())
         self.faults: Mapping[Link, Sequence[Fault]] = {}
-        self.markers: deque[tuple[str, bytes]] = deque(maxlen=_MAX_MARKERS)  # with their paths
+        # Each with the time at which it came, and its path.
+        self.markers: deque[tuple[float, str, bytes]] = deque(maxlen=_MAX_MARKERS)
 
     def open(self, path: str, node: str) -> str:
         listener = self._loopback.listen()
@@ -62,7 +63,7 @@ class UdpProxy:
     def _answer(self, listener: socket.socket, path: str, node: str) -> None:
         message, (host, _) = listener.recvfrom(1 << 16)
         if is_marker(message):
-            self.markers.append((path, marker_packet(message)))
+            self.markers.append((time.monotonic(), path, marker_packet(message)))
             return
         on_link = self.faults.get((self._nodes.get(host, ""), node), ())
         faults, now = [f for f in on_link if f.kind.target is Target.ALL], time.monotonic()

@@ -1,23 +1,15 @@
 """One path's links: packets pass each point's capture, and then that link's faults."""
 
-import fcntl
 import heapq
 import random
-import socket
-import struct
-import termios
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import count
 
-from pqm.packets.frames import LinkType as LinkType
 from sim.outages import Outages
 from sim.scenarios.faults import Action, Fault
 from sim.scenarios.scenario import Link
 from sim.tamper import PICKS, forwarded, tamper
-
-_PCAP_HEADER = struct.pack("<IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, 1 << 18, LinkType.RAW)
-_RECORD = struct.Struct("<IIII")
 
 
 class SimulatedWire:
@@ -73,25 +65,3 @@ class SimulatedWire:
         while held and held[0][0] <= now:
             due.append(heapq.heappop(held)[2])
         return due
-
-
-class StreamWriter:
-    """The pcap stream that one point's agent reads in place of an interface."""
-
-    def __init__(self, connection: socket.socket) -> None:
-        self._connection = connection
-        self.waiting: list[bytes] = []
-        connection.sendall(_PCAP_HEADER)
-
-    @property
-    def drained(self) -> bool:
-        """Whether the agent has read all that was written."""
-        return not any(fcntl.ioctl(self._connection, termios.TIOCOUTQ, bytes(4)))
-
-    def flush(self, stamp: int) -> None:
-        """Write the packets that wait, as seen at these Unix nanoseconds."""
-        packets, self.waiting = self.waiting, []
-        seconds, rest = divmod(stamp, 1_000_000_000)
-        records = [_RECORD.pack(seconds, rest, len(each), len(each)) + each for each in packets]
-        if records:
-            self._connection.sendall(b"".join(records))

@@ -142,6 +142,14 @@ class Fault:
     def kind(self) -> FaultKind:
         return KINDS[self.name]
 
+    @property
+    def silences(self) -> bool:
+        """Whether it acts on markers or reports, or leaves a link dead for good."""
+        kind = self.kind
+        drops = kind.target is Target.ALL and kind.action in (Action.DROP, Action.DROP_IF_DOWN)
+        dead = drops and self.rate == 1 and self.end == math.inf
+        return dead or kind.target is Target.MARKERS or self.name.endswith("-report")
+
     def __str__(self) -> str:
         return f"{self.name}@{self.node}:{self._setting}"
 

@@ -9,6 +9,7 @@ import pytest
 from pqm.errors import PqmError
 from router_agent.capture.base import CaptureUnavailable
 from router_agent.capture.unix_stream import UnixStream
+from router_agent.clock import wall_offset
 
 HEADER = struct.pack("<IHHiIII", 0xA1B23C4D, 2, 4, 0, 0, 65535, 1)
 
@@ -51,6 +52,18 @@ def test_frames_come_in_any_pieces_and_wild_stamps_are_bounded(ends):
 def test_time_passes_on_an_idle_stream(ends):
     now = time.monotonic_ns()
     assert any(ends[1].read(0.02).horizon > now for _ in range(10))
+
+
+def test_time_waits_for_a_writer_that_marks_it(ends):
+    writer, reader = ends
+    writer.sendall(HEADER + record(time.time_ns(), b""))
+    marked, stamp = reader.read(1), time.time_ns()
+    assert not marked.frames
+    assert {reader.read(0.03).horizon for _ in range(5)} == {marked.horizon}
+    writer.sendall(record(stamp) + record(time.time_ns(), b""))
+    late = reader.read(1)
+    (seen,) = late.frames.index["time"].tolist()
+    assert seen == pytest.approx(stamp - wall_offset(), abs=10**7) and late.horizon > seen + 10**8
 
 
 @pytest.mark.parametrize("sent, why", [(b"", "has left"), (b"not a capture" * 9, "the stream")])
