@@ -33,7 +33,7 @@ from tests.support.services import Mosquitto, Postgres, free_port, wait_for
 
 BACKLOG = (1, 2, 3)  # a mix is compared with the last three
 WITH_STATUSES, WITHOUT = 4, 5
-FIRST_RELEASE_MS = 6.1  # on the machine of docs/benchmarks.md, with no statuses and no delay
+FIRST_RELEASE_MS = 6.1  # on the machine of docs/reference/benchmarks.md; no statuses, no delay
 GOAL = 10_000  # paths
 _SETTLED = 50  # intervals, after which a link's baseline has all the floors that it keeps
 

@@ -1,4 +1,4 @@
-"""What the agent counts. docs/agent.md lists each metric."""
+"""What the agent counts. docs/reference/agent.md lists each metric."""
 
 import logging
 import math

@@ -19,7 +19,7 @@ from pqm.cli import shell
 from pqm.protocol.verdict import Kind, PointState
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PROGRAMS = {
     "pqm": "pqm.cli.main",
     "pqm-agent": "router_agent.cli",
@@ -62,7 +62,7 @@ def test_a_session_prints_what_the_page_shows(text):
     assert result.stdout == shown if shown else result.stdout
 
 
-@pytest.mark.parametrize("page", ["flows.md", "similarity.md"])
+@pytest.mark.parametrize("page", ["reference/flows.md", "reference/similarity.md"])
 def test_the_python_examples_run(page, tmp_path):
     examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
     result = run([sys.executable, "-c", "\n".join(examples)], cwd=tmp_path)
@@ -71,7 +71,7 @@ def test_the_python_examples_run(page, tmp_path):
 
 
 def test_the_simulators_documented_runs_name_a_link():
-    page = (ROOT / "docs" / "simulator.md").read_text("utf-8")
+    page = (ROOT / "docs/reference/simulator.md").read_text("utf-8")
     runs = [words for words in commands_in(page) if words[1] == "run"]
     assert runs
     for words in runs:
@@ -122,7 +122,7 @@ def test_links_lead_somewhere(page):
     ids=["kinds", "states", "statuses"],
 )
 def test_the_glossary_has_every_word_that_a_page_can_show(heading, terms, values):
-    page = (ROOT / "docs" / "how-it-works.md").read_text("utf-8")
+    page = (ROOT / "docs/internals/how-it-works.md").read_text("utf-8")
     section = page.partition(f"### {heading}\n")[2].partition("\n#")[0]
     listed = set(re.findall(r"^\| `([^`]+)` \|", section, re.MULTILINE))
     assert listed == values == {term.word.lower() for term in terms.values()}
@@ -136,5 +136,5 @@ def test_the_source_files_that_a_page_names_exist(page):
 
 
 def test_the_readme_lists_every_page():
-    listed = set(re.findall(r"docs/([\w-]+\.md)", PAGES[0].read_text("utf-8")))
-    assert listed == {page.name for page in PAGES[1:]}
+    listed = set(re.findall(r"docs/([\w/-]+\.md)", PAGES[0].read_text("utf-8")))
+    assert listed == {str(page.relative_to(ROOT / "docs")) for page in PAGES[1:]}

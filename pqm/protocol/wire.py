@@ -1,4 +1,4 @@
-"""How every pqm message starts. docs/protocol.md has the formats."""
+"""How every pqm message starts. docs/internals/protocol.md has the formats."""
 
 import hashlib
 import json

@@ -2,7 +2,7 @@
 
 The second moment squares a repeated packet's copies: 200 alike read as 40,000. So the count comes
 from the counters' mean absolute value instead, which is linear in copies while bins are sparse,
-and bins far outside the rest are counted as they stand. docs/statistics.md has the reasoning.
+and bins far outside the rest are counted as they stand. docs/internals/statistics.md says why.
 """
 
 import math

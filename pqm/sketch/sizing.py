@@ -1,7 +1,7 @@
 """Thresholds and sketch sizes for an (α, β, δ) guarantee.
 
 After Goldberg, Xiao, Tromer, Barak and Rexford, "Path-Quality Monitoring in the Presence of
-Adversaries". docs/statistics.md derives the default size.
+Adversaries". docs/internals/statistics.md derives the default size.
 """
 
 import math

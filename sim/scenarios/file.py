@@ -1,4 +1,4 @@
-"""Scenarios as TOML. docs/simulator.md lists the keys."""
+"""Scenarios as TOML. docs/reference/simulator.md lists the keys."""
 
 from dataclasses import replace
 from pathlib import Path

@@ -141,7 +141,7 @@ def test_metrics_follow_the_conventions(exposition):
 
 def test_the_manual_lists_exactly_the_metrics(exposition):
     given = set(re.findall(r"^# TYPE (?!pqm_process_)(\w+)", exposition, re.M))
-    named = re.findall(r"`(pqm_\w+)`", (ROOT / "docs/dashboard.md").read_text())
+    named = re.findall(r"`(pqm_\w+)`", (ROOT / "docs/reference/dashboard.md").read_text())
     listed = {name.replace("PLACE", sort) for name in named for sort in ("link", "wire", "router")}
     assert listed == given
 

@@ -12,7 +12,7 @@ from tests.support.services import make_certificates
 DOCS = Path(__file__).parents[3] / "docs"
 
 
-@pytest.mark.parametrize("page", ["network.md", "deploy.md"])
+@pytest.mark.parametrize("page", ["reference/network.md", "deploy.md"])
 def test_the_documented_description_works_without_a_warning(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     make_certificates(tmp_path)
@@ -24,6 +24,6 @@ def test_the_documented_description_works_without_a_warning(page, tmp_path, monk
 
 
 def test_every_key_is_documented():
-    page = (DOCS / "configuration.md").read_text("utf-8")
+    page = (DOCS / "reference/configuration.md").read_text("utf-8")
     keys = (*PATH_KEYS, *POINT_SETTINGS, *AGENT_SETTINGS, *CONTROLLER_SETTINGS)
     assert [key for key in keys if f"`{key}`" not in page] == []

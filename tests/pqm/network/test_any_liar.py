@@ -18,7 +18,7 @@ from pqm.protocol.verdict import Status
 from tests.support.lies import cases, lies, told
 from tests.support.network_lab import NetworkLab
 
-WITHIN = 8  # intervals, in which steady harm over β opens an incident: see docs/threat-model.md
+WITHIN = 8  # intervals for steady harm over β to open an incident: docs/internals/threat-model.md
 SHAPES = [
     {"links": "as at cs ct", "sites": "ac"},
     {"links": "am mb bc", "sites": "ac"},
