@@ -1,13 +1,19 @@
 """The `pqm-controller` command."""
 
 import argparse
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from controller.joining import commands as joining
 from pqm.cli import shell
 from pqm.errors import InputError
 
-_USUAL_CONFIGS = (Path("controller.toml"), Path("/etc/pqm-controller/controller.toml"))
+_USUAL_CONFIGS = (
+    Path("controller.toml"),
+    Path("/etc/pqm-controller/controller.toml"),
+    Path("/etc/pqm-controller/controller/controller.toml"),  # where `setup` puts it
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,6 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     status = _add(commands, "status", "Show every path and link, worst first.", " --watch")
     status.add_argument("--watch", action="store_true", help="keep it up to date, until Ctrl-C")
+    status.add_argument("--nodes", action="store_true", help="only the joined nodes' configs")
     status.set_defaults(run=_status)
 
     incidents = _add(commands, "incidents", "List incidents, or show one.", " --show 12")
@@ -34,6 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     incidents.set_defaults(run=_incidents)
     _add_alert_commands(commands)
+    joining.register(commands, _add, _config)
     return shell.run(parser, argv)
 
 
@@ -73,7 +81,7 @@ def _add(commands: shell.Commands, name: str, what: str, options: str) -> argpar
     parser = shell.add_command(commands, name, what, example)
     usual = " or ".join(map(str, _USUAL_CONFIGS))
     parser.add_argument(
-        "config", nargs="?", type=Path, help=f"written by `pqm init` (default: {usual})"
+        "config", nargs="?", type=Path, help=f"from `setup` or `pqm init` (default: {usual})"
     )
     parser.add_argument("--json", action="store_true", help="print JSON")
     return parser
@@ -81,9 +89,12 @@ def _add(commands: shell.Commands, name: str, what: str, options: str) -> argpar
 
 def _config(arguments: argparse.Namespace) -> Path:
     given: Path | None = arguments.config
-    if found := given or next((file for file in _USUAL_CONFIGS if file.exists()), None):
+    if found := given or next((file for file in _USUAL_CONFIGS if os.path.exists(file)), None):
         return found
-    raise InputError("name the controller's config, which `pqm init` writes as controller.toml")
+    raise InputError(
+        "name the controller's config, which `pqm init` writes as controller.toml. "
+        "For a new controller, run `pqm-controller setup`"
+    )
 
 
 def _run(arguments: argparse.Namespace) -> int:
@@ -94,9 +105,12 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _status(arguments: argparse.Namespace) -> int:
-    from controller.terminal.status import show_status
+    from controller.terminal.status import show_nodes, show_status
 
-    show_status(_config(arguments), arguments.json, arguments.watch)
+    if arguments.nodes:
+        show_nodes(_config(arguments), arguments.json)
+    else:
+        show_status(_config(arguments), arguments.json, arguments.watch)
     return 0
 
 

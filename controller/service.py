@@ -102,7 +102,8 @@ class _Service:
         async with asyncio.TaskGroup() as group:
             finishing = [group.create_task(work) for work in orderly]
             endless = self._processor.client.run(), self._prune(), self._reload_when_told()
-            others = [group.create_task(work) for work in endless]
+            following = self._processor.joining.run(self._reload.set)
+            others = [group.create_task(work) for work in (*endless, following)]
             await self._stop.wait()
             self._processor.stop()
             self._delivery.stop()

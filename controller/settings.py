@@ -11,6 +11,7 @@ from pqm.config import mqtt
 from pqm.config.broker import Broker
 from pqm.config.controller import ControllerConfig, EmbeddedBroker, load_controller
 from pqm.config.keyfile import KeyFile, exposure_warning, load_keys, load_token
+from pqm.config.members import MEMBERS_FILE, Members, read_members
 from pqm.errors import InputError
 from pqm.network.keys import channel_keys, own_secret
 from pqm.network.spec import NetworkSpec
@@ -48,6 +49,7 @@ class ControllerSettings:
     warnings: tuple[str, ...]
     destinations: Mapping[str, Destination]  # of notices, by name
     network: KeyedNetwork | None = None
+    members: Members | None = None  # where machines may join
 
 
 def load_settings(file: Path) -> ControllerSettings:
@@ -74,6 +76,7 @@ def load_settings(file: Path) -> ControllerSettings:
         tuple(filter(None, warnings)),
         destinations_of(config),
         _keyed_network(config, keys),
+        read_members(file.parent / MEMBERS_FILE) if config.joining else None,
     )
 
 

@@ -21,6 +21,7 @@ import aiomqtt
 
 from pqm.config import mqtt
 from pqm.config.broker import Broker
+from pqm.config.parse.address import Address
 from pqm.config.parse.lenient_toml import read_text
 from pqm.errors import InputError
 
@@ -52,6 +53,26 @@ class Login:
     def tls_context(self) -> ssl.SSLContext | None:
         """Checks the broker's certificate, and its name."""
         return ssl.create_default_context(cadata=self.authorities) if self.broker.tls else None
+
+
+def server_certificate(broker: Address, timeout: float, tls: ssl.SSLContext | None = None) -> bytes:
+    """In DER. Without `tls` it is not checked. Nothing is sent but the handshake."""
+    if tls is None:
+        tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        tls.check_hostname, tls.verify_mode = False, ssl.CERT_NONE
+    try:
+        with (
+            socket.create_connection(broker, timeout) as plain,
+            tls.wrap_socket(plain, server_hostname=broker.host) as secured,
+        ):
+            return secured.getpeercert(binary_form=True) or b""
+    except ssl.SSLError as error:
+        raise InputError(f"{broker} answers, but TLS fails ({error.reason})") from None
+    except OSError as error:
+        raise InputError(
+            f"cannot reach {broker}: {error.strerror or 'no answer'}. Check that the controller "
+            f"and its broker run, and that no firewall blocks TCP port {broker.port}"
+        ) from None
 
 
 class _Client(aiomqtt.Client):

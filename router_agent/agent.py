@@ -19,8 +19,10 @@ from router_agent.capture.threads import Capture
 from router_agent.control_socket import ControlSocket, Peer, family_of, resolve
 from router_agent.drops.router import RouterDrops
 from router_agent.intervals import Numbering, announce_intervals
+from router_agent.joining.follower import Follower
 from router_agent.metrics import AgentMetrics
 from router_agent.network.agent import NetworkAgent
+from router_agent.network.router import is_trusted
 from router_agent.path_agent import PathAgent, Services
 from router_agent.reports.publisher import Publisher
 from router_agent.settings import AgentSettings
@@ -77,7 +79,8 @@ class Agent:
         self._network: tuple[NetworkAgent, _Task] | None = None
         self._sources: dict[str, _Task] = {}
         self._publishing: tuple[Login, _Task] | None = None
-        self._reload_wanted = asyncio.Event()
+        self._reload_wanted, self._reloading = asyncio.Event(), asyncio.Lock()
+        self._folder, self._connections = folder, drops.connections if drops else None
         self._peers = resolve_peers(config)
         if config.metrics:
             self._metrics.serve(config.metrics)
@@ -93,6 +96,9 @@ class Agent:
             config = self._settings.config
             log.info("ready: %s watches %s", config.node, self._watched())
             self._spawn(self._reload_on_request(load))
+            if config.joined:
+                told = lambda: self._settings, self._reload, self._translates
+                self._spawn(Follower(*told, self._publisher, self._folder).run())
             await self._ended
         finally:
             self._shut_down()
@@ -101,21 +107,34 @@ class Agent:
         while await self._reload_wanted.wait():
             self._reload_wanted.clear()
             try:
+                await self._reload(load)
+            except (PqmError, OSError) as error:
+                log.error("reload failed, and the old config stays: %s", error)
+
+    async def _reload(self, load: Callable[[], AgentSettings]) -> None:
+        async with self._reloading:
+            try:
                 settings = self._keep_what_is_fixed(await asyncio.to_thread(load))
                 peers = await asyncio.to_thread(resolve_peers, settings.config)
                 added = self._new_captures(settings.config, self._captures)
-            except (PqmError, OSError) as error:
+            except (PqmError, OSError):
                 self._metrics.config_ok.set(0)
-                log.error("reload failed, and the old config stays: %s", error)
-            else:
-                self._peers = peers
-                await self._apply(settings, added)
-                log.info("reloaded: watching %s", self._watched())
+                raise
+            self._peers = peers
+            await self._apply(settings, added)
+            log.info("reloaded: watching %s", self._watched())
+
+    def _translates(self) -> bool:
+        if self._connections and not self._network:  # else its captures keep the table
+            self._connections.update()
+        return bool(self._connections and self._connections.translations.active)
 
     def _keep_what_is_fixed(self, settings: AgentSettings) -> AgentSettings:
         fixed = {name: getattr(self._settings.config, name) for name in _SET_AT_START}
         if settings.config.node != fixed["node"]:
             raise PqmError(f"{settings.config.file}: is another node's config")
+        if settings.config.joined != self._settings.config.joined:
+            raise PqmError(f"{settings.config.file}: joining or leaving takes a restart")
         for name, value in fixed.items():
             if getattr(settings.config, name) != value:
                 log.warning("`%s` has changed, which takes a restart", name)
@@ -183,6 +202,8 @@ class Agent:
         if self._network and keys:
             self._network[0].reload(keys)
         elif config.network and keys:
+            if drops := self._services.drops:  # a joined node may gain or lose its edges
+                drops.connections = self._connections if is_trusted(config.network) else None
             sources = {p: self._captures[p].source for p in network_places(config.network)}
             shared = self._publisher, self._metrics, sources, self._services.drops
             agent = self.network_class(config.node, config.network, keys, *shared)
@@ -195,7 +216,8 @@ class Agent:
         self._network = None
 
     def _watched(self) -> str:
-        return ", ".join([*(["the network"] if self._network else []), *self._paths])
+        watched = [*(["the network"] if self._network else []), *self._paths]
+        return ", ".join(watched) or "nothing until its cables are accepted"
 
     async def _update_captures(self, added: dict[CapturePlace, Capture]) -> None:
         ports = self._network[0].captures if self._network else {}

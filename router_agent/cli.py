@@ -3,7 +3,9 @@
 import argparse
 import os
 import signal
+import sys
 from collections.abc import Sequence
+from getpass import getpass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -21,6 +23,7 @@ def main(argv: Sequence[str] | None = None, path_class: "type[PathAgent] | None"
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     _add_watch(commands)
+    _add_join(commands)
     run = shell.add_command(
         commands,
         "run",
@@ -66,6 +69,32 @@ def _watch(arguments: argparse.Namespace) -> int:
     interval = shell.read_option("--interval", arguments.interval, values.seconds_within(0.1, 600))
     limit = shell.read_option("--save-limit", arguments.save_limit, values.size(1 << 10, 1 << 40))
     watch(Options(interval, arguments.json, arguments.rules, arguments.save_drops, limit))
+    return 0
+
+
+def _add_join(commands: shell.Commands) -> None:
+    join = shell.add_command(
+        commands,
+        "join",
+        "Add this machine to a network, with a token from `pqm-controller invite`.\n\n"
+        "Installed from the package, it also starts the agent.",
+        "sudo pqm-agent join pqm1-...\nsudo pqm-agent join - < token",
+    )
+    add = join.add_argument
+    add("token", nargs="?", default="-", metavar="TOKEN", help="or - for standard input")
+    add("--dir", type=Path, help="for the config, keys and state (default: /etc/pqm)")
+    add("--replace", action="store_true", help="overwrite the config and keys that are there")
+    join.set_defaults(run=_join)
+
+
+def _join(arguments: argparse.Namespace) -> int:
+    from pqm.joining.token import Token
+    from router_agent.joining.install import join
+
+    if (text := arguments.token) == "-":
+        asked = sys.stdin.isatty()
+        text = getpass("Token: ") if asked else sys.stdin.buffer.read(4096).decode(errors="replace")
+    print(*join(Token.decode(text), arguments.dir, arguments.replace), sep="\n")
     return 0
 
 

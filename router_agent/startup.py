@@ -10,7 +10,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from pqm.config.network import AgentNetwork
+from pqm.config.agent import AgentConfig
+from pqm.config.joined import STATE_FOLDER
 from pqm.errors import PqmError
 from router_agent.agent import Agent
 from router_agent.capture import needs_net_raw
@@ -25,8 +26,6 @@ from router_agent.system.conntrack import NoTracking
 from router_agent.system.state_dir import StateDir
 
 log = logging.getLogger(__name__)
-
-STATE_FOLDER = "agent"  # under state_dir, which may hold other things and keeps its owner
 
 
 def run_agent(file: Path, helper: ConfigHelper | None, path_class: type[PathAgent] | None) -> None:
@@ -50,9 +49,7 @@ async def _run(
     load: Callable[[], AgentSettings],
     path_class: type[PathAgent],
 ) -> None:
-    drops = (
-        _count_drops(settings.config.network, account) if needs_net_raw(settings.config) else None
-    )
+    drops = _count_drops(settings.config, account) if needs_net_raw(settings.config) else None
     if drops and settings.config.name_rules:
         _name_rules(drops, account)
     privileges.give_up_bpf()
@@ -63,23 +60,23 @@ async def _run(
     await agent.run(load)
 
 
-def _count_drops(network: AgentNetwork | None, account: pwd.struct_passwd | None) -> RouterDrops:
+def _count_drops(config: AgentConfig, account: pwd.struct_passwd | None) -> RouterDrops:
     """The program stays in the kernel until the process ends."""
-    connections = _follow_connections(network, account) if network and is_trusted(network) else None
-    drops = RouterDrops.load(with_packets=network is not None)
+    network, connections = config.network, None
+    if config.joined or (network and is_trusted(network)):  # a push may make it trusted
+        connections = _follow_connections(bool(network and network.nat), account)
+    drops = RouterDrops.load(with_packets=config.joined or network is not None)
     drops.connections = connections
     log.info("drops are %s", drops)
     return drops
 
 
-def _follow_connections(
-    network: AgentNetwork, account: pwd.struct_passwd | None
-) -> Connections | None:
+def _follow_connections(nat: bool, account: pwd.struct_passwd | None) -> Connections | None:
     try:
         connections = Connections.follow(account)
     except NoTracking as trouble:
-        level = logging.WARNING if network.nat else logging.INFO
-        log.log(level, "%s", without_tracking(trouble, network.nat))
+        level = logging.WARNING if nat else logging.INFO
+        log.log(level, "%s", without_tracking(trouble, nat))
         return None
     log.info("%s", FOLLOWED)
     return connections

@@ -30,6 +30,7 @@ from pqm.config.broker import Broker
 from pqm.config.mqtt import CONTROLLER, node_id
 from pqm.config.parse.address import Address
 from pqm.errors import InputError, Refused
+from pqm.joining.messages import MOST_STATE_BYTES
 from pqm.network.report import message_limit
 from pqm.protocol.report import report_limit
 from pqm.protocol.status import status_limit
@@ -39,6 +40,7 @@ MAX_STRANGERS = 256  # connections that have not logged in yet
 MAX_PER_LOGIN = 4
 _LARGEST_TO_A_NODE = 8 << 20  # bytes, as deploy/mosquitto.conf allows: a network's addresses fit
 SPARE_PER_SECOND = 200.0  # packets, on top of four for each report that a node is due to send
+GUEST_PER_SECOND = 5.0  # packets of a token's login
 
 _End = Callable[[], object]
 _Connections = dict[_End, None]  # the way to end each, oldest first
@@ -189,6 +191,11 @@ def _allowances(settings: ControllerSettings) -> dict[str, Allowance]:
             largest = message_limit(network.spec, ports) + CONTROL_BYTES
             allowance.packet_bytes = max(allowance.packet_bytes, largest)
             allowance.per_second += 8 / network.spec.interval  # reports, statuses and answers
+        allowances[CONTROLLER].packet_bytes = _LARGEST_TO_A_NODE
+    for node in settings.members.nodes if settings.members else ():
+        allowance = allowances.setdefault(node_id(node), Allowance(0, SPARE_PER_SECOND))
+        allowance.packet_bytes = max(allowance.packet_bytes, MOST_STATE_BYTES + CONTROL_BYTES)
+        allowances[mqtt.guest_id(node)] = Allowance(CONTROL_BYTES, GUEST_PER_SECOND)
         allowances[CONTROLLER].packet_bytes = _LARGEST_TO_A_NODE
     return allowances
 

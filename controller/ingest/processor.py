@@ -16,10 +16,11 @@ from controller.ingest.report_queue import QueuedReport, ReportQueue
 from controller.ingest.statuses import StatusStore
 from controller.ingest.storage import Storage
 from controller.ingest.traffic import TrafficChanges
+from controller.joining.desk import JoiningDesk
 from controller.log import Log, Refusals
 from controller.metrics import ControllerMetrics
 from controller.settings import ControllerSettings, KeyedPath
-from pqm.config.mqtt import from_any_node, receipt_topic
+from pqm.config.mqtt import CONTROLLER, JOINING, from_any_node, joining_topics, receipt_topic
 from pqm.errors import Refused
 from pqm.protocol import wire
 from pqm.protocol.report import ReportHeader, peek, receipt, refusal
@@ -66,6 +67,7 @@ class ReportProcessor:
             self.refusals,
             log,
         )
+        self.joining = JoiningDesk(lambda: self.settings, self.client.send, log)
         self._gather_seconds = _LEAST_GATHER
         self._wake = asyncio.Event()
         self._stopping = False
@@ -96,6 +98,10 @@ class ReportProcessor:
         self._wake.set()
 
     def _receive(self, topic: str, data: bytes) -> None:
+        if self.settings.members and topic.endswith(f"/{JOINING}"):
+            with self.refusals.catching(repr(topic[:120])):
+                self.joining.receive(topic, data)
+            return
         if self.settings.network and (node := self.settings.network.nodes.get(topic)):
             with self.refusals.catching(node):
                 self.network.receive(node, data)
@@ -220,6 +226,7 @@ class ReportProcessor:
         ):
             own = [t for t, path in settings.paths.items() if path.spec.name not in elsewhere]
             own += settings.network.nodes if settings.network and has_network else ()
+            own += [joining_topics(CONTROLLER)[0]] if settings.members else ()
             self.client.listen_to(map(from_any_node, own))
         else:
             self.client.listen_to(None)

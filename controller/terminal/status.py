@@ -15,7 +15,9 @@ from controller.history.network_reader import NetworkReader
 from controller.history.reader import HistoryReader
 from controller.terminal.access import new_console, new_table, opened, print_json, show
 from controller.terminal.network import network_view
+from controller.terminal.nodes import nodes_view, standings
 from controller.web.wording import duration
+from pqm.config.controller import ControllerConfig, load_controller
 from pqm.protocol.verdict import Status
 
 _WATCH_SECONDS = 1.0
@@ -31,23 +33,42 @@ _ARROWS = {Status.FAULTY: " ─✗─ ", Status.INCONCLUSIVE: " ─?─ ", Statu
 
 
 def show_status(file: Path, as_json: bool, watch: bool) -> None:
-    console = new_console()
+    console, config = new_console(), load_controller(file)
     with opened(file) as database:
         reader = HistoryReader(database)
         if watch and console.is_terminal and not as_json:
             with Live(console=console, screen=True, auto_refresh=False) as live:
                 while True:
-                    live.update(_live_view(database, console.height), refresh=True)
+                    live.update(
+                        _with_nodes(config, _live_view(database, console.height)), refresh=True
+                    )
                     time.sleep(_WATCH_SECONDS)
         while True:
             statuses = reader.paths(time.time())
             if as_json:
                 print_json([path_document(status) for status in statuses])
             else:
-                show(_with_network(database, statuses, len(statuses)))
+                show(_with_nodes(config, _with_network(database, statuses, len(statuses))))
             if not watch:
                 return
             time.sleep(_WATCH_SECONDS)
+
+
+def show_nodes(file: Path, as_json: bool) -> None:
+    nodes = standings(load_controller(file))
+    if as_json:
+        print_json([node._asdict() for node in nodes])
+    else:
+        show(nodes_view(nodes, len(nodes)))
+
+
+def _with_nodes(config: ControllerConfig, view: RenderableType) -> RenderableType:
+    if not config.joining:
+        return view
+    nodes = nodes_view(standings(config), _NETWORK_ROWS)
+    if not (load_controller(config.file).network or config.paths):
+        view = Text("Nothing is watched yet. Once nodes have joined, run: pqm-controller accept")
+    return Group(view, "", nodes)
 
 
 def _live_view(database: Database, height: int) -> RenderableType:

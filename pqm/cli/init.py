@@ -32,6 +32,7 @@ def run(arguments: argparse.Namespace) -> int:
     from importlib.resources import files
 
     from pqm.config.generate.description import load_description
+    from pqm.config.generate.invited import existing
     from pqm.config.generate.output import write_folder
     from pqm.config.mqtt import BROKER, CONTROLLER, node_id
 
@@ -44,12 +45,17 @@ def run(arguments: argparse.Namespace) -> int:
     notes = write_folder(description, out, arguments.force)
     for warning in description.warnings:
         print(f"warning: {warning}", file=sys.stderr)
-    uses = {node_id(name): "pqm-agent run agent.toml" for name in description.nodes}
-    uses[CONTROLLER] = "pqm-controller run controller.toml"
+    invited = members.nodes if (members := existing(out)) else {}
+    if invited:
+        print(f"The controller that runs from {out / CONTROLLER} updates the invited nodes.")
+    uses = {node_id(n): "pqm-agent run agent.toml" for n in description.nodes if n not in invited}
+    if not invited:
+        uses[CONTROLLER] = "pqm-controller run controller.toml"
     if "url" in description.broker and "listen" not in description.broker:
         uses[BROKER] = "Mosquitto's acl_file and password_file"
-    print("Copy each folder to its own machine, and to no other:")
-    width = max(len(str(out / folder)) for folder in uses)
+    if uses:
+        print("Copy each folder to its own machine, and to no other:")
+    width = max((len(str(out / folder)) for folder in uses), default=0)
     for folder, use in uses.items():
         print(f"  {out / folder!s:{width}}  {use}")
     for note in notes:

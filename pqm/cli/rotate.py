@@ -26,12 +26,15 @@ def register(commands: shell.Commands) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from pqm.config.generate.invited import existing
     from pqm.config.generate.output import activate_keys, stage_keys
 
     folder = arguments.folder
     for note in (activate_keys if arguments.activate else stage_keys)(folder, arguments.path):
         print(f"note: {note}")
     deliver = f"Copy each {folder / '*' / 'keys'} to its machine and reload there (SIGHUP)."
+    if existing(folder):
+        deliver += " Joined nodes get theirs from the controller: see `pqm-controller status`."
     if arguments.activate:
         print(f"Step 2 of 2: the new keys come into use.\n{deliver}")
     else:

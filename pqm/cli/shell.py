@@ -26,6 +26,7 @@ _EXTRA_OF: Mapping[str, str] = {
         ("alembic", "amqtt", "apprise", "httpx", "jinja2", "sqlalchemy", "starlette", "uvicorn"),
         "controller",
     ),
+    "tomlkit": "controller",
     "psycopg": "postgres",
     "scapy": "sim",
 }

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from pqm.config import common
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker
 from pqm.config.network import AgentNetwork, read_agent_network
 from pqm.config.parse import values
 from pqm.config.parse.address import AGENT_PORT, METRICS_PORT, Address, address, address_or_off
+from pqm.config.parse.lenient_toml import read_document
 from pqm.config.parse.table import Readers, Table
 from pqm.protocol.spec import PathSpec
 
@@ -82,20 +83,23 @@ class AgentConfig:
     agents: tuple[Address, ...] = ()  # of all nodes: where pqm's own messages go
     network: AgentNetwork | None = None
     name_rules: bool = False  # find the firewall's rule behind a drop
+    joined: bool = False  # its controller sends the rest of its config
 
 
 def load_agent(file: Path) -> AgentConfig:
-    top = Table.load(
-        file,
-        "agent",
-        ("node", "listen", "keys", "broker", "paths", "network", "agents", *AGENT_SETTINGS),
-    )
+    return agent_from(file, read_document(file))
+
+
+def agent_from(file: Path, content: dict[str, Any]) -> AgentConfig:
+    keys = ("node", "listen", "keys", "broker", "paths", "network", "agents", "joined")
+    top = Table.top(file, content, "agent", (*keys, *AGENT_SETTINGS))
+    joined = bool(top.get("joined", values.flag))
     node = top.need("node", values.name)
     known = (*common.SPEC_KEYS, *POINT_SETTINGS, *CAPTURE_SETTINGS, *_PEERS)
     paths = tuple(_read_path(table, node) for table in top.tables("paths", known))
     network = read_agent_network(top)
-    common.check_names(top, (path.spec for path in paths), network is not None)
-    publishes = network or "broker" in top or any(path.hop == 0 for path in paths)
+    common.check_names(top, (path.spec for path in paths), joined or network is not None)
+    publishes = joined or network or "broker" in top or any(path.hop == 0 for path in paths)
     settings = top.given(AGENT_SETTINGS)
     settings["state_dir"] = common.state_dir(top, "pqm-agent")
     return AgentConfig(
@@ -107,6 +111,7 @@ def load_agent(file: Path) -> AgentConfig:
         broker=read_broker(top.table("broker", CLIENT_SETTINGS)) if publishes else None,
         agents=top.get("agents", values.list_of(address(AGENT_PORT))) or (),
         network=network,
+        joined=joined,
         **settings,
     )
 

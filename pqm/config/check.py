@@ -4,11 +4,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pqm.config.agent import AgentPath, load_agent
+from pqm.config.agent import AgentPath
 from pqm.config.common import JUDGING_SETTINGS, SPEC_KEYS, spec_document
 from pqm.config.controller import load_controller
 from pqm.config.generate.description import load_description
 from pqm.config.generate.pem import TLS_FILES, read_pem
+from pqm.config.joined import load_node
 from pqm.config.keyfile import KeyFile, PathSecrets, load_keys, load_token
 from pqm.config.network import NetworkConfig
 from pqm.config.network_check import (
@@ -51,8 +52,7 @@ def configs_in(given: Path) -> list[Path]:
 def check_file(file: Path) -> Checked:
     kind = kind_of(read_document(file))
     if kind == "agent":
-        agent = load_agent(file)
-        keys = load_keys(agent)
+        agent, keys, _ = load_node(file)
         _check_tls_files(file, agent.broker)
         specs = tuple(path.spec for path in agent.paths)
         summary, details = f"the agent of {agent.node}", tuple(map(_point_line, agent.paths))

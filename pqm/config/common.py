@@ -69,13 +69,13 @@ def settings_document(spec: object, keys: Iterable[str]) -> dict[str, object]:
     return settings
 
 
-def check_names(top: Table, specs: Iterable[PathSpec], has_network: bool) -> None:
+def check_names(top: Table, specs: Iterable[PathSpec], may_be_none: bool) -> None:
     names: set[str] = set()
     for spec in specs:
         if spec.name in names:
             raise top.error("paths", f"two paths are named {spec.name!r}. Give each its own name")
         names.add(spec.name)
-    if not (names or has_network):
+    if not (names or may_be_none):
         raise top.error(
             "", "no link and no path is declared. `pqm init --example` prints a description"
         )

@@ -48,6 +48,7 @@ CONTROLLER_SETTINGS: Readers = {
     "webhook": values.http_url,
     "notify": _notify,
     "log": values.one_of("text", "json"),
+    "joining": values.flag,
 }
 EMBEDDED_SETTINGS: Readers = {
     "listen": address(BROKER_PORT),
@@ -79,6 +80,7 @@ class ControllerConfig:
     network: NetworkConfig | None = None
     notify: dict[str, str] = field(default_factory=dict, repr=False)  # URLs by name
     expected_drops: ExpectedDrops = frozenset()  # the paths and the network hold theirs too
+    joining: bool = False  # machines may join by invitation, and are sent their configs
 
 
 def load_controller(file: Path) -> ControllerConfig:
@@ -99,7 +101,7 @@ def load_controller(file: Path) -> ControllerConfig:
     paths = tuple(common.read_spec(table) for table in top.tables("paths", common.SPEC_KEYS))
     settings = top.given(CONTROLLER_SETTINGS)
     settings["network"] = network = read_controller_network(top)
-    common.check_names(top, paths, settings["network"] is not None)
+    common.check_names(top, paths, settings.get("joining") or network is not None)
     nodes = {node for spec in paths for node in spec.points}
     nodes |= {node.name for node in network.topology.nodes} if network else set()
     settings[expected.KEY] = expected.read_from_controller(top, nodes)

@@ -3,7 +3,7 @@
 import re
 import stat
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import msgspec
@@ -72,7 +72,11 @@ class _Stored(_Versioned, forbid_unknown_fields=True, omit_defaults=True):
 
 def load_keys(config: AgentConfig | ControllerConfig) -> KeyFile:
     """The config's key file, checked to hold what each of its paths needs."""
-    keys = read_key_file(config.keys)
+    check_keys(config, keys := read_key_file(config.keys))
+    return keys
+
+
+def check_keys(config: AgentConfig | ControllerConfig, keys: KeyFile) -> None:
     if isinstance(config, AgentConfig):
         user, needs = node_id(config.node), [(path.spec, path.hop) for path in config.paths]
     else:
@@ -92,7 +96,6 @@ def load_keys(config: AgentConfig | ControllerConfig) -> KeyFile:
             f"{config.keys}: holds no keys for the network as {config.file.name} describes it. "
             f"{_REMEDY}"
         )
-    return keys
 
 
 def load_token(config: ControllerConfig) -> str | None:
@@ -109,7 +112,10 @@ def load_token(config: ControllerConfig) -> str | None:
 
 
 def read_key_file(file: Path) -> KeyFile:
-    text = read_text(file)
+    return replace(decode_key_file(file, read_text(file)), warning=exposure_warning(file))
+
+
+def decode_key_file(file: Path, text: str) -> KeyFile:
     try:
         version = msgspec.json.decode(text, type=_Versioned).pqm_keys
         if not 1 <= version <= VERSION:
@@ -122,8 +128,7 @@ def read_key_file(file: Path) -> KeyFile:
     paths = {name: _read_path(file, name, path) for name, path in stored.paths.items()}
     if stored.network and not stored.network.is_sound:
         raise InputError(f"{file}: the network's keys are damaged. {_REMEDY}")
-    warning = exposure_warning(file)
-    return KeyFile(stored.user, stored.password, paths, stored.logins, warning, stored.network)
+    return KeyFile(stored.user, stored.password, paths, stored.logins, None, stored.network)
 
 
 def encode_key_file(keys: KeyFile) -> bytes:

@@ -21,6 +21,7 @@ CONTROLLER = "controller"
 BROKER = "broker"
 REPORTS = "pqm/v1/reports"
 RECEIPTS = "pqm/v1/receipts"
+JOINING = "joining"  # where a path's id stands in other topics
 
 _PLAIN = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 # Mosquitto 2.0's own count. The passwords are random, so stretching would add nothing.
@@ -49,6 +50,16 @@ def from_any_node(topic: str) -> str:
 
 def receipt_topic(spec: PathSpec) -> str:
     return f"{RECEIPTS}/{node_id(spec.points[0])}/{spec.id.hex()}"
+
+
+def guest_id(name: str) -> str:
+    """The login of a node's token, which is no node's id."""
+    return f"{node_id(name)}~join"
+
+
+def joining_topics(user: str) -> tuple[str, str]:
+    """For joining and for pushed configs: to the controller, and from it."""
+    return f"{REPORTS}/{user}/{JOINING}", f"{RECEIPTS}/{user}/{JOINING}"
 
 
 def writable(user: str) -> str:

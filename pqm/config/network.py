@@ -59,7 +59,11 @@ class AgentNetwork:
 
 
 def read_network(
-    top: Table, nodes: Mapping[str, Table], hosts: Mapping[str, str], defaults: Mapping[str, Any]
+    top: Table,
+    nodes: Mapping[str, Table],
+    hosts: Mapping[str, str],
+    defaults: Mapping[str, Any],
+    joining: bool = False,
 ) -> NetworkConfig | None:
     """`top` holds the links, and `nodes` each node's keys. None where there is no network."""
     described = {
@@ -71,7 +75,8 @@ def read_network(
     for name, node in described.items():
         for interface in node.edges:
             _use(End(name, interface), used, nodes[name], "edges")
-    if len(described) == 1 and "paths" not in top:  # with no link, every interface is an edge
+    # With no link, every interface is an edge. But the first node to join is not trusted for that.
+    if len(described) == 1 and "paths" not in top and not joining:
         described = {n: replace(node, edges=node.edges or ("*",)) for n, node in described.items()}
     linked = {end.node for link in links for end in link.ends}
     members = tuple(node for node in described.values() if node.edges or node.name in linked)
@@ -96,7 +101,7 @@ def read_agent_network(top: Table) -> AgentNetwork | None:
     ports = tuple(
         Port(
             port.need("name", values.text),
-            port.get("peers", values.list_of(_end)) or (),
+            port.get("peers", values.list_of(read_end)) or (),
             port.get("checks", values.name) or "",
             bool(port.get("border", values.flag)),
         )
@@ -170,7 +175,7 @@ def _read_spec(table: Table, defaults: Mapping[str, Any]) -> NetworkSpec:
 
 
 def _read_link(table: Table, nodes: Mapping[str, Node], used: set[End]) -> Link:
-    ends = table.need("ends", values.list_of(_end))
+    ends = table.need("ends", values.list_of(read_end))
     for end in ends:
         if end.node not in nodes:
             raise table.error(
@@ -192,7 +197,7 @@ def _use(end: End, used: set[End], table: Table, key: str) -> None:
     used.add(end)
 
 
-def _end(value: object) -> End:
+def read_end(value: object) -> End:
     """Linux allows no colon in an interface's name, so a node's name may have one."""
     node, _, interface = values.text(value).rpartition(":")
     if not (node.strip() and interface.strip()):

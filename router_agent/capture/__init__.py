@@ -69,7 +69,7 @@ def places_of(config: AgentConfig) -> list[CapturePlace]:
 
 
 def needs_net_raw(config: AgentConfig) -> bool:
-    return any(place.socket is None for place in places_of(config))
+    return config.joined or any(place.socket is None for place in places_of(config))
 
 
 def new_source(place: CapturePlace, config: AgentConfig, control_port: int) -> CaptureSource:

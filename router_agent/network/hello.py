@@ -1,5 +1,6 @@
 """Who is at a cable's other end, and what its clock shows. `doctor` asks, and agents answer.
 
+A joined agent also says who it is unasked, so that its cables can be found.
 The frames are Ethernet broadcasts that no router forwards, signed with the network's key.
 """
 
@@ -10,7 +11,7 @@ import os
 import select
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import msgspec
@@ -22,6 +23,7 @@ from pqm.protocol.keys import derive_key
 _ETHERTYPE = 0x88B5  # IEEE 802's, for local use
 _EVERYONE = b"\xff" * 6
 _TAG_BYTES, _MOST_BYTES = 16, 1400
+_FIRST, _UNASKED = b"1", b""  # in place of a question's nonce
 
 
 class _Hello(msgspec.Struct, frozen=True, array_like=True):
@@ -64,6 +66,43 @@ class HelloResponder:
                 self._socket.sendto(
                     _signed(self._keys(), answer), (interface, _ETHERTYPE, 0, 0, sender)
                 )
+
+
+class Announcer:
+    """`heard` takes the interface, the sender's MAC address and end, and whether it just began."""
+
+    def __init__(
+        self,
+        node: str,
+        keys: Callable[[], NetworkSecrets | None],
+        heard: Callable[[str, bytes, End, bool], None],
+    ) -> None:
+        self._node, self._keys, self._heard = node, keys, heard
+        self._nonce = _FIRST
+        self._socket = _open()
+        self._loop = asyncio.get_running_loop()
+        self._loop.add_reader(self._socket, self._listen)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self._socket)
+        self._socket.close()
+
+    def announce(self, interfaces: Iterable[str]) -> None:
+        nonce, self._nonce = self._nonce, _UNASKED
+        if keys := self._keys():
+            for name in interfaces:
+                hello = _signed(keys, _Hello(nonce, End(self._node, name)))
+                with contextlib.suppress(OSError):  # it is down
+                    self._socket.sendto(hello, (name, _ETHERTYPE, 0, 0, _EVERYONE))
+
+    def _listen(self) -> None:
+        with contextlib.suppress(OSError):
+            data, (interface, _, kind, _, sender) = self._socket.recvfrom(_MOST_BYTES)
+            keys = self._keys()
+            # A frame of a VLAN that this machine lacks comes as one for another host.
+            hello = _opened(keys, data) if keys and kind != socket.PACKET_OTHERHOST else None
+            if hello and hello.end and hello.nonce in (_FIRST, _UNASKED):
+                self._heard(interface, sender, hello.end, hello.nonce == _FIRST)
 
 
 def ask(interfaces: list[str], keys: NetworkSecrets, seconds: float) -> dict[str, list[Neighbour]]:

@@ -53,6 +53,7 @@ class Publisher:
         self._metrics = metrics
         self._paths: dict[bytes, _PublishedPath] = {}
         self.connected = False
+        self.joining_listener: Callable[[bytes], None] | None = None
         self._statuses: deque[tuple[str, bytes]] = deque(maxlen=_MOST_STATUSES)
         self._wake, self._told = asyncio.Event(), asyncio.Event()
         self._pause, self._complaint = FIRST_PAUSE, ""
@@ -78,8 +79,11 @@ class Publisher:
         self._look_at(self._paths.get(report_id.path_id))
 
     def tell(self, spec: PathSpec, hop: int, status: bytes) -> None:
+        self.send(mqtt.report_topic(spec, hop), status)
+
+    def send(self, topic: str, message: bytes) -> None:
         """It is sent once, if at all."""
-        self._statuses.append((mqtt.report_topic(spec, hop), status))
+        self._statuses.append((topic, message))
         self._told.set()
 
     def forget(self, spec: PathSpec) -> None:
@@ -164,6 +168,12 @@ class Publisher:
             self._wake.set()
 
     def _take_receipt(self, topic: str, payload: bytes) -> None:
+        if self.joining_listener and topic.endswith(f"/{mqtt.JOINING}"):
+            try:
+                self.joining_listener(payload)
+            except Refused as refusal:
+                self._metrics.discard("", f"receipt-{refusal.reason}")
+            return
         try:
             path = self._paths[bytes.fromhex(topic.rpartition("/")[2])]
         except (KeyError, ValueError):

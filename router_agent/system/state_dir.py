@@ -61,6 +61,15 @@ class StateDir:
             self.remove(name)
             raise
 
+    def replace(self, name: str, data: bytes) -> None:
+        """Whole or not at all, even if the power fails."""
+        self.remove(new := f"{name}.new")
+        with open(new, "xb", opener=self.open) as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(new, name, src_dir_fd=self._descriptor, dst_dir_fd=self._descriptor)
+
     def remove(self, name: str) -> None:
         with contextlib.suppress(OSError):
             os.unlink(name, dir_fd=self._descriptor)

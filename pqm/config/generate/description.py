@@ -61,6 +61,11 @@ class Description:
     warnings: tuple[str, ...]
     network: NetworkConfig | None = None
     expected_drops: ExpectedDrops = frozenset()
+    agents_broker: Broker | None = None  # as the nodes reach it, but for those that name their own
+
+    @property
+    def joining(self) -> bool:
+        return bool(self.controller.get("joining"))
 
     @cached_property
     def agents(self) -> list[Address]:
@@ -96,8 +101,11 @@ def load_description(file: Path) -> Description:
         for direction in read_directions(table, defaults.given(PATH_DEFAULTS), addresses)
     ]
     hosts = {name: each.host for name, each in addresses.items() if each.host != _NO_HOST}
-    network = read_network(top, tables, hosts, NEW_DEFAULTS | defaults.given(PATH_DEFAULTS))
-    common.check_names(top, (direction[0].spec for direction in directions), network is not None)
+    controller = top.table("controller", CONTROLLER_SETTINGS).given(CONTROLLER_SETTINGS)
+    joining = bool(controller.get("joining"))
+    network_defaults = NEW_DEFAULTS | defaults.given(PATH_DEFAULTS)
+    network = read_network(top, tables, hosts, network_defaults, joining)
+    common.check_names(top, (each[0].spec for each in directions), joining or network is not None)
     parts, points = _network_parts(network), _by_node(directions)
     broker = top.table("broker", (*CLIENT_SETTINGS, *EMBEDDED_SETTINGS))
     shared = _broker_for_agents(broker)
@@ -111,7 +119,7 @@ def load_description(file: Path) -> Description:
             points.get(name, []),
             parts.get(name),
         )
-        for name in {**parts, **points}
+        for name in {**parts, **points, **(tables if joining else {})}
     }
     warnings = [f"the node {name!r} is on no path or link" for name in tables if name not in nodes]
     warnings += unused_settings(top, defaults, tables, parts, len(directions))
@@ -126,11 +134,12 @@ def load_description(file: Path) -> Description:
         file=file,
         paths=tuple(expected.for_path(each[0].spec, expected_drops) for each in directions),
         nodes=nodes,
-        controller=top.table("controller", CONTROLLER_SETTINGS).given(CONTROLLER_SETTINGS),
+        controller=controller,
         broker=broker.given({**CLIENT_SETTINGS, **EMBEDDED_SETTINGS}),
         warnings=tuple(f"{file}: {warning}" for warning in warnings),
         network=network,
         expected_drops=expected_drops,
+        agents_broker=shared,
     )
 
 

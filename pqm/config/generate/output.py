@@ -11,19 +11,30 @@ from pathlib import Path
 
 from pqm.config import mqtt
 from pqm.config.common import KEY_FILE
-from pqm.config.generate import render
+from pqm.config.generate import invited, render
 from pqm.config.generate.description import Description
 from pqm.config.keyfile import KeyFile, PathSecrets, encode_key_file, read_key_file
+from pqm.config.members import MEMBERS_FILE, Members
 from pqm.config.mqtt import BROKER, CONTROLLER, node_id
 from pqm.config.network_keys import NetworkSecrets
 from pqm.config.parse.table import suggestion
 from pqm.errors import InputError
+from pqm.joining.exchange import Invitation
 from pqm.network.keys import new_root
+from pqm.network.topology import Topology
 from pqm.protocol.keys import PathKeys
 
 
-def write_folder(description: Description, out: Path, force: bool = False) -> list[str]:
-    """Write every config and key file, keeping the keys that exist. Returns what to tell."""
+def write_folder(
+    description: Description,
+    out: Path,
+    force: bool = False,
+    invitations: Mapping[str, Invitation] | None = None,
+) -> list[str]:
+    """Write every config and key file, keeping the keys that exist. Returns what to tell.
+
+    `invitations` are new, or take the place of those that the nodes have.
+    """
     before = _existing(out, force)
     paths, notes = _path_secrets(description, before.paths, out, force)
     network, said = _network_secrets(description, before.network, out, force)
@@ -31,10 +42,13 @@ def write_folder(description: Description, out: Path, force: bool = False) -> li
     files |= {node_id(name): render.agent_files(description, name) for name in description.nodes}
     if render.needs_token(description) and not (out / CONTROLLER / render.TOKEN_FILE).exists():
         files[CONTROLLER][render.TOKEN_FILE] = f"{mqtt.new_password()}\n".encode()
-    notes += said + _write_keys(out, replace(before, paths=paths, network=network))
+    members = invited.described(description, out, invitations or {})
+    notes += said + _write_keys(out, replace(before, paths=paths, network=network), members)
     for folder, contents in files.items():
         for name, content in contents.items():
-            _write(out / folder / name, content)
+            write_file(out / folder / name, content)
+    _write_members(out, members)
+    notes += invited.left_to_the_node(description, members)
     unused = sorted({file.parent.name for file in out.glob(f"*/{KEY_FILE}")} - files.keys())
     return notes + [f"{out / name} is no longer used, and may be deleted" for name in unused]
 
@@ -49,7 +63,7 @@ def stage_keys(out: Path, only: Collection[str] = ()) -> list[str]:
             chosen[name] = PathSecrets(path.points, added, staged=number)
     if master.network and not only:
         master = replace(master, network=master.network.with_staged())
-    return _write_keys(out, replace(master, paths={**master.paths, **chosen}))
+    return _renew(out, replace(master, paths={**master.paths, **chosen}))
 
 
 def activate_keys(out: Path, only: Collection[str] = ()) -> list[str]:
@@ -64,7 +78,21 @@ def activate_keys(out: Path, only: Collection[str] = ()) -> list[str]:
         master = replace(master, network=master.network.activated())
     elif not active:
         raise InputError(f"{out}: no new keys are waiting. Run `pqm rotate {out}` first")
-    return _write_keys(out, replace(master, paths={**master.paths, **active}))
+    return _renew(out, replace(master, paths={**master.paths, **active}))
+
+
+def _renew(out: Path, master: KeyFile) -> list[str]:
+    members = invited.existing(out)
+    notes = _write_keys(out, master, members)
+    _write_members(out, members)
+    return notes
+
+
+def _write_members(out: Path, members: Members | None) -> None:
+    if members:
+        write_file(out / CONTROLLER / MEMBERS_FILE, invited.with_files(members, out).encode())
+    else:
+        (out / CONTROLLER / MEMBERS_FILE).unlink(missing_ok=True)
 
 
 def _choose(out: Path, only: Collection[str]) -> tuple[KeyFile, dict[str, PathSecrets]]:
@@ -112,26 +140,28 @@ def _path_secrets(
 def _network_secrets(
     description: Description, before: NetworkSecrets | None, out: Path, force: bool
 ) -> tuple[NetworkSecrets | None, list[str]]:
-    if description.network is None:
+    if description.network is None and not description.joining:
         if before and not force:
             raise InputError(
                 f"{out} holds keys for a network, and {description.file} has no links. "
                 "Add --force to discard the network's keys and keep the others"
             )
         return None, ["discarded the network's keys"] if before else []
-    shares = description.network.topology.ports
+    topology = description.network.topology if description.network else Topology((), ())
+    # A node that has no link yet needs the key of the hellos, to find its cables.
+    shares = dict.fromkeys(description.nodes if description.joining else (), ()) | topology.ports
     if before is None:
         return NetworkSecrets({1: new_root()}, shares), []
     notes = ["kept the network's keys"]
     # A node that has lost its edges could forge the sum over the edges, which now checks it.
-    trusted = {node.name for node in description.network.topology.nodes if node.trusted}
+    trusted = {node.name for node in topology.nodes if node.trusted}
     had_key = (name for name, ports in before.shares.items() if any(p.border for p in ports))
     if gone := sorted({*(before.shares.keys() - shares.keys()), *(set(had_key) - trusted)}):
         notes.append(f"{gone[0]!r} knows keys that it no longer needs. Run `pqm rotate {out}`")
     return NetworkSecrets(before.roots, shares, staged=before.staged), notes
 
 
-def _write_keys(out: Path, master: KeyFile) -> list[str]:
+def _write_keys(out: Path, master: KeyFile, members: Members | None) -> list[str]:
     assert master.password
     network = master.network
     parts = {node_id(name): network.share(name) for name in network.shares} if network else {}
@@ -140,16 +170,17 @@ def _write_keys(out: Path, master: KeyFile) -> list[str]:
     kept = {user: _kept_password(out, user) for user in shares}
     passwords = {user: password or mqtt.new_password() for user, password in kept.items()}
     hashes = {}
-    for user, password in {CONTROLLER: master.password, **passwords}.items():
+    guests = invited.guest_passwords(members)
+    for user, password in {CONTROLLER: master.password, **passwords, **guests}.items():
         old = master.logins.get(user, "")
         hashes[user] = old if mqtt.matches(password, old) else mqtt.hash_password(password)
     # The controller's goes first: should the disk fill, a second run cuts the rest from it.
-    _write(out / CONTROLLER / KEY_FILE, encode_key_file(replace(master, logins=hashes)))
+    write_file(out / CONTROLLER / KEY_FILE, encode_key_file(replace(master, logins=hashes)))
     for user, paths in shares.items():
         own = KeyFile(user, passwords.get(user), paths, network=parts.get(user))
-        _write(out / user / KEY_FILE, encode_key_file(own))
-    _write(out / BROKER / "passwords", mqtt.mosquitto_passwords(hashes).encode())
-    _write(out / BROKER / "acl", mqtt.mosquitto_acl(hashes).encode())
+        write_file(out / user / KEY_FILE, encode_key_file(own))
+    write_file(out / BROKER / "passwords", mqtt.mosquitto_passwords(hashes).encode())
+    write_file(out / BROKER / "acl", mqtt.mosquitto_acl(hashes).encode())
     return [
         f"{user} has a new broker password, as {out / user / KEY_FILE} was gone"
         for user, password in kept.items()
@@ -175,7 +206,7 @@ def _kept_password(out: Path, user: str) -> str | None:
     return read_key_file(file).password if file.exists() else None
 
 
-def _write(file: Path, content: bytes) -> None:
+def write_file(file: Path, content: bytes) -> None:
     """Whole or not at all, as a running program may reload it, and never readable by others."""
     file.parent.mkdir(parents=True, exist_ok=True)
     descriptor, temporary = tempfile.mkstemp(dir=file.parent, prefix=f".{file.name}.")

@@ -44,8 +44,12 @@ def read_text(file: Path) -> str:
     return re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
+def read_as_toml(file: Path) -> str:
+    return _quote_bare_values(file, read_text(file))
+
+
 def read_document(file: Path) -> dict[str, Any]:
-    text = _quote_bare_values(file, read_text(file))
+    text = read_as_toml(file)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -44,7 +44,10 @@ class Table:
     @classmethod
     def load(cls, file: Path, kind: str, known: Collection[str]) -> "Table":
         """The top of a file. Its version and kind are checked first, as they explain the rest."""
-        content = read_document(file)
+        return cls.top(file, read_document(file), kind, known)
+
+    @classmethod
+    def top(cls, file: Path, content: dict[str, Any], kind: str, known: Collection[str]) -> "Table":
         version = {fixed_word(key): value for key, value in content.items()}.get("version", VERSION)
         if str(version).strip() not in map(str, range(1, VERSION + 1)):
             raise InputError(

@@ -1,0 +1,1 @@
+"""How a machine joins a network and follows its controller. Nothing here does I/O."""
