@@ -16,6 +16,7 @@ from pathlib import Path
 import aiomqtt
 
 from pqm.config.agent import AgentConfig
+from pqm.config.joined import STATE_FOLDER
 from pqm.errors import PqmError
 from pqm_mqtt import Login, connect
 from router_agent import control_socket
@@ -26,7 +27,6 @@ from router_agent.doctor.network import NetworkDoctor
 from router_agent.drops.router import RouterDrops
 from router_agent.network.router import is_trusted
 from router_agent.settings import AgentSettings, load_settings
-from router_agent.startup import STATE_FOLDER
 from router_agent.system import kernel, privileges
 
 _LIBRARY_CODES = re.compile(r"^\[[^]]*\] | \(_ssl\.c:\d+\)")

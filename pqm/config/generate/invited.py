@@ -42,9 +42,7 @@ def described(description: Description, out: Path, new: Mapping[str, Invitation]
     pem = read_pem(file, "ca", file.parent / ca).decode("ascii", "ignore") if ca else None
     return Members(
         description=os.path.relpath(file.resolve(), out.resolve()),
-        authorities=read_pem(file, "ca", file.parent / ca).decode("ascii", "ignore")
-        if ca
-        else None,
+        authorities=pem,
         nodes=nodes,
     )
 
