@@ -12,7 +12,7 @@ from tests.support.services import make_certificates
 DOCS = Path(__file__).parents[3] / "docs"
 
 
-@pytest.mark.parametrize("page", ["reference/network.md", "deploy.md"])
+@pytest.mark.parametrize("page", ["reference/network.md", "deploy-by-hand.md"])
 def test_the_documented_description_works_without_a_warning(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     make_certificates(tmp_path)
