@@ -110,7 +110,7 @@ def _status(arguments: argparse.Namespace) -> int:
     if arguments.nodes:
         show_nodes(_config(arguments), arguments.json)
     else:
-        show_status(_config(arguments), arguments.json, arguments.watch)
+        show_status(_config(arguments), arguments.json, arguments.watch, with_nodes=True)
     return 0
 
 

@@ -78,8 +78,9 @@ class _Service:
         self._metrics.broker_connected.set_function(lambda: self._processor.client.connected)
         self._web = None
         if dashboard := settings.config.dashboard:
+            asked = self._problems, self._processor.joining.proposal
             self._web = WebServer(
-                history.database, self._metrics, *dashboard, settings.token, self._problems
+                history.database, self._metrics, *dashboard, settings.token, *asked
             )
         self._stop, self._reload = asyncio.Event(), asyncio.Event()
 

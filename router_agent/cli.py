@@ -78,7 +78,7 @@ def _add_join(commands: shell.Commands) -> None:
         "join",
         "Add this machine to a network, with a token from `pqm-controller invite`.\n\n"
         "Installed from the package, it also starts the agent.",
-        "sudo pqm-agent join pqm1-...\nsudo pqm-agent join - < token",
+        "sudo pqm-agent join pqm1-...\nsudo pqm-agent join  # asks for the token",
     )
     add = join.add_argument
     add("token", nargs="?", default="-", metavar="TOKEN", help="or - for standard input")

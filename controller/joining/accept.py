@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from controller.joining.roster import Roster, twins
 from controller.joining.site import Site
 from pqm.errors import InputError
-from pqm.joining.proposal import Proposal, propose
+from pqm.joining.proposal import Proposal
 from pqm.network.topology import Topology
 
 
@@ -45,11 +45,8 @@ class Found:
 def look(site: Site, with_management: bool) -> Found:
     if (roster := site.roster()) is None:
         raise InputError("the controller does not run, and only it hears what the nodes find")
-    network = site.description().network
-    topology = network.topology if network else Topology((), ())
-    edges = [name for name, each in site.members().invitations.items() if each.edge]
-    proposal = propose(topology, roster.surveys, edges, with_management)
-    return Found(proposal, list(_remarks(site, roster, topology, proposal)))
+    proposal = roster.proposal(site.description().network, site.members(), with_management)
+    return Found(proposal, list(_remarks(site, roster, proposal)))
 
 
 def write(site: Site, proposal: Proposal) -> list[str]:
@@ -65,7 +62,8 @@ def write(site: Site, proposal: Proposal) -> list[str]:
     return [note for note in site.save(text, spent) if not note.startswith("kept")]
 
 
-def _remarks(site: Site, roster: Roster, topology: Topology, proposal: Proposal) -> Iterator[str]:
+def _remarks(site: Site, roster: Roster, proposal: Proposal) -> Iterator[str]:
+    topology = proposal.described
     links = {end for link in (*topology.links, *proposal.added) for end in link.ends}
     for link in proposal.cables.management:
         if links.isdisjoint(link.ends):

@@ -25,6 +25,7 @@ from pqm.errors import PqmError, Refused
 from pqm.joining.exchange import Admission, admit
 from pqm.joining.following import Followed
 from pqm.joining.messages import STATE_SECONDS, Push, Welcome
+from pqm.joining.proposal import Proposal
 
 _TICK = 0.2  # seconds
 _ROSTER_SECONDS_PER_NODE = 0.002  # between two writings of the roster
@@ -47,6 +48,8 @@ class JoiningDesk:
         self._asked: dict[str, float] = {}
         self._quiet_until: dict[tuple[str | None, str], float] = {}
         self._stirred, self._written, self._loaded = True, 0.0, b""
+        self._roster = Roster()
+        self._proposed: tuple[ControllerSettings, object, Proposal] | None = None
         if (first := settings()).members:
             self._admitted = read_admissions(first.config).nodes
 
@@ -74,6 +77,17 @@ class JoiningDesk:
             self._stirred = True
         else:
             raise Refused("unknown-path", "no such node has joined")
+
+    def proposal(self) -> Proposal | None:
+        """For the map. Any thread may call it."""
+        settings, roster = self._settings(), self._roster
+        if settings.members is None:
+            return None
+        made = self._proposed
+        if not (made and made[0] is settings and made[1] == roster.surveys):
+            proposal = roster.proposal(settings.config.network, settings.members)
+            made = self._proposed = settings, roster.surveys, proposal
+        return made[2]
 
     def _admit(self, name: str, data: bytes) -> bytes:
         if time.monotonic() < self._asked.get(name, 0.0) + _REQUEST_PAUSE:
@@ -134,9 +148,9 @@ class JoiningDesk:
             elif each and each[0].refuses(self._members.nodes[name].files):
                 self._once(f"{name} keeps its old config: {each[0].error}", ERROR, name)
         file = self._settings().config.state_dir / ROSTER_FILE
-        content = msgspec.json.encode(Roster(time.time(), self._loaded, states))
+        self._roster = Roster(time.time(), self._loaded, states)
         try:
-            await asyncio.to_thread(write_file, file, content)
+            await asyncio.to_thread(write_file, file, msgspec.json.encode(self._roster))
         except (PqmError, OSError) as error:
             self._once(f"`accept` and `status` cannot be told of the nodes: {error}", ERROR, None)
 

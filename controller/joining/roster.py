@@ -8,13 +8,18 @@ import msgspec
 
 from pqm.config.controller import ControllerConfig
 from pqm.config.members import Members
+from pqm.config.network import NetworkConfig
 from pqm.config.parse.lenient_toml import read_text
 from pqm.errors import InputError
 from pqm.joining.exchange import Admission
 from pqm.joining.following import HEARD_SECONDS
 from pqm.joining.messages import State, Survey
+from pqm.joining.proposal import Proposal, propose
+from pqm.network.topology import Topology
 
 ADMISSIONS_FILE, ROSTER_FILE = "joined.json", "roster.json"
+
+_EMPTY = Topology((), ())
 
 T = TypeVar("T")
 
@@ -45,6 +50,13 @@ class Roster(msgspec.Struct, frozen=True):
     def surveys(self) -> Mapping[str, Survey]:
         """Two machines with one identity have no one set of cables."""
         return {name: each[0].survey for name, each in self.states.items() if len(each) == 1}
+
+    def proposal(
+        self, network: NetworkConfig | None, members: Members, with_management: bool = False
+    ) -> Proposal:
+        edges = [name for name, each in members.invitations.items() if each.edge]
+        surveys = {name: each for name, each in self.surveys.items() if name in members.nodes}
+        return propose(network.topology if network else _EMPTY, surveys, edges, with_management)
 
 
 def read_admissions(config: ControllerConfig) -> Admissions:

@@ -17,7 +17,7 @@ from controller.terminal.access import new_console, new_table, opened, print_jso
 from controller.terminal.network import network_view
 from controller.terminal.nodes import nodes_view, standings
 from controller.web.wording import duration
-from pqm.config.controller import ControllerConfig, load_controller
+from pqm.config.controller import load_controller
 from pqm.protocol.verdict import Status
 
 _WATCH_SECONDS = 1.0
@@ -32,15 +32,15 @@ _STYLES = {
 _ARROWS = {Status.FAULTY: " ─✗─ ", Status.INCONCLUSIVE: " ─?─ ", Status.OK: " ─── "}
 
 
-def show_status(file: Path, as_json: bool, watch: bool) -> None:
-    console, config = new_console(), load_controller(file)
+def show_status(file: Path, as_json: bool, watch: bool, with_nodes: bool = False) -> None:
+    console, joining = new_console(), file if with_nodes else None
     with opened(file) as database:
         reader = HistoryReader(database)
         if watch and console.is_terminal and not as_json:
             with Live(console=console, screen=True, auto_refresh=False) as live:
                 while True:
                     live.update(
-                        _with_nodes(config, _live_view(database, console.height)), refresh=True
+                        _with_nodes(joining, _live_view(database, console.height)), refresh=True
                     )
                     time.sleep(_WATCH_SECONDS)
         while True:
@@ -48,7 +48,7 @@ def show_status(file: Path, as_json: bool, watch: bool) -> None:
             if as_json:
                 print_json([path_document(status) for status in statuses])
             else:
-                show(_with_nodes(config, _with_network(database, statuses, len(statuses))))
+                show(_with_nodes(joining, _with_network(database, statuses, len(statuses))))
             if not watch:
                 return
             time.sleep(_WATCH_SECONDS)
@@ -62,11 +62,11 @@ def show_nodes(file: Path, as_json: bool) -> None:
         show(nodes_view(nodes, len(nodes)))
 
 
-def _with_nodes(config: ControllerConfig, view: RenderableType) -> RenderableType:
-    if not config.joining:
+def _with_nodes(file: Path | None, view: RenderableType) -> RenderableType:
+    if file is None or not (config := load_controller(file)).joining:
         return view
     nodes = nodes_view(standings(config), _NETWORK_ROWS)
-    if not (load_controller(config.file).network or config.paths):
+    if not (config.network or config.paths):
         view = Text("Nothing is watched yet. Once nodes have joined, run: pqm-controller accept")
     return Group(view, "", nodes)
 

@@ -22,6 +22,7 @@ from controller.history.traffic.sightings import SightingIndex
 from controller.metrics import ControllerMetrics
 from controller.web.access import Gate
 from controller.web.api import Api
+from controller.web.network.found import FindCables
 from controller.web.pages import Pages
 from controller.web.replies import failure, json
 from pqm.errors import PqmError
@@ -37,6 +38,7 @@ def create_app(
     *,
     token: str | None = None,
     problems: Problems = list,
+    cables: FindCables = lambda: None,
 ) -> ASGIApp:
     """`problems` gives a sentence for each thing that keeps the controller from its work."""
     reader = HistoryReader(database)
@@ -58,7 +60,7 @@ def create_app(
         return Response(metrics.exposition(), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     routes = [
-        *Pages(reader, network, similar_incidents, sightings, problems).routes,
+        *Pages(reader, network, similar_incidents, sightings, problems, cables).routes,
         *Api(reader, network, similar_incidents, sightings).routes,
         Route("/healthz", health),
         Route("/metrics", exposition),

@@ -19,6 +19,7 @@ from controller.history.traffic.sightings import PATH, SightingIndex
 from controller.web import chain, overview, slight_loss, timeline
 from controller.web.charts import Plots
 from controller.web.lookup import incident_in, path_named, searched
+from controller.web.network.found import FindCables, drift
 from controller.web.network.pages import NetworkPages
 from controller.web.parameters import MAX_OFFSET, Parameters
 from controller.web.replies import page
@@ -68,7 +69,9 @@ class Pages:
         similar_incidents: SimilarIncidents,
         sightings: SightingIndex,
         problems: Callable[[], list[str]],
+        cables: FindCables,
     ) -> None:
+        self._cables = cables
         self._reader = reader
         self._has_network = network.is_configured
         self._network = NetworkPages(reader, network, sightings)
@@ -89,8 +92,9 @@ class Pages:
             return self.overview(request)
         parameters = Parameters(request)
         context = self._network.map(parameters, time.time())
+        found = drift(self._cables())
         pager = Pager.of(parameters, len(context["places"]), PLACE_ROWS)
-        return self._page(request, "network.html", pager=pager, **context)
+        return self._page(request, "network.html", pager=pager, drift=found, **context)
 
     def place(self, request: Request) -> Response:
         parameters = Parameters(request)
@@ -111,6 +115,7 @@ class Pages:
             headline=overview.headline(statuses),
             troubles=overview.troubles(statuses),
             total=len(statuses),
+            drift=None if self._has_network() else drift(self._cables()),
             counts=Counter(status.status for status in matching),
             status_words=STATUSES,
             wanted=wanted,

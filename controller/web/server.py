@@ -11,6 +11,7 @@ from controller.history.db.database import Database
 from controller.metrics import ControllerMetrics
 from controller.web.app import Problems, create_app
 from controller.web.connections import MAX_CONNECTIONS, BoundedConnection
+from controller.web.network.found import FindCables
 from pqm.errors import InputError
 
 # Accepted in one go. Too few to push out a newcomer before its request has been read.
@@ -29,8 +30,9 @@ class WebServer:
         port: int,
         token: str | None = None,
         problems: Problems = list,
+        cables: FindCables = lambda: None,
     ) -> None:
-        app = create_app(database, metrics, token=token, problems=problems)
+        app = create_app(database, metrics, token=token, problems=problems, cables=cables)
         self._socket = _listen(host, port, guarded=bool(token))
         address, bound = self._socket.getsockname()[:2]
         address = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address, address)

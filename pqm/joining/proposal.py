@@ -10,6 +10,7 @@ from pqm.network.topology import End, Link, Topology
 
 @dataclass(frozen=True, slots=True)
 class Proposal:
+    described: Topology
     cables: Cables
     added: tuple[Link, ...] = ()
     replaced: tuple[Link, ...] = ()  # described links, of which an added one takes an end
@@ -61,7 +62,8 @@ def propose(
             edges[name] = after
         if surveys[name].nat and not (node and node.nat):
             nat.append(name)
-    return Proposal(cables, tuple(added), tuple(replaced), tuple(unheard), edges, tuple(nat))
+    links = tuple(added), tuple(replaced), tuple(unheard)
+    return Proposal(topology, cables, *links, edges, tuple(nat))
 
 
 class _LinkIndex:

@@ -50,7 +50,7 @@ def draw(network: NetworkStatus) -> Map:
     places = {name: _rounded(point) for name, point in layout.places.items()}
     lines = Strokes(wires, places, state.interval, _THICKEST_DENSE if dense else _THICKEST)
     shared = [link for link in state.links if len(link.ends) > 2]
-    middles = _middles([link for link in state.links if len(link.ends) == 2], layout.places)
+    middles = middles_of([link for link in state.links if len(link.ends) == 2], layout.places)
     strokes = [s for link, at in middles.items() for s in lines.of_cable(link, _rounded(at))]
     strokes += [stroke for link in shared for stroke in lines.of_shared(link)]
     hubs = [
@@ -63,7 +63,7 @@ def draw(network: NetworkStatus) -> Map:
     dots = [
         Dot(
             Place.router(node.name).key,
-            _short(node.name),
+            short(node.name),
             places[node.name],
             node_shade(nodes.get(node.name)),
             f"{node.name}\n{_node_tip(nodes.get(node.name))}",
@@ -91,10 +91,10 @@ def node_shade(node: NodeVerdict | None) -> str:
 
 def _hub_name(link: Link) -> str:
     names = {end.interface for end in link.ends}
-    return _short(names.pop()) if len(names) == 1 else "shared link"
+    return short(names.pop()) if len(names) == 1 else "shared link"
 
 
-def _middles(links: list[Link], places: dict[str, Point]) -> dict[Link, Point]:
+def middles_of(links: list[Link], places: dict[str, Point]) -> dict[Link, Point]:
     parallel = defaultdict(list)
     for link in links:
         parallel[tuple(sorted(end.node for end in link.ends))].append(link)
@@ -112,7 +112,7 @@ def _rounded(point: Point) -> Point:
     return round(point[0], 2), round(point[1], 2)
 
 
-def _short(name: str) -> str:
+def short(name: str) -> str:
     """Names tend to differ at their ends."""
     half = _LONGEST_NAME // 2
     return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"

@@ -1,0 +1,154 @@
+"""The commands and the controller's part, on real files, without a broker or a process."""
+
+# ruff: noqa: E501
+
+import tomllib
+from dataclasses import replace
+
+import pytest
+
+from controller.cli import main
+from controller.joining import nodes
+from controller.joining.desk import JoiningDesk
+from controller.joining.edits import DescriptionText
+from controller.joining.site import Site
+from controller.log import Log
+from controller.settings import load_settings
+from controller.web.network.found import drift
+from pqm.config import mqtt
+from pqm.config.joined import Membership
+from pqm.errors import InputError, Refused
+from pqm.joining.exchange import Applicant
+from pqm.joining.messages import Files, Interface, Push, Survey
+from pqm.joining.proposal import propose
+from pqm.joining.token import Token
+from pqm.network.topology import End, Link, Node, Topology
+from tests.support.services import free_port
+
+
+@pytest.fixture
+def site(tmp_path):
+    assert main(["setup", "--listen", f"127.0.0.1:{free_port()}", "--dir", str(tmp_path)]) == 0
+    return Site(tmp_path / "controller" / "controller.toml")
+
+
+def invite(site, name, edge=False, replace=False):
+    return Token.decode(nodes.invite(site, name, edge, 60, replace, print))
+
+
+def join(site, token):
+    """At a controller that has just started."""
+    settings, sent, applicant = load_settings(site.config.file), [], Applicant(token)
+    desk = JoiningDesk(lambda: settings, lambda _, data: sent.append(data), Log(False, len))
+    topic = mqtt.joining_topics(mqtt.guest_id(token.node))[0]
+    desk.receive(topic, applicant.request)
+    with pytest.raises(Refused, match="too fast"):
+        desk.receive(topic, applicant.request)
+    secret, welcome = applicant.finish(sent[0])
+    own = {"kind": "agent", "node": token.node, "joined": True, "broker": {"url": "mqtts://x"}}
+    return Membership(site.folder / "agent.toml", own, secret, welcome.push)
+
+
+def test_the_first_node_gets_keys_and_no_trust_and_its_token_stays_used(site):
+    config, keys = join(site, token := invite(site, "zürich/1")).unfold()
+    assert config.network is None and keys.network.keys[1].edges is None
+    assert token.encode() not in site.file.read_text()
+    with pytest.raises(InputError, match="been used"):
+        join(site, token)
+    with pytest.raises(InputError, match="--replace"):
+        invite(site, "zürich/1")
+
+
+def test_a_replaced_or_removed_node_loses_its_token_secret_and_login(site):
+    old = join(site, token := invite(site, "a"))
+    new_token = invite(site, "a", replace=True)
+    assert site.joined() == set()
+    with pytest.raises(Refused, match="forged"):
+        join(site, token)
+    assert join(site, new_token).unfold()[1].password != old.unfold()[1].password
+    assert "still knows keys" in list(nodes.remove(site, "a"))[-1]  # no controller runs
+    assert list(load_settings(site.config.file).keys.logins) == ["controller"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        'user = "root"',
+        'USER = "root"',
+        'state_dir = "/etc"',
+        'keys = "/etc/shadow"',
+        "name_rules = true",
+        'metrics = "0.0.0.0"',
+        'node = "b"',
+        'broker = { url = "mqtt://elsewhere" }',
+        'network = { Streams = "/run", interfaces = [{ name = "x" }] }',
+        'paths = [{ name = "p", points = ["b", "a"], interface = "UNIX:/run/x", upstream = "b" }]',
+    ],
+)
+def test_a_push_cannot_choose_a_file_or_a_user(site, line):
+    membership = join(site, invite(site, "a"))
+    with pytest.raises(InputError, match=r"may not set|no streams"):
+        replace(membership, push=Push(2, Files(line, membership.push.files.keys))).unfold()
+
+
+def test_what_only_a_node_may_set_is_not_sent(site):
+    site.file.write_text(
+        site.file.read_text() + "[nodes.a]  # ours\nname_rules = true\nspool = 2MiB\n"
+    )
+    config, _ = join(site, invite(site, "a")).unfold()
+    assert (config.name_rules, config.spool) == (False, 2 << 20)
+    assert "# ours" in site.file.read_text()
+
+
+def test_a_refused_command_changes_nothing(site, capsys):
+    def files():
+        return {file: file.read_bytes() for file in site.folder.rglob("*") if file.is_file()}
+
+    before, config, folder = files(), str(site.config.file), str(site.folder)
+    for command, words in [
+        (["setup", "--listen", "127.0.0.1", "--dir", folder], "overwrites nothing"),
+        (["setup", "--listen", "0.0.0.0", "--dir", f"{folder}/new"], "at which routers reach"),
+        (["invite", config, "--node", "network.toml"], "has such a file"),
+        (["remove", config, "--node", "nobody"], "no node is named"),
+        (["accept", config, "--yes"], "does not run"),
+    ]:
+        assert main(command) == 2
+        assert words in capsys.readouterr().err
+        assert files() == before
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '# top\n[nodes.a]\nExpected-Drops = "queue"  # kept\n[nodes.x]\n[[links]]\nends = ["a:9", "x:9"]\n',
+        '# top\n[Nodes]\na = { expected_drops = ["queue"] }  # kept\nx = {}\n[[links]]\nends = ["a:9", "x:9"]',
+        '# top\nlinks = [{ ends = ["a:9", "x:9"] }]\nnodes = { a = { expected_drops = "queue" }, x = {} } # kept\n',
+        '# top\n[nodes.x]\n[[links]]\nends = ["a:9", "x:9"]\n[nodes.a]\nexpected_drops = ["queue"]  # kept\n',
+    ],
+)  # fmt: skip
+def test_edits_keep_comments_in_any_layout(text):
+    edited = DescriptionText(text)
+    edited.add_node("b.1")
+    edited.set_on_node("b.1", "edges", ["lan"])
+    edited.add_on_node("a", "expected_drops", {"cause": "filter", "in": 'w"an'})
+    edited.change_links([], [Link((End("a", "1"), End("b.1", "1"), End("x", "1")))])
+    edited.remove_node("x")
+    assert "# top" in str(edited) and "# kept" in str(edited)
+    assert tomllib.loads(str(edited).lower().replace("-d", "_d")) == {
+        "nodes": {
+            "a": {"expected_drops": ["queue", {"cause": "filter", "in": 'w"an'}]},
+            "b.1": {"edges": ["lan"]},
+        },
+        "links": [{"ends": ["a:1", "b.1:1"]}],
+    }
+
+
+def test_the_map_draws_what_is_found_until_it_is_described():
+    surveys = {n: Survey((Interface("1", (End(far, "1"),)),)) for n, far in ("ab", "ba")}
+    shown = drift(proposal := propose(Topology((), ()), surveys))
+    assert shown.lines == [("found", "Found: a:1 ↔ b:1")]
+    assert [stroke.shade for stroke in shown.map.strokes] == ["found"] * 2
+    described = Topology((Node("a"), Node("b")), proposal.added)
+    assert drift(propose(described, surveys)) is None
+    silent = drift(propose(described, dict.fromkeys("ab", Survey())))
+    assert silent.lines == [("stale", "No hello crosses: a:1 ↔ b:1")]
