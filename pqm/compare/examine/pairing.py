@@ -187,6 +187,9 @@ def _pair_namesakes(window: Window, pairing: Pairing, when: Numbers) -> None:
 def _pair_modified(window: Window, pairing: Pairing, when: Numbers, tolerance: int) -> None:
     """By what stayed the same, the most telling first."""
     rows = np.flatnonzero(pairing.lone & (window.outgoing | ~pairing.repeat))
+    came = np.sort(when[rows[~window.outgoing[rows]]])
+    due = [np.searchsorted(came, when[rows] + step) for step in (-tolerance, tolerance + 1)]
+    rows = rows[due[0] < due[1]]  # which spares an outage's packets the search
     held = window.rows.take(rows)
     flow, seq, ip_id, length = window.flow[rows], window.seq[rows], held["ip_id"], held["length"]
     kept: list[tuple[NDArray[Any], ...]] = [

@@ -118,7 +118,8 @@ class LinkTally:
     def add(self, judged: JudgedWindow) -> None:
         window, pairing, answers = judged.window, judged.pairing, judged.answers
         counted, modified, differs = judged.counted, judged.modified, judged.differs
-        way = window.reverse == self.reverse
+        if not (way := window.reverse == self.reverse).any():
+            return
         own = counted & way & window.core
         sent, lost = own & window.outgoing, own & window.outgoing & differs & ~modified
         self.sent += int(sent.sum())
@@ -190,7 +191,7 @@ class LinkTally:
             kept, packets = _ends_of_runs(runs)
         self.lost.count += len(rows) - len(kept)
         rows, runs = rows[kept], runs[kept]
-        lost = _convert(window.rows.take(rows), LOST)
+        lost = _convert(window.rows, LOST, rows)
         lost["time"], lost["id"], lost["packets"] = when[rows], window.flow_key[rows], packets
         lost["run"], lost["resumed"] = self.arrived + runs, np.append(when[arrivals], -1)[runs]
         lost["attempt"], lost["syn"] = judged.answers.attempt[rows], window.flagged(SYN)[rows]
@@ -209,7 +210,7 @@ class LinkTally:
         numbers, lengths, passed = window.flow[rows], window.rows["length"][rows], ~lost[rows]
         example = highest(numbers, rows + 1, window.flows) - 1
         held = example >= 0
-        flows = _convert(window.rows.take(example[held]), FLOW)
+        flows = _convert(window.rows, FLOW, example[held])
         flows["id"] = window.flow_key[example[held]]
         sums = (np.ones(len(rows)), lengths, lost[rows], modified[rows])
         times = np.maximum(when[rows], 1) * passed
@@ -251,9 +252,9 @@ def _ends_of_runs(runs: Numbers) -> tuple[Numbers, Numbers]:
     return places, np.stack([sizes, 0 * sizes], 1)[kept].ravel()
 
 
-def _convert(rows: Rows, dtype: np.dtype[np.void]) -> Rows:
+def _convert(rows: Rows, dtype: np.dtype[np.void], chosen: Numbers | slice = slice(None)) -> Rows:
     """With the fields that both have."""
-    converted = np.zeros(len(rows), dtype)
+    converted = np.zeros(len(rows["time"][chosen]), dtype)
     for name in set(dtype.names or ()) & set(ROW.names or ()):
-        converted[name] = rows[name]
+        converted[name] = rows[name][chosen]
     return converted
