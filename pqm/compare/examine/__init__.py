@@ -8,7 +8,10 @@ are examined only where the first two passes leave something to explain (triage.
     window       one window's columns: its flows, and their opposites
     pairing      each packet's partner at the other end, through rewrites and modifications
     answers      what TCP and ping say: acknowledged, sent again, never answered
+    crossing     whether each flow was meant to pass both points
+    groups       when the far side wanted a multicast group
     artefacts    lone packets that a capture, and not the network, accounts for
+    fields       the header field that best separates lost packets from delivered ones
     tally        what the windows add up to, for each direction
     ladder       the packets around a conversation's first loss
 

@@ -1,6 +1,6 @@
 """Lone packets that a capture accounts for, and not the network.
 
-A capture may have a filter, sit on one of several routes, pause, or drop packets under load. Each
+A capture may pause, drop packets under load, or lose sight of a flow that changes its route. Each
 leaves packets lone just as loss does, but the traffic goes on as if nothing were lost, and that is
 the evidence. Above all, a packet that *arrives* from across the link was there to be captured: if
 the far capture lacks it and it looks like its sender's other packets, that capture is at fault.
