@@ -55,6 +55,13 @@ class JoiningDesk:
 
     async def run(self, reload: Callable[[], None]) -> None:
         """`reload` is called when the files have changed, and once in case they just did."""
+        try:
+            await self._follow_files(reload)
+        finally:  # so that the commands know that it has stopped
+            with contextlib.suppress(OSError):
+                (self._settings().config.state_dir / ROSTER_FILE).unlink()
+
+    async def _follow_files(self, reload: Callable[[], None]) -> None:
         seen = None
         while True:
             if (settings := self._settings()).members:

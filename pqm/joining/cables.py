@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from ipaddress import ip_interface
+from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from itertools import combinations
 
 from pqm.joining.messages import Interface, Survey
@@ -51,6 +51,13 @@ def layers(end: End, interfaces: _Interfaces) -> set[End]:
     return {end, *(End(end.node, name) for name in below)}
 
 
+def crosses_routers(link: Link, interfaces: _Interfaces) -> bool:
+    """Whether no hello is to be expected: its ends are up, alone, and each in its own subnets."""
+    ends = [interfaces.get(end, Interface("")) for end in link.ends]
+    subnets = [{address.network for address in _addresses(each)} for each in ends]
+    return all(subnets) and not set.intersection(*subnets) and not any(e.heard for e in ends)
+
+
 def _without_bridged(pairs: set[_Pair], interfaces: _Interfaces) -> set[_Pair]:
     """Two ends that hear each other through a node's bridge each have a cable to that node."""
     behind: dict[tuple[str, str], list[tuple[End, End]]] = defaultdict(list)
@@ -71,13 +78,11 @@ def _tunnels(interfaces: _Interfaces) -> Iterator[_Pair]:
     silent = {end: each for end, each in interfaces.items() if each.tunnel and not each.heard}
     claims: dict[object, list[End]] = defaultdict(list)
     for end, each in silent.items():
-        for written in each.addresses:
-            with suppress(ValueError):
-                address = ip_interface(written)
-                if address.network.num_addresses > 1:
-                    claims[address.network].append(end)
-                for gateway in each.gateways:
-                    claims[frozenset((str(address.ip), gateway))].append(end)
+        for address in _addresses(each):
+            if address.network.num_addresses > 1:
+                claims[address.network].append(end)
+            for gateway in each.gateways:
+                claims[frozenset((str(address.ip), gateway))].append(end)
     for ends in claims.values():
         for one, other in combinations(ends, 2):
             if one.node != other.node and not _hosts(silent[one]) & _hosts(silent[other]):
@@ -112,6 +117,12 @@ def _is_another_layer(link: Link, links: list[Link], interfaces: _Interfaces) ->
         return False
     below = {each for end in link.ends for each in layers(end, interfaces)} - set(link.ends)
     return any(len(other.ends) == len(link.ends) and below >= set(other.ends) for other in links)
+
+
+def _addresses(interface: Interface) -> Iterator[IPv4Interface | IPv6Interface]:
+    for written in interface.addresses:
+        with suppress(ValueError):
+            yield ip_interface(written)
 
 
 def _hosts(interface: Interface) -> set[str]:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from pqm.joining.cables import Cables, find_cables, interfaces_of, layers
+from pqm.joining.cables import Cables, crosses_routers, find_cables, interfaces_of, layers
 from pqm.joining.messages import Interface, Survey
 from pqm.network.topology import End, Link, Topology
 
@@ -47,6 +47,7 @@ def propose(
         link
         for link in kept
         if link not in confirmed and all(end.node in surveys for end in link.ends)
+        if not crosses_routers(link, interfaces)
     ]
     trusted = {*invited_as_edge, *(node.name for node in topology.nodes if node.trusted)}
     used = {end for link in (*kept, *added) for end in link.ends}

@@ -4,25 +4,30 @@
 
 import tomllib
 from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from controller.cli import main
-from controller.joining import nodes
+from controller.joining import drops, nodes
 from controller.joining.desk import JoiningDesk
 from controller.joining.edits import DescriptionText
+from controller.joining.roster import read_admissions
 from controller.joining.site import Site
 from controller.log import Log
 from controller.settings import load_settings
 from controller.web.network.found import drift
 from pqm.config import mqtt
-from pqm.config.joined import Membership
+from pqm.config.joined import Membership, load_node
+from pqm.config.members import read_members
 from pqm.errors import InputError, Refused
 from pqm.joining.exchange import Applicant
 from pqm.joining.messages import Files, Interface, Push, Survey
 from pqm.joining.proposal import propose
 from pqm.joining.token import Token
 from pqm.network.topology import End, Link, Node, Topology
+from pqm.protocol.drops import LossCause
 from tests.support.services import free_port
 
 
@@ -141,6 +146,29 @@ def test_edits_keep_comments_in_any_layout(text):
         },
         "links": [{"ends": ["a:1", "b.1:1"]}],
     }
+
+
+def test_the_drops_that_are_going_on_are_offered_until_they_are_declared(site):
+    invite(site, "a")
+    site.file.write_text(site.file.read_text() + 'edges = ["wan"]\n')
+    scan = LossCause("a", "firewall", 30, arrived="wan", new=True)
+    figures = SimpleNamespace(causes=[scan, LossCause("a", "no-route", 5)])
+    verdicts = [SimpleNamespace(places=lambda: [(None, figures)])] * 2
+    [offer] = drops.undeclared(verdicts, frozenset())
+    assert (offer.packets, offer.written) == (60, {"cause": "filter", "in": "wan", "new": True})
+    drops.declare(site, [offer])
+    assert drops.undeclared(verdicts, load_settings(site.config.file).config.expected_drops) == []
+
+
+def test_what_the_first_version_stored_and_sent_still_opens():
+    sample = Path(__file__).parents[2] / "formats" / "joining-v1"
+    config, _, membership = load_node(sample / "node" / "agent.toml")
+    assert (membership.push.version, config.network.ports[0].interface) == (2, "to-b")
+    members = read_members(sample / "members")
+    assert members.nodes["a"].files == membership.push.files
+    admitted = read_admissions(SimpleNamespace(state_dir=sample)).valid(members)
+    assert admitted["a"].secret == membership.secret
+    assert Token.decode((sample / "token").read_text()).secret == members.invitations["a"].secret
 
 
 def test_the_map_draws_what_is_found_until_it_is_described():

@@ -91,3 +91,10 @@ def test_drift_replaces_a_moved_cable_and_keeps_a_silent_one():
     assert names(proposal.replaced) == ["a:1 b:1", "a:s b:s hand:s"]
     assert names(proposal.unheard) == ["b:2 c:2"]
     assert proposal.edges == {"a": ("lan",)}
+
+
+def test_a_described_link_across_other_routers_is_no_drift():
+    described = Topology((Node("a"), Node("b")), (Link(ends("a:1 b:1")),))
+    for far, silent in ("10.0.9.2/24", False), ("10.0.0.2/24", True):
+        found = surveys(a_1={"addresses": ("10.0.0.1/24",)}, b_1={"addresses": (far,)})
+        assert bool(propose(described, found).unheard) == silent
