@@ -1,6 +1,6 @@
 """When a source ends each interval, and interval numbers that never repeat.
 
-docs/internals/relay.md describes the state file.
+docs/internals/protocol.md describes the state file.
 """
 
 import asyncio

@@ -62,9 +62,10 @@ def test_a_session_prints_what_the_page_shows(text):
     assert result.stdout == shown if shown else result.stdout
 
 
-@pytest.mark.parametrize("page", ["reference/flows.md", "reference/similarity.md"])
-def test_the_python_examples_run(page, tmp_path):
-    examples = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
+def test_the_python_examples_run(tmp_path):
+    page = (ROOT / "docs/internals/python-api.md").read_text("utf-8")
+    library = page.partition("\n## Mininet")[0]  # the rest needs a running Mininet
+    examples = re.findall(r"```python\n(.*?)```", library, re.DOTALL)
     result = run([sys.executable, "-c", "\n".join(examples)], cwd=tmp_path)
     assert examples
     assert (result.returncode, result.stderr) == (0, "")

@@ -1,4 +1,4 @@
-"""Reports that wait for their receipts. docs/internals/relay.md describes the files."""
+"""Reports that wait for their receipts. docs/internals/protocol.md describes the files."""
 
 import logging
 import re

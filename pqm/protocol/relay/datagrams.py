@@ -1,4 +1,4 @@
-"""The datagrams that neighbouring agents exchange. docs/internals/relay.md describes the format."""
+"""The datagrams that neighbouring agents exchange. docs/internals/protocol.md has the format."""
 
 import hmac
 import struct
