@@ -21,6 +21,8 @@ _LOADS = np.geomspace(1e-4, 64, 256)
 _VERSINES = 1 - np.cos((np.arange(64) + 0.5) * math.pi / 64)
 _MEANS = (-np.expm1(-np.outer(_LOADS, _VERSINES)) / _VERSINES).mean(axis=1)
 _LOAD_PER_MEAN = _LOADS / _MEANS
+_EMPTY = np.exp(-np.outer(_LOADS, _VERSINES)).mean(axis=1)  # the share of counters that are 0
+_EMPTIER_SIGMAS = 4
 
 
 class Distance(msgspec.Struct, frozen=True, gc=False):
@@ -48,7 +50,8 @@ def differing(difference: Sketch) -> float:
         outlying = sizes[sizes > _OUTLYING_SIGMAS * math.sqrt(load) + 2]
         excess = float(outlying.sum())
         load = _load((total - excess) / (bins - len(outlying)))
-    return load * bins + excess
+    others = bins - len(outlying)
+    return _less_repeats(load, (total - excess) / others, bins - len(sizes), others) * bins + excess
 
 
 def distance(within: Sketch, margin: Sketch) -> Distance:
@@ -77,6 +80,17 @@ def distance(within: Sketch, margin: Sketch) -> Distance:
         unbounded=unbounded,
         masked=masked,
     )
+
+
+def _less_repeats(load: float, mean: float, empty: int, bins: int) -> float:
+    """Where many packets each differ several times, more bins are empty than `load` would leave.
+
+    Those give the load of distinct packets, and so how much of the mean has cancelled.
+    """
+    usual = bins * float(np.interp(load, _LOADS, _EMPTY))
+    if empty <= usual + _EMPTIER_SIGMAS * math.sqrt(usual * (1 - usual / bins)) + 1:
+        return load
+    return mean * float(np.interp(-empty / bins, -_EMPTY, _LOAD_PER_MEAN))
 
 
 def _load(mean: float) -> float:

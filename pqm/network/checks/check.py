@@ -28,12 +28,14 @@ from pqm.judging.measure import (
 )
 from pqm.judging.reported_drops import Balance
 from pqm.judging.threshold import Threshold
+from pqm.network.checks.alike import UnderWay
 from pqm.network.checks.sums import Sum
 from pqm.network.spec import NetworkSpec
 from pqm.protocol.drops import MOST_PACKETS
 from pqm.protocol.verdict import Kind, LinkVerdict, Status
 
 LATE, SKEWED, UNSETTLED, TOO_FEW, EXCUSED = "late", "skewed", "unsettled", "too few", "excused"
+ALIKE = "alike"
 
 NEARLY = 0.9  # of the margin: the latest of all packets are later than the latest timed one
 _LATE_DIFFERENCES = 4  # for each late packet: it differs in two intervals, and samples are few
@@ -63,6 +65,8 @@ class Outcome:
     measure: LinkMeasure | None = None  # of this interval, even if it could not be judged by it
     lag: float = 0.0  # seconds, where packets were late
     averaged: bool = False  # it was too skewed to be judged alone, and counts in an average
+    doubt: int = 0  # where headers are alike: so many that differ may only be under way...
+    unproven: int = 0  # ...and so many have differed lately, without passing that
     slow: bool = False  # an outer sum's delay is over the limit
     suspects: set[str] = field(default_factory=set)  # nodes whose lies would give this fault too
     outside: "Outcome | None" = None  # the outer sum that gave a router these figures
@@ -86,6 +90,7 @@ class Check:
         self.threshold = Threshold(spec.guarantee, ends)
         self._balance, self._excused_in = Balance(), -2
         self._unsettled = -1  # the last interval that was
+        self._alike = None if spec.payload else UnderWay(spec.margin)
 
     def unmeasured(self, why: str = "", total: Sum | None = None) -> Outcome:
         return Outcome(LinkVerdict(*self._ends, Status.INCONCLUSIVE), why, total)
@@ -124,6 +129,8 @@ class Check:
     def settle(self, outcome: Outcome) -> None:
         """What has been blamed must not count again."""
         self.threshold.clear()
+        if self._alike and outcome.sum:
+            self._alike.blamed(outcome.sum.interval)
         if outcome.sum and self.mark and self.mark.interval < outcome.sum.interval:
             self._set_mark(outcome, outcome.sum)
 
@@ -152,6 +159,13 @@ class Check:
         outcome = Outcome(LinkVerdict(*self._ends, Status.INCONCLUSIVE), "", total, measure)
         threshold, sure = self.threshold, measure.differing - SIGMAS * measure.cut_noise
         clear = threshold.is_clear(packets, measure)
+        if alike := self._alike:
+            net, allowed = total.beyond_expected - expired, packets * threshold.share
+            under_way = alike.may_explain(total, measure, net, allowed)
+            outcome.doubt, outcome.unproven = alike.doubt, alike.unproven
+            if under_way and threshold.matters(packets, measure.differing):
+                outcome.why, outcome.averaged = ALIKE, True
+                return outcome
         if not clear or threshold.matters(packets, sure):
             excess = measure.differing - threshold.at(packets)
             outcome.why = self._other_cause(outcome, total, excess, excused)
@@ -198,7 +212,7 @@ class Check:
 
     def _with_totals(self, outcome: Outcome, total: Sum, explained: int) -> Outcome:
         """Adds the loss since the last mark that no sketch has covered."""
-        mark, measured = self.mark, outcome.figures.measured
+        mark, measured = self.mark, outcome.figures.measured or outcome.why == ALIKE
         if mark is None or mark.epochs != total.epochs or mark.interval >= total.interval:
             self._set_mark(outcome, total)
             return outcome
@@ -230,7 +244,7 @@ class Check:
     def _under_way(self, outcome: Outcome, total: Sum) -> int:
         measure = outcome.measure
         if measure and outcome.figures.measured and not outcome.figures.counts_only:
-            return measure.slipped + measure.masked_slips
+            return measure.slipped + measure.masked_slips + outcome.doubt
         seconds = max(outcome.lag, self._spec.margin)
         steady = total.packets * seconds / self._spec.interval
         return min(round(_BURSTS * max(steady, *total.trailing)), MOST_PACKETS)

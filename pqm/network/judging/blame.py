@@ -108,14 +108,14 @@ class Blame:
         if not whole.figures.measured:
             return False
         explained = self._credit.pop(key)
-        rest = whole.differing - explained / _MOST
+        rest = whole.differing - explained / _MOST - whole.doubt
         if not whole.faulty or (explained and rest < whole.figures.threshold):
             return False
         others = [piece for piece in pieces if not piece[1].faulty and piece[1].measure]
-        admitted = sum(outcome.differing for _, outcome in others)
+        admitted = sum(_admitted(piece) for piece in others)
         if not admitted or explained + admitted < _MOST * whole.differing:
             return True
-        check, largest = max(others, key=lambda piece: piece[1].differing)
+        check, largest = max(others, key=_admitted)
         assert largest.measure
         figures = check.threshold.figures(Status.FAULTY, largest.measure.sent, largest.measure)
         largest.figures, largest.why = replace(figures, reason=part_of(whole.figures)), ""
@@ -143,6 +143,10 @@ class Blame:
             return around is not None, -figures.differing, own.measured, -figures.sent
 
         return sorted([n for n in self._inner if not is_cleared(n)] or self._inner, key=rank)
+
+
+def _admitted(piece: _Piece) -> int:
+    return max(piece[1].differing, piece[1].unproven)
 
 
 def _keep(

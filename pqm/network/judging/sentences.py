@@ -21,6 +21,7 @@ _AGENT = {
 }
 _OPEN = {
     check.SKEWED: "{0} is not measured: the clocks are too far apart for so short an interval",
+    check.ALIKE: "{0} differs by packets whose headers are alike, which may only be under way",
     check.UNSETTLED: "{0} lacks packets that may only be late; the next interval will tell",
 }
 

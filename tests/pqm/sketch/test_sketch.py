@@ -89,7 +89,10 @@ def test_the_estimate_is_unbiased_and_within_its_stated_variance(bins, packets):
     assert np.var(ratios) <= 1.12 * VARIANCE_FACTOR / bins
 
 
-@pytest.mark.parametrize(("alike", "copies", "others"), [(1, 200, 0), (20, 50, 500), (90, 2, 0)])
+@pytest.mark.parametrize(
+    ("alike", "copies", "others"),
+    [(1, 200, 0), (1, 100_000, 0), (20, 50, 500), (90, 2, 0), (1500, 4, 0)],
+)
 def test_repeats_count_linearly(alike, copies, others):
     random = np.random.default_rng(3)
     lost = np.append(np.repeat(tokens(random, alike), copies), tokens(random, others))
