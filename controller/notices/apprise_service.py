@@ -15,9 +15,12 @@ from urllib.parse import urlencode
 
 import apprise
 from apprise.logger import NotifyLogEntry
+from apprise.plugins.jira import JIRA_API_LOOKUP, NotifyJira
+from apprise.plugins.splunk import NotifySplunk
 
 from controller.notices.destination import TIMEOUT, Destination
 from controller.notices.notice import Failure, Notice
+from controller.notices.pagers import close_alert
 from pqm.errors import InputError
 
 _HTTP_STATUS = re.compile(r"\berror=(\d{3})\b")
@@ -39,9 +42,16 @@ class AppriseService(Destination):
             raise InputError(
                 "Apprise cannot use this URL. Check its form at https://appriseit.com/services/"
             )
-        self.resolves = {"dedup", "action"} <= set(service.template_args)
+        self._key_options = _key_options(service)
+        self.resolves = bool(self._key_options)
+        self._jira = service if isinstance(service, NotifyJira) else None
 
     async def send(self, notice: Notice) -> Failure | None:
+        if self._jira is not None and notice.closed:
+            # Apprise would close the alert by the id of the request that made it, which is not the
+            # alert's id. Where it has not stored that id, it sends nothing and reports success.
+            alerts = JIRA_API_LOOKUP[str(self._jira.region_name)]
+            return await close_alert(alerts, self._jira.apikey, notice.key(self.name), notice.text)
         # Not in asyncio's pool: a service that hangs must hold up neither the history's
         # transactions, which run there, nor the controller's exit.
         outcome: Future[Failure | None] = Future()
@@ -52,13 +62,22 @@ class AppriseService(Destination):
         except TimeoutError:  # an email takes several answers
             return Failure(f"no answer in {2 * TIMEOUT:g} s")
 
-    def _send(self, notice: Notice) -> Failure | None:
+    def _service_for(self, notice: Notice) -> apprise.NotifyBase | None:
+        """A pager's URL gets the incident's key, in place of any that it had."""
         url = self._url
         if self.resolves:
-            url += "&" if "?" in url else "?"
-            url += urlencode({"dedup": notice.key(self.name), "action": "map"})
+            options = dict.fromkeys(self._key_options, notice.key(self.name))
+            if "dedup" in options:
+                options["action"] = "map"
+            url += ("&" if "?" in url else "?") + urlencode(options)
+        service = apprise.Apprise.instantiate(url, asset=_ASSET)
+        if notice.closed and isinstance(service, NotifySplunk):
+            service.action = "recovery"  # the URL's own action is for the opening
+        return service
+
+    def _send(self, notice: Notice) -> Failure | None:
         services = apprise.Apprise(asset=_ASSET)
-        services.add(apprise.Apprise.instantiate(url, asset=_ASSET) or [])
+        services.add(self._service_for(notice) or [])
         result = services.notify(
             notice.text,
             notice.title,
@@ -67,6 +86,18 @@ class AppriseService(Destination):
             log_level=logging.DEBUG,
         )
         return None if result else _failure(result.logs())
+
+
+def _key_options(service: apprise.NotifyBase) -> tuple[str, ...]:
+    """The options of its URL that tie a closing to its opening. Only a pager has any."""
+    if isinstance(service, NotifySplunk):
+        return ("entity_id",)
+    if isinstance(service, NotifyJira):
+        return ("alias",)
+    options = service.template_args
+    if "dedup" in options and "action" in options:
+        return "dedup", str(options["dedup"].get("alias_of", "dedup"))
+    return ()
 
 
 def _failure(lines: Iterable[NotifyLogEntry]) -> Failure:

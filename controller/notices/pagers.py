@@ -1,12 +1,11 @@
-"""PagerDuty, Opsgenie and Alertmanager, each through its own API.
+"""PagerDuty and Opsgenie, each through its own API.
 
-Apprise does not serve for these. It has no Alertmanager. It closes an Opsgenie alert by the id of
-the request that made it, which is not the alert's id. For PagerDuty it demands an account's API
-key, which the Events API does not need, and it sends nowhere but to PagerDuty's own hosts.
+Apprise does not serve for these. It closes an Opsgenie alert by the id of the request that made it,
+which is not the alert's id. For PagerDuty it demands an account's API key, which the Events API
+does not need, and it sends nowhere but to PagerDuty's own hosts.
 """
 
 import re
-import time
 from collections.abc import Mapping
 from urllib.parse import parse_qsl, quote, unquote, urlsplit
 
@@ -50,70 +49,37 @@ class PagerDuty(Destination):
 
 
 class Opsgenie(Destination):
-    """The Alert API, version 2."""
+    """The Alert API, version 2, which Jira Service Management has too."""
 
     resolves = True
 
     def __init__(self, name: str, url: str) -> None:
         super().__init__(name)
-        self._login = f"GenieKey {_key(url, 'opsgenie://API_KEY')}"
+        self._key = _key(url, "opsgenie://API_KEY")
         options = _options(url, priority=("P3", "P1", "P2", "P4", "P5"))
         self._priority = options["priority"]
         self._url = _api(options, "api", "opsgenie.com") + "/v2/alerts"
 
     async def send(self, notice: Notice) -> Failure | None:
-        alias, text = notice.key(self.name), _shortened(notice.text, 15_000)
+        alias = notice.key(self.name)
         if notice.closed:
-            url = f"{self._url}/{quote(alias, safe='')}/close?identifierType=alias"
-            return await post(
-                url, encode({"source": "pqm", "note": text}), Authorization=self._login
-            )
+            return await close_alert(self._url, self._key, alias, notice.text)
         alert = {
             "message": _shortened(notice.title, 130),
             "alias": alias,
-            "description": text,
+            "description": _shortened(notice.text, 15_000),
             "entity": _shortened(notice.place, 512),
             "priority": self._priority,
             "source": "pqm",
         }
-        return await post(self._url, encode(alert), Authorization=self._login)
+        return await post(self._url, encode(alert), Authorization=f"GenieKey {self._key}")
 
 
-class Alertmanager(Destination):
-    """Its API, version 2. It keeps alerts only in memory, so they are sent again and again.
-
-    The labels are an alert's identity. So they hold nothing that may change while an incident is
-    open, as its place and kind may.
-    """
-
-    resolves = True
-    repeat = 60.0  # as Prometheus does
-    _LIFETIME = 3600.0  # so that an upgrade of the controller resolves nothing
-
-    def __init__(self, name: str, url: str) -> None:
-        super().__init__(name)
-        parts = urlsplit(url)
-        scheme = "https" if parts.scheme == "alertmanagers" else "http"
-        self._url = f"{scheme}://{parts.netloc}{parts.path.rstrip('/')}/api/v2/alerts"
-        try:
-            http_url(self._url)
-        except InputError:
-            raise InputError("must be like alertmanager://HOST:9093") from None
-        self._labels = {"alertname": "PqmIncident", "severity": "critical"}
-        self._labels |= dict(parse_qsl(parts.query))
-        if not all(re.fullmatch(r"[a-zA-Z_]\w*", label, re.ASCII) for label in self._labels):
-            raise InputError("a label's name may hold only letters, digits and _")
-
-    async def send(self, notice: Notice) -> Failure | None:
-        now = time.time()
-        alert = {
-            "labels": self._labels | {"incident": str(notice.incident["id"])},
-            "annotations": {label.lower(): fact for label, fact in notice.facts.items()}
-            | {"summary": notice.incident["summary"], "description": notice.text},
-            "startsAt": utc(min(notice.incident["start"], now)),  # a router's clock may be ahead
-            "endsAt": utc(now if notice.closed else now + self._LIFETIME),
-        }
-        return await post(self._url, encode([alert]))
+async def close_alert(alerts: str, key: str, alias: str, note: str) -> Failure | None:
+    """Through Opsgenie's API, whose alerts are at the URL `alerts`."""
+    url = f"{alerts}/{quote(alias, safe='')}/close?identifierType=alias"
+    closing = {"source": "pqm", "note": _shortened(note, 15_000)}
+    return await post(url, encode(closing), Authorization=f"GenieKey {key}")
 
 
 def _key(url: str, form: str) -> str:

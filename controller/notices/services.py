@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 
+from controller.notices.alertmanager import Alertmanager
 from controller.notices.destination import Destination
-from controller.notices.pagers import Alertmanager, Opsgenie, PagerDuty
+from controller.notices.pagers import Opsgenie, PagerDuty
 from controller.notices.webhook import Webhook
 from pqm.config.controller import WEBHOOK, ControllerConfig
 from pqm.errors import InputError

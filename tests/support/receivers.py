@@ -19,6 +19,8 @@ SECRET = "Hunter2" + "x" * 25
 class Receiver(ThreadingHTTPServer):
     """Takes any JSON. `statuses` are answered first, whatever is asked."""
 
+    success = b"ok"
+
     def __init__(self, *statuses):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.address = f"127.0.0.1:{self.server_port}"
@@ -51,7 +53,7 @@ class _Handler(BaseHTTPRequestHandler):
             server.accepted.append(body)
         self.send_response(status)
         self.end_headers()
-        self.wfile.write(b"ok" if status < 300 else b"no")
+        self.wfile.write(server.success if status < 300 else b"no")
 
     def log_message(self, *_):
         pass
@@ -78,6 +80,8 @@ class PagerDuty(Receiver):
 
 
 class Opsgenie(Receiver):
+    alerts = "/v2/alerts"
+
     @property
     def url(self):
         return f"opsgenie://{SECRET}?api=http://{self.address}"
@@ -85,15 +89,37 @@ class Opsgenie(Receiver):
     def answer(self, path, headers, body):
         if headers["Authorization"] != f"GenieKey {SECRET}":
             return 401
-        if closing := re.fullmatch(r"/v2/alerts/([^/]+)/close\?identifierType=alias", path):
+        if closing := re.fullmatch(rf"{self.alerts}/([^/]+)/close\?identifierType=alias", path):
             self.open.pop(unquote(closing[1]), None)
             return 202
-        assert path == "/v2/alerts" and re.fullmatch("P[1-5]", body["priority"])
+        assert path == self.alerts and re.fullmatch("P[1-5]", body["priority"])
         limits = {"message": 130, "alias": 512, "description": 15_000, "entity": 512}
-        if any(len(body[field]) > limit for field, limit in limits.items()):
+        if any(len(body.get(field, "")) > limit for field, limit in limits.items()):
             return 422
         self.open[body["alias"]] = body
         return 202
+
+
+class Jira(Opsgenie):
+    """Jira Service Management. Its host is not in Apprise's URL, so a test must set that."""
+
+    alerts = "/jsm/ops/integration/v2/alerts"
+    success = b'{"result": "Request will be processed", "requestId": "43a29c5c"}'
+    url = f"jira://{SECRET}/#network"
+
+
+class Splunk(Receiver):
+    """Splunk On-Call's REST endpoint. A test must set its host too."""
+
+    url = f"splunk://network@{SECRET}"
+
+    def answer(self, path, headers, body):
+        assert path == f"/{SECRET}/network"
+        if body["message_type"] == "RECOVERY":
+            self.open.pop(body["entity_id"], None)
+        elif body["message_type"] in ("CRITICAL", "WARNING"):
+            self.open[body["entity_id"]] = body
+        return 200
 
 
 class Alertmanager(Receiver):

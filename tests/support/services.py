@@ -1,4 +1,4 @@
-"""Real Mosquitto and PostgreSQL servers, on free loopback ports, in folders of their own.
+"""Real Mosquitto, PostgreSQL and Alertmanager, on free loopback ports, in folders of their own.
 
 with Mosquitto(logins=out / "broker") as broker:   # broker.url, .port, .kill(), .start()
 with Postgres() as server:                         # server.new_database() -> URL
@@ -7,6 +7,7 @@ with Postgres() as server:                         # server.new_database() -> UR
 import datetime
 import ipaddress
 import itertools
+import json
 import os
 import pwd
 import random
@@ -16,6 +17,7 @@ import socket
 import subprocess
 import tempfile
 import time
+import urllib.request
 from pathlib import Path
 
 from tests.support import needs
@@ -200,3 +202,26 @@ class Postgres(_Server):
         with psycopg.connect(f"{server}/postgres", autocommit=True) as connection:
             connection.execute(f"CREATE DATABASE {name}")
         return f"{server}/{name}"
+
+
+class Alertmanager(_Server):
+    """It posts each alert to `webhook` when that fires, and when it is resolved."""
+
+    def __init__(self, webhook):
+        self.program = needs.program("prometheus-alertmanager")
+        super().__init__()
+        self.webhook, self.address = webhook, f"127.0.0.1:{self.port}"
+
+    def prepare(self):
+        route = {"receiver": "r", "group_by": ["..."], "group_wait": "0s", "group_interval": "50ms"}
+        receiver = {"name": "r", "webhook_configs": [{"url": self.webhook}]}
+        file = self.folder / "alertmanager.yml"
+        file.write_text(json.dumps({"route": route, "receivers": [receiver]}))
+        files = f"--config.file={file}", f"--storage.path={self.folder}"
+        ports = f"--web.listen-address={self.address}", "--cluster.listen-address="
+        return [self.program, *files, *ports]
+
+    def firing(self):
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(f"http://{self.address}/api/v2/alerts") as answer:
+            return json.load(answer)

@@ -6,62 +6,32 @@ import socket
 import ssl
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from types import SimpleNamespace
 from uuid import UUID
 
 import pytest
+from apprise.plugins.jira import JIRA_API_LOOKUP
+from apprise.plugins.signl4 import NotifySIGNL4
 from apprise.plugins.slack import NotifySlack
+from apprise.plugins.splunk import NotifySplunk
 
 from controller.cli import main
-from controller.history.model.incident import Incident, Part
-from controller.history.model.values import Change
-from controller.history.notice_queue import notice_body
 from controller.notices import destination, webhook
-from controller.notices.notice import Failure, Notice
-from controller.notices.services import destinations_of
+from controller.notices.notice import Failure
 from pqm.errors import InputError
-from pqm.protocol.drops import LossCause
+from tests.controller.notices.sending import destination_at, send
 from tests.support.controllers import Site
 from tests.support.receivers import (
     SECRET,
     Alertmanager,
+    Jira,
     MailServer,
     Opsgenie,
     PagerDuty,
     Receiver,
     Slack,
+    Splunk,
 )
 from tests.support.services import make_certificates
-
-
-def notice(event="opened", number=12, link=("core", "dc")):
-    incident = Incident(
-        id=number,
-        path="west",
-        points=link,
-        link=link,
-        start=1.7e9,
-        last_fault=1.7e9 + 10,
-        end=1.7e9 + 10 if event == "closed" else None,
-        ending="the link is ok again",
-        kinds=(("drop", 1),),
-        parts=(Part("west", link),),
-        sent=1000,
-        missing=96,
-        causes=(LossCause(link[0], "firewall", 96),),
-    )
-    return Notice(notice_body(Change(event, incident)))
-
-
-def destination_at(url):
-    hook = url.startswith("http://")
-    config = SimpleNamespace(file="c.toml", webhook=hook and url, notify={} if hook else {"x": url})
-    (found,) = destinations_of(config).values()
-    return found
-
-
-def send(url, *arguments, **options):
-    return asyncio.run(destination_at(url).send(notice(*arguments, **options)))
 
 
 @pytest.fixture
@@ -70,6 +40,11 @@ def start(monkeypatch):
         service = stack.enter_context(kind(*statuses))
         if kind is Slack:
             monkeypatch.setattr(NotifySlack, "webhook_url", f"http://{service.address}/services")
+        if kind is Splunk:
+            url = f"http://{service.address}/{{apikey}}/{{routing_key}}"
+            monkeypatch.setattr(NotifySplunk, "notify_url", url)
+        if kind is Jira:
+            monkeypatch.setitem(JIRA_API_LOOKUP, "us", f"http://{service.address}{Jira.alerts}")
         return service
 
     monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -77,7 +52,7 @@ def start(monkeypatch):
         yield start
 
 
-@pytest.mark.parametrize("kind", [PagerDuty, Opsgenie, Alertmanager])
+@pytest.mark.parametrize("kind", [PagerDuty, Opsgenie, Alertmanager, Jira, Splunk])
 def test_a_closing_resolves_its_own_alert_though_the_incident_moved(kind, start):
     service = start(kind)
     assert send(service.url, number=13, link=("é" * 200, "ü" * 200)) is None
@@ -88,6 +63,38 @@ def test_a_closing_resolves_its_own_alert_though_the_incident_moved(kind, start)
     assert "The firewall on core dropped 96 of 1,000 packets (9.6%) on core → dc" in alert
     assert "filter on core (96 packets" in alert
     assert "On core, run: nft" in alert
+
+
+@pytest.mark.parametrize(
+    ("kind", "url"),
+    [
+        (Splunk, "victorops://network@{}/one-for-all"),
+        (Splunk, "splunk://network@{}?entity_id=one-for-all&action=warning"),
+        (Splunk, "https://alert.victorops.com/integrations/generic/20131114/alert/{}/network"),
+        (Jira, "jira://{}?alias=one-for-all&entity=pqm&action=new"),
+        (Jira, "opsgenie://{}?api=http://{}/jsm/ops/integration"),
+    ],
+)
+def test_every_form_of_a_pagers_url_gives_each_incident_its_own_alert(kind, url, start):
+    service = start(kind)
+    url = url.format(SECRET, service.address)
+    assert [send(url), send(url, number=13), send(url, name="y"), send(url, "closed")] == [None] * 4
+    assert set(service.open) == {"pqm-x-13", "pqm-y-12"}
+    assert destination_at(url).resolves
+
+
+def test_jira_keeps_the_urls_team_and_a_closing_that_fails_is_a_failure(start):
+    jira = start(Jira, 0, 503, 403)
+    assert send(jira.url) is None
+    assert jira.open["pqm-x-12"]["responders"] == [{"type": "team", "name": "network"}]
+    assert [send(jira.url, "closed") for _ in range(2)] == [*map(Failure.of_http, (503, 403))]
+
+
+def test_a_key_in_the_url_under_another_name_gives_way_to_the_incidents(start, monkeypatch):
+    service = start(Receiver)
+    monkeypatch.setattr(NotifySIGNL4, "notify_url", f"http://{service.address}/{{secret}}")
+    send(f"signl4://{SECRET}?external_id=one-for-all")
+    assert service.accepted[0]["X-S4-ExternalID"] == "pqm-x-12"
 
 
 def test_another_pager_of_apprises_gets_one_key_for_both_notices(start):
@@ -119,7 +126,9 @@ def test_an_email_tells_of_the_opening_and_the_closing(start):
     assert closing["Subject"].startswith("pqm incident 12 closed: The firewall on core")
 
 
-@pytest.mark.parametrize("kind", [Receiver, PagerDuty, Opsgenie, Alertmanager, Slack, MailServer])
+@pytest.mark.parametrize(
+    "kind", [Receiver, PagerDuty, Opsgenie, Alertmanager, Jira, Splunk, Slack, MailServer]
+)
 def test_a_refusal_is_told_from_a_passing_fault(kind, start):
     refusals, passing = (400, 403, 404, 410), (408, 429, 500, 503)
     if kind is MailServer:
