@@ -44,7 +44,7 @@ dist: .venv/.dev
 
 packages: export PATH := $(CURDIR)/build/tools/bin:$(PATH)
 packages: build/tools/.ready
-	@.ci/system-packages packages
+	@.ci/system-packages packages $(PROCESSORS)
 	rm -rf dist
 	uv build --quiet --python build/tools --sdist --no-create-gitignore
 	for processor in $(PROCESSORS); do \

@@ -11,7 +11,7 @@ description: |
   $SUMMARY
   pqm is a path-quality monitor. It names the link or router that drops, alters
   or injects packets, and whose traffic suffered.
-depends: [$PYTHON, "libc6 (>= $GLIBC)", libstdc++6, passwd]
+depends: [$PYTHON, "libc6 (>= $GLIBC)", libstdc++6, passwd, procps]
 recommends: [ca-certificates]
 contents:
   - {src: env, dst: /usr/lib/$PACKAGE, type: tree}
