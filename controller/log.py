@@ -14,6 +14,7 @@ import msgspec
 from controller.history.documents import gap_document, incident_document, verdict_document
 from controller.history.model.stored_verdict import stored_verdict
 from controller.history.model.values import Change, Entry, Event
+from controller.names import NO_NAMES
 from pqm.errors import Refused
 from pqm.network.judging import sentences
 from pqm.network.spec import NAME as NETWORK
@@ -36,6 +37,7 @@ def _to_standard_output(line: bytes) -> None:
 class Log:
     def __init__(self, as_json: bool, write: Callable[[bytes], None] = _to_standard_output) -> None:
         self.as_json = as_json
+        self.names = NO_NAMES
         self._write = write
 
     def event(self, event: str, text: str, level: str = INFO, **fields: Any) -> None:
@@ -49,12 +51,16 @@ class Log:
         line = _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
         self._write(f"{stamp} {level.upper():7} {line}\n".encode())
 
+    def _named(self, event: str, text: str, level: str = INFO, **fields: Any) -> None:
+        """An event that may tell of addresses in the traffic."""
+        self.event(event, self.names.in_text(text), level, **self.names.in_json(fields))
+
     def verdict(self, entry: Entry) -> None:
         verdict = entry.verdict
         if gap := entry.gap:
             text = f"{verdict.path}: {gap.sentence}"
             self.event("gap", text, WARNING, path=verdict.path, **gap_document(gap))
-        self.event(
+        self._named(
             "verdict",
             f"{verdict.path} #{verdict.interval} {verdict.status}: {verdict.reason}",
             WARNING if verdict.status is Status.FAULTY else INFO,
@@ -63,8 +69,8 @@ class Log:
 
     def network(self, verdict: NetworkVerdict, addresses: Iterable[tuple[str, str]]) -> None:
         for node, text in addresses:
-            self.event("addresses", f"{NETWORK}: {text}", node=node)
-        self.event(
+            self._named("addresses", f"{NETWORK}: {text}", node=node)
+        self._named(
             "network",
             f"{NETWORK} #{verdict.interval} {verdict.status}: {verdict.reason}",
             WARNING if verdict.status is Status.FAULTY else INFO,
@@ -85,15 +91,15 @@ class Log:
             self.event(
                 "incident",
                 f"{incident.where}: incident {incident.id} {change.event}: "
-                f"{incident.sentence}{ending}",
+                f"{self.names.in_text(incident.sentence)}{ending}",
                 ERROR if change.event == "opened" and not incident.silenced else INFO,
                 change=change.event,
-                incident=incident_document(incident),
+                incident=self.names.in_json(incident_document(incident)),
             )
 
     def traffic(self, event: Event) -> None:
         where = {"path": event.path, "point": event.point or None, "to_path": event.to_path or None}
-        self.event(event.kind, f"{event.path}: {event.text}", INFO, **where)
+        self._named(event.kind, f"{event.path}: {event.text}", INFO, **where)
 
 
 def _verdict_fields(entry: Entry) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from controller.history.store import History
 from controller.ingest.processor import ReportProcessor
 from controller.log import ERROR, WARNING, Log
 from controller.metrics import ControllerMetrics
+from controller.names import Names
 from controller.notices.delivery import NoticeSender
 from controller.settings import ControllerSettings, load_settings, needing_restart
 from controller.web.server import WebServer
@@ -67,6 +68,7 @@ def _open_history(settings: ControllerSettings, log: Log) -> History:
 class _Service:
     def __init__(self, settings: ControllerSettings, history: History, log: Log) -> None:
         self._history, self._log = history, log
+        self._use_names(settings)
         self._metrics = ControllerMetrics(history.database)
         broker = settings.config.broker
         self._broker = None if isinstance(broker, Broker) else BrokerServer(broker.listen, settings)
@@ -80,7 +82,12 @@ class _Service:
         if dashboard := settings.config.dashboard:
             asked = self._problems, self._processor.joining.proposal
             self._web = WebServer(
-                history.database, self._metrics, *dashboard, settings.token, *asked
+                history.database,
+                self._metrics,
+                *dashboard,
+                settings.token,
+                *asked,
+                names=lambda: self._names,
             )
         self._stop, self._reload = asyncio.Event(), asyncio.Event()
 
@@ -115,6 +122,9 @@ class _Service:
                 await asyncio.wait_for(self._processor.client.drained(), 1)
             for task in (*finishing, *others):
                 task.cancel()
+
+    def _use_names(self, settings: ControllerSettings) -> None:
+        self._names = self._log.names = self._history.notices.names = Names(settings.config.names)
 
     def _login(self, settings: ControllerSettings) -> Login:
         if settings.login:
@@ -161,6 +171,7 @@ class _Service:
         if settings.config.log != self._processor.settings.config.log:
             self._log.as_json = settings.config.log == "json"
         self._processor.settings = settings
+        self._use_names(settings)
         self._processor.client.login = self._login(settings)
         self._delivery.apply(settings.destinations)
         if self._broker:

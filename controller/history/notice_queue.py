@@ -9,6 +9,7 @@ from controller.history.db.database import Database
 from controller.history.db.schema import outbox
 from controller.history.documents import incident_document
 from controller.history.model.values import Change, QueuedNotice
+from controller.names import NO_NAMES, Names
 from pqm.config.controller import WEBHOOK
 
 LIMIT = 100_000  # notices; past it the oldest go
@@ -18,11 +19,16 @@ class NoticeQueue:
     def __init__(self, database: Database, destinations: tuple[str, ...] = ()) -> None:
         self._database = database
         self.destinations = destinations  # for which changes are queued
+        self.names = NO_NAMES
 
     def add(self, connection: sa.Connection, changes: Sequence[Change], now: float) -> None:
         """Within the changes' own transaction. Updates and silenced incidents are not told."""
         rows = [
-            {"incident_id": change.incident.id, "destination": name, "body": notice_body(change)}
+            {
+                "incident_id": change.incident.id,
+                "destination": name,
+                "body": notice_body(change, self.names),
+            }
             for change in changes
             if change.event != "updated" and not change.incident.silenced
             for name in self.destinations
@@ -80,15 +86,18 @@ class NoticeQueue:
             return {row[0]: row[1] for row in connection.execute(counts)}
 
 
-def notice_body(change: Change) -> bytes:
+def notice_body(change: Change, names: Names = NO_NAMES) -> bytes:
+    """Services show its sentences to people as they are, so the names go into those too."""
     incident = change.incident
+    document = names.in_json(incident_document(incident))
+    document |= {key: names.in_text(document[key]) for key in ("summary", "flows_summary")}
     return msgspec.json.encode(
         {
             "version": 1,
             "id": f"{incident.id}-{change.event}",
             "event": change.event,
             "text": f"Incident {incident.id} {change.event} on {incident.where}: "
-            f"{incident.sentence}",
-            "incident": incident_document(incident),
+            f"{document['summary']}",
+            "incident": document,
         }
     )

@@ -91,7 +91,7 @@ class NoticeSender:
         reader = HistoryReader(self._history.database)
         for incident in await asyncio.to_thread(reader.incidents, open=True, limit=_MOST_REPEATED):
             if not incident.silenced and (destination.name, incident.id) not in self._refused:
-                notice = Notice(notice_body(Change("opened", incident)))
+                notice = Notice(notice_body(Change("opened", incident), self._queue.names))
                 failure = await destination.send(notice)
                 self._report(destination, notice, failure, expired=False)
                 if failure or self._stopping:

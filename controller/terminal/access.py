@@ -15,6 +15,7 @@ from rich.text import Text
 
 from controller.history.db.database import Database
 from controller.history.db.migrate import require_current
+from controller.names import Names
 from pqm.config.controller import load_controller
 
 _UNWRAPPED = 2000  # columns, so that each row stays one line for grep
@@ -36,6 +37,10 @@ def opened(file: Path) -> Iterator[Database]:
     with closing(Database(load_controller(file).database)) as database:
         require_current(database)
         yield database
+
+
+def names_in(file: Path) -> Names:
+    return Names(load_controller(file).names)
 
 
 def new_console() -> Console:

@@ -11,7 +11,8 @@ from controller.history.documents import incident_document
 from controller.history.model.incident import Incident
 from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
-from controller.terminal.access import local_time, new_table, opened, print_json, show
+from controller.names import Names
+from controller.terminal.access import local_time, names_in, new_table, opened, print_json, show
 from controller.web import wording
 from pqm import formatting
 from pqm.config.parse.table import suggestion
@@ -25,20 +26,27 @@ _FLOWS_SHOWN = 20
 def list_incidents(
     file: Path, path: str | None, only_open: bool, limit: int, as_json: bool
 ) -> None:
+    names = names_in(file)
     with opened(file) as database:
         reader = HistoryReader(database)
         if path is not None and reader.path(path, time.time()) is None:
-            names = [status.name for status in reader.paths(time.time())]
-            raise InputError(f"no path is named {path!r}. {suggestion(path, names)}")
+            known = [status.name for status in reader.paths(time.time())]
+            raise InputError(f"no path is named {path!r}. {suggestion(path, known)}")
         incidents = reader.incidents(path=path, open=only_open or None, limit=limit)
         total = reader.count_incidents(path=path, open=only_open or None)
     if as_json:
-        print_json([incident_document(incident) for incident in incidents])
+        print_json(names.in_json([incident_document(incident) for incident in incidents]))
     elif not incidents:
         print("No open incidents." if only_open else "No incidents.")
     else:
         rows = (
-            (str(each.id), _state(each), local_time(each.start), each.where, each.sentence)
+            (
+                str(each.id),
+                _state(each),
+                local_time(each.start),
+                each.where,
+                names.in_text(each.sentence),
+            )
             for each in incidents
         )
         show(new_table(("ID", "STATE", "START", "PATH", "WHAT"), rows))
@@ -47,6 +55,7 @@ def list_incidents(
 
 
 def show_incident(file: Path, number: int, as_json: bool) -> None:
+    names = names_in(file)
     with opened(file) as database:
         reader = HistoryReader(database)
         if (with_flows := reader.incident(number)) is None:
@@ -56,17 +65,21 @@ def show_incident(file: Path, number: int, as_json: bool) -> None:
     if as_json:
         similar = [incident_document(other) | {"likeness": share} for other, share in alike]
         listed = [asdict(flow) for flow in flows]
-        print_json(incident_document(incident) | {"flows": listed, "similar": similar})
+        print_json(
+            names.in_json(incident_document(incident) | {"flows": listed, "similar": similar})
+        )
         return
-    show(Text(f"Incident {number}: {incident.sentence}", "bold"))
-    for label, fact in _facts(incident):
+    show(Text(f"Incident {number}: {names.in_text(incident.sentence)}", "bold"))
+    for label, fact in _facts(incident, names):
         show(Text.assemble((f"  {label:9}", "dim"), fact))
     if flows:
-        show("", new_table(("MISSING", "SENT", "PROTOCOL", "FLOW"), _flow_rows(flows)))
+        show("", new_table(("MISSING", "SENT", "PROTOCOL", "FLOW"), _flow_rows(flows, names)))
     if len(flows) > _FLOWS_SHOWN:
         show(f"and {len(flows) - _FLOWS_SHOWN:,} more, which --json lists")
     if alike:
-        rows = ((str(o.id), f"{share:.0%}", o.where, o.sentence) for o, share in alike)
+        rows = (
+            (str(o.id), f"{share:.0%}", o.where, names.in_text(o.sentence)) for o, share in alike
+        )
         show("", new_table(("SIMILAR", "LIKENESS", "PATH", "WHAT"), rows))
 
 
@@ -77,7 +90,7 @@ def _state(incident: Incident) -> Text:
     return Text(f"lasted {wording.duration(incident.end - incident.start)}{note}")
 
 
-def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
+def _facts(incident: Incident, names: Names) -> Iterator[tuple[str, str | Text]]:
     if incident.path:
         yield "Path", f"{incident.path} ({' → '.join(incident.points)})"
     if incident.suspect_nodes:
@@ -91,11 +104,11 @@ def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
     yield "Kind", f"{incident.kind}. {wording.KINDS[incident.kind].meaning}"
     if incident.intervals:
         if not incident.about_an_agent:
-            yield "Latest", incident.reason
+            yield "Latest", names.in_text(incident.reason)
         yield "Faulty", formatting.count(incident.intervals, "interval")
     for finding in incident.findings:
         times = " to ".join(local_time(t) for t in (finding.start, finding.end) if t is not None)
-        yield "Finding", f"{times}: {finding.text}" if times else finding.text
+        yield "Finding", names.in_text(f"{times}: {finding.text}" if times else finding.text)
     for cause in incident.told_causes:
         words = f"{cause.node} dropped {formatting.count(cause.packets, 'packet')}: {cause.detail}"
         yield "Expected" if cause.expected else "Cause", words
@@ -110,10 +123,10 @@ def _facts(incident: Incident) -> Iterator[tuple[str, str | Text]]:
         yield "Advice", f"{words}: {line}"
     if incident.suspects:
         yield "Suspect", ", ".join(" → ".join(link) for link in incident.suspects)
-    yield "Flows", f"{wording.victims(incident)} {wording.victims_when(incident)}"
+    yield "Flows", f"{names.in_text(wording.victims(incident))} {wording.victims_when(incident)}"
 
 
-def _flow_rows(flows: Sequence[FlowLoss]) -> Iterator[tuple[str, ...]]:
+def _flow_rows(flows: Sequence[FlowLoss], names: Names) -> Iterator[tuple[str, ...]]:
     for flow in flows[:_FLOWS_SHOWN]:
         counts = f"{flow.missing:,}", f"{flow.sent:,}"
-        yield *counts, formatting.protocol(flow.proto), flow.name
+        yield *counts, formatting.protocol(flow.proto), names.in_text(flow.name)

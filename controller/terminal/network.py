@@ -4,6 +4,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from controller.history.network_reader import NetworkStatus
+from controller.names import Names
 from controller.terminal.access import new_table
 from controller.web.network.place_status import PlaceStatus, statuses_of
 from controller.web.wording import brief, duration
@@ -13,14 +14,16 @@ from pqm.protocol.verdict import Status
 
 
 def network_view(
-    network: NetworkStatus, styles: dict[str, str], now: float, most: int
+    network: NetworkStatus, styles: dict[str, str], now: float, most: int, names: Names
 ) -> RenderableType:
     state = network.state
     size = f"{count(len(state.nodes), 'router')}, {count(len(state.links), 'link')}"
     status = (network.status, styles[network.status])
-    lines = [Text.assemble(f"Network ({size}): ", status, f": {network.reason}")]
+    lines = [Text.assemble(f"Network ({size}): ", status, f": {names.in_text(network.reason)}")]
     lines += [
-        Text(f"incident {each.id}, for {duration(now - each.start)}: {each.sentence}")
+        Text(
+            f"incident {each.id}, for {duration(now - each.start)}: {names.in_text(each.sentence)}"
+        )
         for each in network.incidents
     ]
     if network.current is None:
@@ -30,7 +33,8 @@ def network_view(
     listed = sorted(statuses_of(network), key=lambda status: status.rank)
     listed = [s for s in listed if s.place.kind is PlaceKind.ROUTER or s.shade != Status.OK]
     rows = (
-        (brief(s.place.label), Text(_word(s), styles[s.shade]), _latest(s)) for s in listed[:most]
+        (brief(s.place.label), Text(_word(s), styles[s.shade]), names.in_text(_latest(s)))
+        for s in listed[:most]
     )
     more = [Text(f"and {len(listed) - most:,} more")] if len(listed) > most else []
     return Group(*lines, new_table(("ROUTER OR WIRE", "STATUS", "LATEST INTERVAL"), rows), *more)

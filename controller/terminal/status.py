@@ -13,7 +13,8 @@ from controller.history.documents import path_document
 from controller.history.model.path_status import STALE, STATUSES, WAITING, PathStatus
 from controller.history.network_reader import NetworkReader
 from controller.history.reader import HistoryReader
-from controller.terminal.access import new_console, new_table, opened, print_json, show
+from controller.names import Names
+from controller.terminal.access import names_in, new_console, new_table, opened, print_json, show
 from controller.terminal.network import network_view
 from controller.terminal.nodes import nodes_view, standings
 from controller.web.wording import duration
@@ -34,21 +35,21 @@ _ARROWS = {Status.FAULTY: " ─✗─ ", Status.INCONCLUSIVE: " ─?─ ", Statu
 
 def show_status(file: Path, as_json: bool, watch: bool, with_nodes: bool = False) -> None:
     console, joining = new_console(), file if with_nodes else None
+    names = names_in(file)
     with opened(file) as database:
         reader = HistoryReader(database)
         if watch and console.is_terminal and not as_json:
             with Live(console=console, screen=True, auto_refresh=False) as live:
                 while True:
-                    live.update(
-                        _with_nodes(joining, _live_view(database, console.height)), refresh=True
-                    )
+                    view = _live_view(database, console.height, names)
+                    live.update(_with_nodes(joining, view), refresh=True)
                     time.sleep(_WATCH_SECONDS)
         while True:
             statuses = reader.paths(time.time())
             if as_json:
-                print_json([path_document(status) for status in statuses])
+                print_json(names.in_json([path_document(status) for status in statuses]))
             else:
-                show(_with_nodes(joining, _with_network(database, statuses, len(statuses))))
+                show(_with_nodes(joining, _with_network(database, statuses, len(statuses), names)))
             if not watch:
                 return
             time.sleep(_WATCH_SECONDS)
@@ -71,24 +72,26 @@ def _with_nodes(file: Path | None, view: RenderableType) -> RenderableType:
     return Group(view, "", nodes)
 
 
-def _live_view(database: Database, height: int) -> RenderableType:
+def _live_view(database: Database, height: int, names: Names) -> RenderableType:
     try:
-        return _with_network(database, HistoryReader(database).paths(time.time()), height)
+        return _with_network(database, HistoryReader(database).paths(time.time()), height, names)
     except DatabaseUnavailable as error:
         return Text(f"The database is away: {error}", "bold red")
 
 
-def _with_network(database: Database, statuses: Sequence[PathStatus], most: int) -> RenderableType:
+def _with_network(
+    database: Database, statuses: Sequence[PathStatus], most: int, names: Names
+) -> RenderableType:
     if (network := NetworkReader(database).status(time.time())) is None:
-        return _view(statuses, most)
-    shown = network_view(network, _STYLES, time.time(), _NETWORK_ROWS)
-    return Group(shown, "", _view(statuses, most)) if statuses else shown
+        return _view(statuses, most, names)
+    shown = network_view(network, _STYLES, time.time(), _NETWORK_ROWS, names)
+    return Group(shown, "", _view(statuses, most, names)) if statuses else shown
 
 
-def _view(statuses: Sequence[PathStatus], most: int) -> RenderableType:
+def _view(statuses: Sequence[PathStatus], most: int, names: Names) -> RenderableType:
     counts = {word: sum(s.status == word for s in statuses) for word in STATUSES}
     summary = ", ".join(f"{count:,} {word}" for word, count in counts.items() if count)
-    rows = (_row(status, time.time()) for status in statuses[:most])
+    rows = (_row(status, time.time(), names) for status in statuses[:most])
     hint = _hint(statuses, time.time())
     return Group(
         Text(f"Paths: {summary or 'none'}{hint}"), new_table(("PATH", "STATUS", "LINKS"), rows)
@@ -103,16 +106,17 @@ def _hint(statuses: Sequence[PathStatus], now: float) -> str:
     return ". No reports come in: check that the controller and the broker run"
 
 
-def _row(status: PathStatus, now: float) -> tuple[str, Text, Text]:
+def _row(status: PathStatus, now: float, names: Names) -> tuple[str, Text, Text]:
     summary = Text.assemble(
         (status.status, _STYLES[status.status]), f" for {duration(now - status.since)}"
     )
     lines = [_chain(status)]
     if status.status != Status.OK:
-        lines.append(Text(status.reason))
+        lines.append(Text(names.in_text(status.reason)))
     lines += [Text(remark, "yellow") for remark in status.remarks]
     for each in status.incidents:
-        lines.append(Text(f"incident {each.id}{' (silenced)' * each.silenced}: {each.sentence}"))
+        sentence = names.in_text(each.sentence)
+        lines.append(Text(f"incident {each.id}{' (silenced)' * each.silenced}: {sentence}"))
     return status.name, summary, Text("\n").join(lines)
 
 

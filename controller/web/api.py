@@ -20,7 +20,7 @@ from controller.web.lookup import incident_in, path_named, searched
 from controller.web.network.place_status import status_of
 from controller.web.network.places import timeline
 from controller.web.parameters import MAX_OFFSET, Parameters
-from controller.web.replies import json
+from controller.web.replies import named_json
 from pqm.judging.place import Place
 
 DEFAULT_LIMIT = 100
@@ -30,6 +30,7 @@ MAX_LIMIT = 1000
 class _Listing(Parameters):
     def __init__(self, request: Request, *filters: str) -> None:
         super().__init__(request, (*filters, "limit", "offset"))
+        self._request = request
         self.limit = self.number("limit", DEFAULT_LIMIT, 1, MAX_LIMIT)
         self.offset = self.number("offset", 0, 0, MAX_OFFSET)
         self.window = {"limit": self.limit + 1, "offset": self.offset}  # one more shows a next page
@@ -39,7 +40,7 @@ class _Listing(Parameters):
         if len(items) > self.limit:
             query = self.changed(**(next_ or {"offset": self.offset + self.limit}))
             headers["link"] = f'<{query}>; rel="next"'
-        return json(items[: self.limit], headers=headers)
+        return named_json(self._request, items[: self.limit], headers)
 
 
 class Api:
@@ -68,7 +69,7 @@ class Api:
 
     def network(self, request: Request) -> Response:
         Parameters(request, only=())
-        return json(self._network_status().document())
+        return named_json(request, self._network_status().document())
 
     def network_history(self, request: Request) -> Response:
         listing = _Listing(request, "since", "until")
@@ -90,7 +91,7 @@ class Api:
         until = parameters.time("until") or time.time()
         since = parameters.time("since") or until - DEFAULT_LIMIT * network.state.interval
         shown = timeline(self._network.database, network.state, place, since, until)
-        return json([documents.column_document(column) for column in shown.columns])
+        return named_json(request, [documents.column_document(column) for column in shown.columns])
 
     def _network_status(self) -> NetworkStatus:
         if (status := self._network.status(time.time())) is None:
@@ -133,8 +134,13 @@ class Api:
             for past, likeness in self._similar_incidents.like(with_flows)
         ]
         flows = list(map(asdict, with_flows.flows))
-        return json(
-            {**documents.incident_document(with_flows.incident), "flows": flows, "similar": similar}
+        return named_json(
+            request,
+            {
+                **documents.incident_document(with_flows.incident),
+                "flows": flows,
+                "similar": similar,
+            },
         )
 
     def events(self, request: Request) -> Response:

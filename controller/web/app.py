@@ -20,6 +20,7 @@ from controller.history.reader import HistoryReader
 from controller.history.similar import SimilarIncidents
 from controller.history.traffic.sightings import SightingIndex
 from controller.metrics import ControllerMetrics
+from controller.names import NO_NAMES, Names
 from controller.web.access import Gate
 from controller.web.api import Api
 from controller.web.network.found import FindCables
@@ -39,6 +40,7 @@ def create_app(
     token: str | None = None,
     problems: Problems = list,
     cables: FindCables = lambda: None,
+    names: Callable[[], Names] = lambda: NO_NAMES,
 ) -> ASGIApp:
     """`problems` gives a sentence for each thing that keeps the controller from its work."""
     reader = HistoryReader(database)
@@ -71,6 +73,7 @@ def create_app(
         exception_handlers={HTTPException: _refuse, PqmError: _unavailable},
         lifespan=lambda _app: _indexing(similar_incidents),
     )
+    app.state.names = names  # asked for each request, since a reload may change them
     return Gate(GZipMiddleware(app, compresslevel=1), token)
 
 

@@ -2,13 +2,14 @@
 
 import ipaddress
 import socket
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import uvicorn
 
 from controller.history.db.database import Database
 from controller.metrics import ControllerMetrics
+from controller.names import NO_NAMES, Names
 from controller.web.app import Problems, create_app
 from controller.web.connections import MAX_CONNECTIONS, BoundedConnection
 from controller.web.network.found import FindCables
@@ -31,8 +32,11 @@ class WebServer:
         token: str | None = None,
         problems: Problems = list,
         cables: FindCables = lambda: None,
+        names: Callable[[], Names] = lambda: NO_NAMES,
     ) -> None:
-        app = create_app(database, metrics, token=token, problems=problems, cables=cables)
+        app = create_app(
+            database, metrics, token=token, problems=problems, cables=cables, names=names
+        )
         self._socket = _listen(host, port, guarded=bool(token))
         address, bound = self._socket.getsockname()[:2]
         address = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address, address)

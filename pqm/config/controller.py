@@ -4,8 +4,9 @@ import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pqm.config import common, expected
+from pqm.config import common, expected, names
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker
+from pqm.config.names import NamedPrefixes
 from pqm.config.network import NetworkConfig, read_controller_network
 from pqm.config.parse import values
 from pqm.config.parse.address import BROKER_PORT, DASHBOARD_PORT, Address, address, address_or_off
@@ -81,6 +82,7 @@ class ControllerConfig:
     notify: dict[str, str] = field(default_factory=dict, repr=False)  # URLs by name
     expected_drops: ExpectedDrops = frozenset()  # the paths and the network hold theirs too
     joining: bool = False  # machines may join by invitation, and are sent their configs
+    names: NamedPrefixes = field(default_factory=dict)
 
 
 def load_controller(file: Path) -> ControllerConfig:
@@ -95,6 +97,7 @@ def load_controller(file: Path) -> ControllerConfig:
             "nodes",
             "links",
             expected.KEY,
+            names.KEY,
             *CONTROLLER_SETTINGS,
         ),
     )
@@ -107,6 +110,7 @@ def load_controller(file: Path) -> ControllerConfig:
     settings[expected.KEY] = expected.read_from_controller(top, nodes)
     paths = tuple(expected.for_path(spec, settings[expected.KEY]) for spec in paths)
     settings["network"] = expected.for_network(network, settings[expected.KEY])
+    settings[names.KEY] = names.read(top)
     settings["state_dir"] = common.state_dir(top, "pqm-controller")
     database = settings.get("database", "history.db").removeprefix("sqlite:///")
     if "://" not in database:

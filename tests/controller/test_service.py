@@ -55,9 +55,12 @@ def test_from_reports_to_log_webhook_and_commands(tmp_path, capsys):
         Site(tmp_path, ["p", ODD_NAME], controller={"webhook": f"{hook.url}/hunter2"}) as site,
     ):
         controller, source = site.controller(), site.source()
+        site.tables["names"] = {"10.200.0.0/16": "web"}
+        site.init()
+        assert controller.reload()["ok"]
         for interval, link in enumerate([None, 1, 1, None, None, None]):
             source.deliver(source.report(TRAFFIC, "p", interval, lossy_link=link))
-        source.deliver(source.report(TRAFFIC, ODD_NAME, 0, lossy_link=0))
+        source.deliver(source.report(Traffic(flows=20), ODD_NAME, 0, lossy_link=0))
         wait_for(lambda: len(hook.accepted) == 3, controller.story)
         assert controller.get("/healthz").status_code == 200
         assert controller.metric("pqm_webhook_attempts_total", result="failed") == 1
@@ -71,6 +74,8 @@ def test_from_reports_to_log_webhook_and_commands(tmp_path, capsys):
     assert faulty["missing"] == pytest.approx(100, rel=0.05)
     assert sorted(flow["sport"] for flow in faulty["flows"]) == [20000, 20001]
     assert [n["id"] for n in hook.accepted if n["id"] != "2-opened"] == ["1-opened", "1-closed"]
+    assert faulty["flows"][0]["dst_name"] == "web"
+    assert "to 10.200.0.1 (web)" in json.dumps(hook.accepted)
     assert "HTTP 503" in controller.story()
     assert "hunter2" not in json.dumps(controller.lines)
 
@@ -78,7 +83,7 @@ def test_from_reports_to_log_webhook_and_commands(tmp_path, capsys):
     assert [each["id"] for each in json.loads(command("incidents", "--open", "--json"))] == [2]
     assert ODD_NAME in command("incidents", "--path", ODD_NAME)
     shown = command("incidents", "--show", "1")
-    assert "10.1.0.1:20001 → 10.200.0.1:443" in shown
+    assert "10.1.0.1:20001 → 10.200.0.1:443 (web)" in shown
     assert "(in the worst interval)" in shown
     assert " \n" not in shown + command("status")
     assert "No reports come in" not in command("status")

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 
 import pytest
 
+from controller.names import NO_NAMES
 from controller.terminal import access, incidents, status
 from pqm.protocol.drops import LossCause
 from tests.support.dashboard import Site, eventful
@@ -16,6 +17,7 @@ def site(tmp_path, monkeypatch):
     with Site(tmp_path / "history.db") as site:
         for module in status, incidents:
             monkeypatch.setattr(module, "opened", lambda _: nullcontext(site.history.database))
+            monkeypatch.setattr(module, "names_in", lambda _: NO_NAMES)
         yield site
 
 

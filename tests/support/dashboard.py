@@ -10,6 +10,7 @@ import httpx
 
 from controller.history.store import History
 from controller.metrics import ControllerMetrics
+from controller.names import NO_NAMES
 from controller.web.server import WebServer
 from pqm.findings.finding import outage
 from tests.support import needs
@@ -21,7 +22,7 @@ INTERVAL = 600.0  # so long that no path goes stale while a test runs
 class Site:
     def __init__(self, location, token=None, port=0):
         self.history, self.token, self.port = History(str(location)), token, port
-        self.problems, self.feeds = [], {}
+        self.problems, self.feeds, self.names = [], {}, NO_NAMES
 
     def __enter__(self):
         self.start()
@@ -34,7 +35,9 @@ class Site:
     def start(self):
         database = self.history.database
         arguments = "127.0.0.1", self.port, self.token, lambda: self.problems
-        self.server = WebServer(database, ControllerMetrics(database), *arguments)
+        self.server = WebServer(
+            database, ControllerMetrics(database), *arguments, names=lambda: self.names
+        )
         self.url = self.server.url
         self.client = httpx.Client(base_url=self.url, timeout=30, trust_env=False, verify=False)
         self.thread = threading.Thread(target=asyncio.run, args=[self.server.serve()])

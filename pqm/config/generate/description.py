@@ -1,14 +1,14 @@
 """One short description of nodes, links and paths, unfolded into each node's config."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from hashlib import sha256
 from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
 
-from pqm.config import common, expected
+from pqm.config import common, expected, names
 from pqm.config.agent import AGENT_SETTINGS, AgentPath, stream_socket
 from pqm.config.broker import CLIENT_SETTINGS, Broker, read_broker, url
 from pqm.config.controller import CONTROLLER_SETTINGS, EMBEDDED_SETTINGS, read_embedded
@@ -20,6 +20,7 @@ from pqm.config.generate.paths import (
     read_directions,
 )
 from pqm.config.generate.unused import NETWORK_NODE_KEYS, unused_settings
+from pqm.config.names import NamedPrefixes
 from pqm.config.network import (
     AgentNetwork,
     NetworkConfig,
@@ -62,6 +63,7 @@ class Description:
     network: NetworkConfig | None = None
     expected_drops: ExpectedDrops = frozenset()
     agents_broker: Broker | None = None  # as the nodes reach it, but for those that name their own
+    names: NamedPrefixes = field(default_factory=dict)
 
     @property
     def joining(self) -> bool:
@@ -78,7 +80,7 @@ def load_description(file: Path) -> Description:
     top = Table.load(
         file,
         "description",
-        ("defaults", "controller", "broker", "nodes", "links", "network", "paths"),
+        ("defaults", "controller", "broker", "nodes", "links", "network", "paths", names.KEY),
     )
     defaults = top.table("defaults", (*PATH_DEFAULTS, *_NODE_DEFAULTS))
     tables = top.named_tables(
@@ -140,6 +142,7 @@ def load_description(file: Path) -> Description:
         network=network,
         expected_drops=expected_drops,
         agents_broker=shared,
+        names=names.read(top),
     )
 
 

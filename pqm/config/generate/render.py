@@ -6,7 +6,7 @@ from typing import Any
 
 import tomli_w
 
-from pqm.config import expected
+from pqm.config import expected, names
 from pqm.config.agent import CAPTURE_SETTINGS, POINT_SETTINGS, AgentPath
 from pqm.config.common import spec_document
 from pqm.config.generate.description import Description
@@ -47,6 +47,7 @@ def controller_files(description: Description) -> dict[str, bytes]:
     broker = {k: v for k, v in description.broker.items() if (k in ("url", "ca")) == external}
     document["broker"], files = _with_copies(description, broker)
     document |= expected.document(description.expected_drops)
+    document |= names.document(description.names)
     if description.network:
         document |= controller_document(description.network)
     if description.paths:

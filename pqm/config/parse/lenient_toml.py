@@ -26,6 +26,8 @@ _TOKEN = re.compile(
 # Outside brackets a comma does not end a value, so that `0,5` reaches the check for it.
 _BARE_LINE = re.compile(r"[^\n]*?(?=[^\S\n]#|\n|\Z)")
 _BARE_ITEM = re.compile(r"[^\n,\]}#]*")
+# A prefix or an IPv6 address as a key without quotes, which TOML itself does not allow.
+_BARE_PREFIX = re.compile(r"(?<![^\s{,])[0-9a-fA-F.]*[:/][0-9a-fA-F.:/]*(?=[^\S\n]*=)")
 
 
 def read_text(file: Path) -> str:
@@ -98,6 +100,8 @@ def _quote_bare_values(file: Path, text: str) -> str:
                 bare = (_BARE_ITEM if brackets else _BARE_LINE).match(text, match.start())
                 assert bare
                 piece, position = _as_toml(bare[0].strip()), bare.end()
+        elif key := _BARE_PREFIX.match(text, match.start()):
+            piece, position = f'"{key[0]}"', key.end()
         elif match["word"] and not piece.isascii():
             piece = f'"{piece}"'  # a key such as zürich
         pieces.append(piece)

@@ -150,10 +150,10 @@ def whole(lowest: int, highest: int) -> Callable[[object], int]:
 
 def prefixes(value: object) -> tuple[Network, ...]:
     items = list_of(text)(value)
-    return tuple(_prefix(word) for item in items for word in re.split(r"[,\s]+", item) if word)
+    return tuple(prefix(word) for item in items for word in re.split(r"[,\s]+", item) if word)
 
 
-def _prefix(word: str) -> Network:
+def prefix(word: str) -> Network:
     try:
         network = ip_network(word, strict=False)
     except ValueError:

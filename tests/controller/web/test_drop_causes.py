@@ -9,6 +9,7 @@ from contextlib import nullcontext
 from msgspec.structs import replace
 
 from controller.history.network_reader import NetworkReader
+from controller.names import NO_NAMES
 from controller.notices.notice import Notice
 from controller.terminal import incidents
 from controller.terminal.access import show
@@ -41,6 +42,7 @@ def test_an_incident_sums_its_causes_and_says_what_to_run(tmp_path, monkeypatch,
             site.client.get(r).text for r in ("/incidents/1", "/path?name=west", "/metrics")
         )
         monkeypatch.setattr(incidents, "opened", lambda _: nullcontext(site.history.database))
+        monkeypatch.setattr(incidents, "names_in", lambda _: NO_NAMES)
         incidents.show_incident(None, 1, as_json=False)
     assert incident["summary"] == (
         "b → c dropped 600 of 20,000 packets (3%): at b, its firewall (390), "
@@ -97,9 +99,10 @@ def test_rules_loops_remarks_and_suspects_reach_every_reader_as_text(tmp_path, m
         page, wires = (site.get(f"/incidents/{each['id']}").text for each in (incident, wire))
         home, metrics = site.get("/").text, site.get("/metrics").text
         monkeypatch.setattr(incidents, "opened", lambda _: nullcontext(site.history.database))
+        monkeypatch.setattr(incidents, "names_in", lambda _: NO_NAMES)
         incidents.show_incident(None, incident["id"], as_json=False)
         network = NetworkReader(site.history.database).status(time.time())
-        show(network_view(network, defaultdict(str), time.time(), 20))
+        show(network_view(network, defaultdict(str), time.time(), 20, NO_NAMES))
     terminal = capsys.readouterr().out
     notice = Notice(json.dumps({"event": "opened", "incident": incident}).encode()).text
 
