@@ -3,8 +3,9 @@
 from collections.abc import Callable
 
 from pqm.network.recording.peers import LINK
-from pqm.network.recording.port import PortRecorder, by_value
+from pqm.network.recording.port import PortRecorder
 from pqm.network.recording.recording import DROPPED, MADE, TRANSIT, IntervalPlan
+from pqm.network.recording.runs import Runs
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import KERNEL
 from pqm.packets.frames import OUTGOING, Frames
@@ -26,15 +27,15 @@ class KernelRecorder(PortRecorder):
     def add(self, batch: Batch, frames: Frames) -> None:
         if not len(batch):
             return
-        records = batch.records
+        batch.records["ttl"] = 255  # the router may have lowered it, and did not drop it for that
+        records = (runs := Runs(batch.records)).firsts
         for leaving in (False, True):  # it may have been dropped before either translation or after
             if rewrites := self.own.translations.find(records, leaving):
-                rewrites.apply(records)
-        records["ttl"] = 255  # the router may have lowered it, and did not drop it for that
+                runs.rewrite(rewrites)
         passing = ~(self._own(records)[0] | self.own.broadcast.holds(records, "dst"))
         passing &= records["form"] != Form.INCOMPLETE
         made = passing & (records["packet_type"] == OUTGOING)
         masks = {(TRANSIT, LINK): made}
-        for number in by_value(records["interface"][passing & ~made]):
+        for number in set(records["interface"][passing & ~made].tolist()):
             masks[DROPPED, str(number)] = passing & ~made & (records["interface"] == number)
-        self._count(batch, lambda _: (masks, {MADE: made}))
+        self._count(batch, runs, lambda _: (masks, {MADE: made}))

@@ -14,14 +14,15 @@ may be incomplete says so in its state. Frames' times do not step; `offset` make
 """
 
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial, reduce
+from itertools import pairwise
 from operator import or_
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pqm.network.recording.counter import LEADING, TRAILING, WITHIN
+from pqm.network.recording.counter import WITHIN
 from pqm.network.recording.loops import LoopFinder
 from pqm.network.recording.peers import LINK, STRANGERS
 from pqm.network.recording.recording import (
@@ -43,6 +44,7 @@ from pqm.network.recording.recording import (
     Tallied,
     checked_addresses,
 )
+from pqm.network.recording.runs import Runs
 from pqm.network.recording.translations import is_icmp_error
 from pqm.network.spec import NetworkSpec
 from pqm.network.topology import Port
@@ -99,51 +101,49 @@ class PortRecorder:
         """`frames` are those that the batch was parsed from. It may change the batch's records."""
         if not len(batch):
             return
-        records = batch.records
+        runs = Runs(batch.records)
         # What is left of a datagram that lost a fragment would count as a second, unexpected one.
-        counted = records["form"] != Form.INCOMPLETE
+        counted = runs.firsts["form"] != Form.INCOMPLETE
         if self.own.broadcast.prefixes:
-            counted &= ~self.own.broadcast.holds(records, "dst")
-        rewrites = self.own.translations.find(records, self._leaving)
+            counted &= ~self.own.broadcast.holds(runs.firsts, "dst")
+        rewrites = self.own.translations.find(runs.firsts, self._leaving)
         if rewrites and not self._port.peers:  # no wire needs them as they were
-            rewrites.apply(records)
+            runs.rewrite(rewrites)
             rewrites = None
-        own, noted = self._own(records)
+        own, noted = self._own(runs.firsts)
         if rewrites:  # as they are, they count only for the wire
-            translated = np.zeros(len(records), np.bool)
+            translated = np.zeros(len(own), np.bool)
             translated[rewrites.places] = True
-            own, noted = (
-                own | translated,
-                {name: mask & ~translated for name, mask in noted.items()},
-            )
-        self._count(batch, lambda plan: self._sorted(plan, batch, frames, counted, own, noted))
+            own, noted = own | translated, {n: mask & ~translated for n, mask in noted.items()}
+        self._count(batch, runs, partial(self._sorted, runs.firsts, frames, counted, own, noted))
         if rewrites:
-            rewrites.apply(records)
-            own, noted = self._own(records)
+            runs.rewrite(rewrites)
+            own, noted = self._own(runs.firsts)
             inside = {(INSIDE, LINK): translated & counted & ~own}
-            self._count(batch, lambda _: (inside, {n: m & translated for n, m in noted.items()}))
+            noted = {name: mask & translated for name, mask in noted.items()}
+            self._count(batch, runs, lambda _: (inside, noted))
 
-    def _count(self, batch: Batch, sort: Callable[[IntervalPlan], _Sorted]) -> None:
-        """`sort` gives the packets of each tally, and those that are only counted."""
-        records = batch.records
-        times = records["time"] + self._offset
-        for number in self._touched(int(times[0]), int(times[-1])):
+    def _count(self, batch: Batch, runs: Runs, sort: Callable[[IntervalPlan], _Sorted]) -> None:
+        """`sort` gives the runs of each tally, and those that are only counted."""
+        records, starts = batch.records, runs.firsts["time"] + self._offset
+        times = starts if len(starts) == len(records) else starts.repeat(runs.sizes)
+        plan, masks, noted = None, dict[Tallied, Mask](), dict[str, Mask]()
+        for number in self._touched(int(starts[0]), int(starts[-1])):
             start, end = number * self._length, (number + 1) * self._length
-            cuts = np.searchsorted(times, (start - self._margin, start, end, end + self._margin))
-            parts = [(part, slice(*cuts[part : part + 2])) for part in (LEADING, WITHIN, TRAILING)]
+            cuts = starts.searchsorted((start - self._margin, start, end, end + self._margin))
             recording = self._recording(number)
-            (masks, noted), tokens = sort(recording.plan), self._tokens(recording, batch)
-            for part, at in parts:
-                for (kind, whose), mask in masks.items():
-                    if mask[at].any():
-                        own = tokens.get(kind, tokens[TRANSIT])
-                        counter = recording.counter(kind, whose)
-                        counter.add(part, records[at], own[at], times[at], mask[at])
-            if (at := parts[WITHIN][1]).start < at.stop:
-                within = {key: mask[at] for key, mask in masks.items()}
-                self._count_ttls(recording, records[at], within)
-                within |= {(name, LINK): mask[at] for name, mask in noted.items()}
-                self._note(recording, records[at], tokens[TRANSIT][at], within)
+            if plan is not recording.plan:
+                plan, (masks, noted) = recording.plan, sort(recording.plan)
+                masks = {key: mask for key, mask in masks.items() if mask.any()}
+            tokens = self._tokens(recording, batch)
+            for part, (first, last) in enumerate(pairwise(cuts.tolist())):
+                within, at = slice(first, last), runs.packets(slice(first, last))
+                for (kind, whose), mask in masks.items() if first < last else ():
+                    own, where = tokens.get(kind, tokens[TRANSIT]), runs.spread(mask, within)
+                    recording.counter(kind, whose).add(part, records[at], own[at], times[at], where)
+                if part == WITHIN and first < last:
+                    every = masks | {(name, LINK): mask for name, mask in noted.items()}
+                    self._note(recording, runs, within, tokens[TRANSIT], every)
 
     def collect(self, time: int) -> list[PortRecording]:
         """The recordings that are whole, given that the capture has been read up to `time`."""
@@ -185,14 +185,14 @@ class PortRecorder:
 
     def _sorted(
         self,
-        plan: IntervalPlan,
-        batch: Batch,
+        records: NDArray[np.void],
         frames: Frames,
         counted: Mask,
         own: Mask,
         noted: dict[str, Mask],
+        plan: IntervalPlan,
     ) -> _Sorted:
-        records, by_peer, passing = batch.records, {LINK: counted}, counted
+        by_peer, passing = {LINK: counted}, counted
         if table := plan.links.get(self._port.interface):
             found = table.sort(records, frames, self._leaving)
             by_peer = {whose: mask & counted for whose, mask in found.by_peer.items()}
@@ -227,41 +227,45 @@ class PortRecorder:
     def _note(
         self,
         recording: PortRecording,
-        records: NDArray[np.void],
+        runs: Runs,
+        within: slice,
         tokens: NDArray[np.uint64],
         masks: Mapping[Tallied, Mask],
     ) -> None:
         """Counts what is in no tally of its own."""
+        records, sizes = runs.firsts[within], runs.sizes[within]
+        masks = {key: mask[within] for key, mask in masks.items()}
         recording.counts[UNTRACKED] += not self.own.translations.complete
-        routed = np.zeros(len(records), np.bool)
         for (kind, whose), mask in masks.items():
-            if not (packets := int(np.count_nonzero(mask))):
+            if kind in (OWN, NEIGHBOUR, BORDER) or not (packets := int(sizes @ mask)):
                 continue
             recording.counts[kind] += packets
-            if kind in (TRANSIT, INSIDE, EXPIRED):
-                routed |= mask
             if (kind, whose) == (TRANSIT, STRANGERS if self._port.peers else LINK):
-                recording.forwarded.update(by_value(records["interface"][mask]))
+                by_interface = np.bincount(records["interface"], sizes * mask)
+                found = by_interface.nonzero()[0].tolist()
+                recording.forwarded.update({number: int(by_interface[number]) for number in found})
             elif kind == SILENT and not self._leaving and len(recording.silent) < _MOST_SILENT:
                 hosts = records[mask][["dst", "version"]].tolist()
                 recording.silent.update(dst[: 4 if v == 4 else 16] for dst, v in hosts)
-        if not self._leaving:
-            finder = self._loops.setdefault(recording.interval, LoopFinder())
-            finder.add(records, tokens, routed, recording.circling)
+        # The neighbour takes one off a leaving packet's.
+        if (short := records["ttl"] <= _SHORT_TTL + self._leaving).any():
+            self._note_short_lived(recording, records, sizes * short, masks)
+            if not self._leaving:
+                routed = (m for (kind, _), m in masks.items() if kind in (TRANSIT, INSIDE, EXPIRED))
+                finder = self._loops.setdefault(recording.interval, LoopFinder())
+                firsts = tokens[runs.starts[within]]
+                finder.add(records, firsts, reduce(or_, routed, short & False), recording.circling)
 
-    def _count_ttls(
-        self, recording: PortRecording, records: NDArray[np.void], masks: Mapping[Tallied, Mask]
+    def _note_short_lived(
+        self,
+        recording: PortRecording,
+        records: NDArray[np.void],
+        short: NDArray[np.intp],
+        masks: Mapping[Tallied, Mask],
     ) -> None:
         """A router could doom packets by their TTL, which no identity holds. Counts show it."""
-        outer = [kind for kind in (NEIGHBOUR, BORDER) if (kind, LINK) in masks]
-        # The neighbour takes one off.
-        if outer and (short := records["ttl"] <= _SHORT_TTL + self._leaving).any():
-            for kind in outer:
-                counter, ttls = recording.counter(kind), records["ttl"][short & masks[kind, LINK]]
-                counter.short_lived += len(ttls)
-                counter.expiring += int(np.count_nonzero(ttls <= _EXPIRING_TTL))
-
-
-def by_value(values: NDArray[np.uint32]) -> dict[int, int]:
-    found, counts = np.unique(values, return_counts=True)
-    return dict(zip(found.tolist(), counts.tolist(), strict=True))
+        for kind in (NEIGHBOUR, BORDER):
+            if (mask := masks.get((kind, LINK))) is not None:
+                counter = recording.counter(kind)
+                counter.short_lived += int(short @ mask)
+                counter.expiring += int(short @ (mask & (records["ttl"] <= _EXPIRING_TTL)))
