@@ -163,14 +163,14 @@ def _fan_out(sockets: list[socket.socket], marker_ports: Iterable[int]) -> None:
 
 
 class Ring:
-    def __init__(self, scope: Scope, ring_bytes: int, tick: float) -> None:
-        self._scope, self._blocks = scope, max(2, ring_bytes // BLOCK)
+    def __init__(self, scope: Scope, ring_bytes: int, tick: float, block: int = BLOCK) -> None:
+        self._scope, self._block, self._blocks = scope, block, max(2, ring_bytes // block)
         with contextlib.ExitStack() as opening:
             opening.callback(scope.close)
             # Protocol 0 receives nothing, so no frame of another interface gets in before `bind`.
             self.socket = opening.enter_context(socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0))
             self._configure(tick)
-            self._memory = mmap.mmap(self.socket.fileno(), self._blocks * BLOCK)
+            self._memory = mmap.mmap(self.socket.fileno(), self._blocks * block)
             self._horizon = time.monotonic_ns()
             _bind(self.socket, scope.interface)
             self._poll = select.epoll()
@@ -188,7 +188,7 @@ class Ring:
         self._trouble: CaptureUnavailable | None = None
 
     def read(self, timeout: float) -> ReadResult:
-        _ring.release(self._memory, BLOCK, self._next, self._held)
+        _ring.release(self._memory, self._block, self._next, self._held)
         self._next, self._held = (self._next + self._held) % self._blocks, 0
         if self._trouble and not self._behind:
             raise self._trouble
@@ -197,7 +197,7 @@ class Ring:
         offset, now = wall_offset(), time.monotonic_ns()
         self._held, count, spoilt, self._horizon, drained = _ring.walk(
             self._memory,
-            BLOCK,
+            self._block,
             self._next,
             min(2 * self._enough, self._blocks),
             self._index,
@@ -244,7 +244,7 @@ class Ring:
             self._wait(0)
 
     def _ready(self, skipped: int, most: int) -> int:
-        return _ring.ready(self._memory, BLOCK, (self._next + skipped) % self._blocks, most)
+        return _ring.ready(self._memory, self._block, (self._next + skipped) % self._blocks, most)
 
     def _wait(self, timeout: float) -> None:
         """Trouble is raised only once the frames from before it have been read."""
@@ -259,8 +259,8 @@ class Ring:
         option = self.socket.setsockopt
         option(_SOL_PACKET, _VERSION, _TPACKET_V3)
         option(_SOL_PACKET, _VNET_HDR, 1)  # refused once there is a ring
-        blocks, retire_ms = self._blocks, round(tick * 1000)
-        option(_SOL_PACKET, _RX_RING, struct.pack("5I8x", BLOCK, blocks, BLOCK, blocks, retire_ms))
+        block, blocks, retire_ms = self._block, self._blocks, round(tick * 1000)
+        option(_SOL_PACKET, _RX_RING, struct.pack("5I8x", block, blocks, block, blocks, retire_ms))
 
     def _check_interface(self, now: int) -> None:
         """The kernel tells of an interface that goes down, but not of one that is renamed."""

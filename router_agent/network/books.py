@@ -14,7 +14,7 @@ from pqm.packets.frames import OUTGOING, SWITCHED, Frames
 from pqm.packets.identity import Parser, Rules
 from pqm.protocol.verdict import PointState
 from router_agent.capture.base import ReadResult
-from router_agent.capture.ring import BLOCK, Ring
+from router_agent.capture.ring import Ring
 from router_agent.drops.feed import DroppedPacket, frames_of
 from router_agent.drops.kernel.made import MadeFilter
 from router_agent.drops.router import RouterDrops
@@ -26,7 +26,7 @@ from router_agent.stack.watch import StackWatch
 
 log = logging.getLogger(__name__)
 
-_MADE_RING, _MADE_TICK = 16 * BLOCK, 0.1  # bytes, and seconds for each block
+_MADE_RING, _MADE_BLOCK, _MADE_TICK = 1 << 20, 64 << 10, 0.1  # bytes, and seconds for each block
 
 
 class Books:
@@ -55,7 +55,7 @@ class Books:
         self.parser = Parser(Rules(ignore=spec.ignore, payload=spec.payload, check_header=False))
         made.leave_out(prefix[:-1] for prefix in self.own.local.prefixes)
         try:
-            self._made = Ring(_Made(made, self._stack), _MADE_RING, _MADE_TICK)
+            self._made = Ring(_Made(made, self._stack), _MADE_RING, _MADE_TICK, _MADE_BLOCK)
         except OSError as trouble:
             log.warning("a firewall's resets will look injected: %s", trouble)
 

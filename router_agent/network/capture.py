@@ -21,7 +21,7 @@ from router_agent.network.gathering import GatheredFrames
 from router_agent.network.port_metrics import PortMetrics
 from router_agent.network.router import RouterWatch
 
-_LONGEST_GATHER = 0.25  # seconds, by which a report may come later
+_LONGEST_GATHER = SECOND  # well within the time for which an ended translation is kept
 
 
 class Owner(Protocol):
@@ -86,8 +86,7 @@ class _Worker:
         self._spec, self._old_agents = spec, False
         self._parsers = self._new_parsers()
         self._recorders = [PortRecorder(spec, *side, owner.plan_for) for side in sides]
-        self._gathered = [GatheredFrames() for _ in sides]
-        self._pause = round(min(_LONGEST_GATHER, spec.margin) * SECOND)
+        self._gathered = [GatheredFrames(len(sides)) for _ in sides]
         self._collected: int | None = None  # the horizon at which every side was last up to date
 
     def read(self, result: ReadResult, by_side: Iterator[tuple[int, Frames]]) -> None:
@@ -96,7 +95,7 @@ class _Worker:
         for side, frames in by_side:
             if not self._gathered[side].add(frames):
                 self._record(side, offset, since, frames)
-        if self._collected and not result.spoilt and result.horizon - since < self._pause:
+        if self._collected and not result.spoilt and not self._is_due(offset, since, result):
             return
         self._collected = result.horizon
         self._follow_plan(offset, since, result.horizon)
@@ -112,6 +111,12 @@ class _Worker:
         for parser in self._parsers.values():
             for _ in parser.expire(result.horizon):  # what lost a fragment is not counted
                 pass
+
+    def _is_due(self, offset: int, since: int, result: ReadResult) -> bool:
+        """The gathered frames have waited long enough, or an interval's last margin has ended."""
+        length, shift = self._spec.start_ns(1), offset - round(self._spec.margin * SECOND)
+        ended = (since + shift) // length != (result.horizon + shift) // length
+        return ended or result.horizon - since >= _LONGEST_GATHER
 
     def _new_parsers(self) -> dict[bool, Parser]:
         spec = self._spec

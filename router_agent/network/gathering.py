@@ -9,18 +9,19 @@ from numpy.typing import NDArray
 from pqm.packets.frames import Frames
 from router_agent.capture import _ring
 
-_SMALL_READ = 32 << 10  # bytes. A larger one is not worth copying
-_MOST_BYTES = 256 << 10
+_SMALL_READ = 256 << 10  # bytes. A larger one is not worth copying
+_ALL_BYTES, _LEAST_BYTES = 1 << 20, 64 << 10  # that all sides may keep, and that each one may
 
 
 class GatheredFrames:
-    def __init__(self) -> None:
+    def __init__(self, sides: int) -> None:
+        self._room = max(_ALL_BYTES // sides, _LEAST_BYTES)
         self._data = bytearray()
         self._indexes: list[NDArray[np.void]] = []
 
     def add(self, frames: Frames) -> bool:
         """Keeps a copy, unless that would be too much."""
-        if frames.index["captured"].sum() > _SMALL_READ or len(self._data) > _MOST_BYTES:
+        if frames.index["captured"].sum() > min(_SMALL_READ, self._room - len(self._data)):
             return False
         index = frames.index.copy()
         self._data += _ring.copy(frames.data, index, len(self._data))
