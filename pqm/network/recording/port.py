@@ -245,8 +245,9 @@ class PortRecorder:
                 found = by_interface.nonzero()[0].tolist()
                 recording.forwarded.update({number: int(by_interface[number]) for number in found})
             elif kind == SILENT and not self._leaving and len(recording.silent) < _MOST_SILENT:
-                hosts = records.repeat(sizes * mask)[["dst", "version"]].tolist()
-                recording.silent.update(dst[: 4 if v == 4 else 16] for dst, v in hosts)
+                hosts = records[mask][["dst", "version"]].tolist()
+                for (dst, version), size in zip(hosts, sizes[mask].tolist(), strict=True):
+                    recording.silent[dst[: 4 if version == 4 else 16]] += size
         # The neighbour takes one off a leaving packet's.
         if (short := records["ttl"] <= _SHORT_TTL + self._leaving).any():
             self._note_short_lived(recording, records, sizes * short, masks)
