@@ -89,7 +89,7 @@ def _losses(losses: Losses, rows: int) -> Iterator[Table]:
     sums, cells = losses.forwarded, list[tuple[str, ...]]()
     if sums.missing:
         causes = joined_causes(sums.causes)[:rows]
-        cells = [(f"{each.packets:,}", _why(each), _next(each)) for each in causes]
+        cells = [(f"{each.packets:,}", each.detail, _next(each)) for each in causes]
         if (rest := sums.missing - sum(each.packets for each in sums.causes)) > 0:
             cells.append((f"{rest:,}", "the kernel gave no reason", "ip -s -s link show"))
         yield _table(("Lost", "While forwarding, because of", "Run next"), cells)
@@ -105,10 +105,6 @@ def _losses(losses: Losses, rows: int) -> Iterator[Table]:
             why = f"{drop.detail}\n{flows.most_common(1)[0][0]}{more}"
             cells.append((f"{packets:,}", why, drop.command))
         yield _table(("Lost", "To or from this machine, because", "Run next"), cells)
-
-
-def _why(cause: LossCause) -> str:
-    return f"{cause.detail}: the {cause.rule.words}" if cause.rule else cause.detail
 
 
 def _next(cause: LossCause) -> str:
