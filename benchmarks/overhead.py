@@ -1,26 +1,30 @@
 """What watching costs: iperf3 TCP through five points, with agents, with tcpdump, and bare.
 
+The agents hash whole packets, and then headers only; tcpdump always takes whole packets.
 The three routers in the middle are also watched as a network, and then by a tcpdump on each of
 their interfaces. The routers, iperf3 and the watchers share this machine's cores. Needs root and
 Mininet.
 """
 
+import argparse
 import json
 import os
 import re
 import signal
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from statistics import mean, median
+from typing import Any
 
 from benchmarks.lab import ENDS, POINTS, Lab, open_lab
 from benchmarks.live_capture import cpu_seconds
-from benchmarks.table import Row, is_quick, print_table
+from benchmarks.table import Row, print_table
 
 _PORT = 5201
-_LOADS = {"as fast as it goes": "0", "at 1 Gbit/s": "1G"}
+_WHOLE, _HEADERS = "agents, whole packets", "agents, headers only"
+_WATCHERS = _WHOLE, _HEADERS, "tcpdump"
 
 
 @dataclass(frozen=True)
@@ -33,21 +37,20 @@ class Run:
 def measure(watcher: str, rate: str, seconds: int, network: bool = False) -> Run:
     with open_lab() as lab:
         lab.serve_iperf(_PORT, 4)
-        if watcher == "agent":
+        if agents := watcher in (_WHOLE, _HEADERS):
             if network:
                 lab.watch_as_network(POINTS[1:-1])
-            lab.simulation.start()
+            lab.simulation.start(payload=watcher == _WHOLE)
             next(v for v in lab.simulation.counted(30) if v["verdict"] == "ok")
         elif watcher == "tcpdump":
             _start_tcpdump(lab, network)
-        pids = [
-            child.pid for name, child in lab.supervisor.children.items() if name.startswith(watcher)
-        ]
+        children = lab.supervisor.children.items()
+        pids = [child.pid for name, child in children if name.startswith(("agent", "tcpdump"))]
         used, began = sum(map(cpu_seconds, pids)), time.time()
         report = lab.node(0).run(*lab.iperf(_PORT, 4, "--json", "-b", rate, "-t", str(seconds)))
         used, ended = sum(map(cpu_seconds, pids)) - used, time.time()
         speed = json.loads(report)["end"]["sum_received"]["bits_per_second"]
-        blind = _unmeasured(lab, ended) if watcher == "agent" else _lost_frames(lab)
+        blind = _unmeasured(lab, ended) if agents else _lost_frames(lab)
         return Run(speed / 1e9, used / (ended - began), blind)
 
 
@@ -87,45 +90,57 @@ def _typical(runs: Sequence[Run]) -> Run:
     return Run(speed, cores, mean(run.blind for run in runs))
 
 
-def _rows(load: str, rounds: int, seconds: int) -> list[Row]:
-    watchers = ("none", "agent", "tcpdump")
-    runs = [[measure(each, _LOADS[load], seconds) for each in watchers] for _ in range(rounds)]
-    bare, ours, peer = map(_typical, zip(*runs, strict=True))
-
-    def speed(run: Run) -> str:
-        return f"{run.gigabits:.2f} Gbit/s ({run.gigabits / bare.gigabits:.0%} of unwatched)"
-
-    cpu = f"{ours.cores:.2f} cores", f"tcpdump: {peer.cores:.2f} cores"
-    blind = f"{ours.blind:.0%} of intervals", f"tcpdump: {peer.blind:.0%} of frames"
-    return [
-        (f"iperf3 {load}, unwatched", f"{bare.gigabits:.2f} Gbit/s", "", "", None),
-        (
-            "The same, watched at five points",
-            speed(ours),
-            f"tcpdump: {speed(peer)}",
-            "90% of tcpdump's",
-            ours.gigabits >= 0.9 * peer.gigabits,
-        ),
-        ("CPU of the five watchers", *cpu, "at most 2×", ours.cores <= 2 * peer.cores),
-        ("Lost to full capture rings", *blind, "none", not ours.blind),
-    ]
+def _in_turns(watchers: Sequence[str], rounds: int, *how: Any) -> list[Run]:
+    runs = [[measure(each, *how) for each in watchers] for _ in range(rounds)]
+    return [_typical(each) for each in zip(*runs, strict=True)]
 
 
-def _network_rows(rounds: int, seconds: int) -> list[Row]:
-    pairs = [[measure(w, "1G", seconds, True) for w in ("agent", "tcpdump")] for _ in range(rounds)]
-    ours, peer = map(_typical, zip(*pairs, strict=True))
-    cpu = f"{ours.cores:.2f} cores", f"tcpdump: {peer.cores:.2f} cores"
-    blind = f"{ours.blind:.0%} of intervals", f"tcpdump: {peer.blind:.0%} of frames"
-    return [
-        ("A network of three routers at 1 Gbit/s: CPU of its watchers", *cpu, "", None),
-        ("Lost to full capture rings", *blind, "none", not ours.blind),
-    ]
+def _cpu(what: str, ours: Run, peer: Run, most: float | None) -> Row:
+    figure = f"{ours.cores:.3f} cores ({ours.cores / peer.cores:.2f}×)"
+    target = (f"at most {most:g}×", ours.cores <= most * peer.cores) if most else ("", None)
+    return f"{what}: CPU", figure, f"tcpdump: {peer.cores:.3f} cores", *target
+
+
+def _blind(what: str, ours: Run, peer: Run) -> Row:
+    figures = f"{ours.blind:.0%} of intervals", f"tcpdump: {peer.blind:.0%} of frames"
+    return f"{what}: lost to full rings", *figures, "none", not ours.blind
+
+
+def flat_out(rounds: int, seconds: int) -> Iterator[Row]:
+    bare, whole, headers, peer = _in_turns(("none", *_WATCHERS), rounds, "0", seconds)
+    yield "Flat out, unwatched", f"{bare.gigabits:.2f} Gbit/s", "", "", None
+    for name, ours, least in (_WHOLE, whole, 0.9), (_HEADERS, headers, 1.0):
+        what, share = f"Flat out, five {name}", ours.gigabits / peer.gigabits
+        speeds = f"{ours.gigabits:.2f} Gbit/s ({share:.0%})", f"tcpdump: {peer.gigabits:.2f} Gbit/s"
+        yield what, *speeds, f"over {least:.0%}", share > least
+        yield _cpu(what, ours, peer, None)
+        yield _blind(what, ours, peer)
+
+
+def path(rounds: int, seconds: int) -> Iterator[Row]:
+    return _at_a_gigabit("a path's five", rounds, seconds, False)
+
+
+def network(rounds: int, seconds: int) -> Iterator[Row]:
+    return _at_a_gigabit("a network's three", rounds, seconds, True)
+
+
+def _at_a_gigabit(whose: str, rounds: int, seconds: int, as_network: bool) -> Iterator[Row]:
+    whole, headers, peer = _in_turns(_WATCHERS, rounds, "1G", seconds, as_network)
+    for name, ours, most in (_WHOLE, whole, 2), (_HEADERS, headers, 1):
+        yield _cpu(what := f"1 Gbit/s, {whose} {name}", ours, peer, most)
+        yield _blind(what, ours, peer)
 
 
 def main() -> None:
-    rounds, seconds = (1, 3) if is_quick(__doc__) else (3, 5)
-    rows = [row for load in _LOADS for row in _rows(load, rounds, seconds)]
-    print_table(rows + _network_rows(rounds, seconds))
+    parts = {part.__name__: part for part in (flat_out, path, network)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts, help="run one part")
+    parser.add_argument("--quick", action="store_true", help="a short run, with rougher figures")
+    arguments = parser.parse_args()
+    size = (1, 3) if arguments.quick else (3, 5)
+    chosen = [arguments.only] if arguments.only else parts
+    print_table([row for name in chosen for row in parts[name](*size)])
 
 
 if __name__ == "__main__":

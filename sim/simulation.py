@@ -52,7 +52,7 @@ class Simulation:
         self.monitor: Monitor
         self.began = 0.0  # the Unix time at which the warm-up ends
 
-    def start(self, dashboard_port: int | None = None) -> None:
+    def start(self, dashboard_port: int | None = None, **defaults: object) -> None:
         """Start the programs, with whatever begins at time 0 already in force."""
         interval = self.scenario.interval
         self.apply(self._in_force(0))
@@ -65,7 +65,7 @@ class Simulation:
         layout = sum((each.layout for each in self.backends[1:]), self.backend.layout)
         if layout.links:  # a network's agents start one after another, and each reports alone
             settings |= {"network": {"restart_grace": _GRACE}}
-        self.monitor.start(layout, settings, self._cheats)
+        self.monitor.start(layout, settings | defaults, self._cheats)
         for backend in self.backends:
             backend.agents_started()
         # The first whole interval has no earlier one to cancel its slips against.

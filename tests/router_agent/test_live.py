@@ -48,6 +48,17 @@ def test_offloads_at_some_hops_and_any_number_of_workers_change_nothing(lab, wor
     assert_exact(lab)
 
 
+def test_a_path_of_headers_only_shares_its_interfaces_with_one_of_whole_packets(lab):
+    ethtool = needs.program("ethtool")
+    lab.net["b"].run(ethtool, "-K", "out", "tso", "off", "gso", "off", "tx", "off")
+    lab.net["c"].run(ethtool, "-K", "in", "gro", "on", "rx-udp-gro-forwarding", "on")
+    lab.describe(more_paths=[{"name": "headers", "payload": False}])
+    send_offloaded(lab)
+    lab.start()
+    assert_exact(lab, "headers")
+    assert_exact(lab)
+
+
 def test_an_ipv6_path_with_a_tun_link_in_both_directions(lab):
     lab.connect_by_tun("b", "c")
     lab.describe(family=6, path={"reverse": True})

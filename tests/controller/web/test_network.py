@@ -9,7 +9,10 @@ from msgspec.structs import replace
 from controller.history.model.values import Event
 from controller.history.network_store import NetworkHistory
 from controller.web.network.layout import lay_out
+from pqm.config.network import NetworkConfig
+from pqm.network.spec import NetworkSpec
 from pqm.network.topology import End, Link, Node, Topology
+from pqm.protocol.spec import PathSpec
 from tests.support.dashboard import Site
 from tests.support.network_history import INTERVAL, store_network, troubled_network, with_figures
 
@@ -41,6 +44,17 @@ def test_the_first_page_is_the_map_with_its_faults_marked(troubled):
 def test_each_router_and_wire_has_its_history(troubled, name, window):
     page = troubled.get("/place", name=name, window=window).text
     assert 'class="cell faulty"' in page.partition('class="heat-row"')[2]
+
+
+def test_the_pages_say_when_payloads_are_not_seen(site, troubled):
+    words = "changed payloads are not seen"
+    network = NetworkConfig(NetworkSpec(payload=False), topology_of(["ab"], "ab"))
+    NetworkHistory(site.history).register(network, time.time())
+    site.history.register([PathSpec("bulk", ("a", "b"), payload=False)], time.time())
+    assert words in site.get("/").text and words not in troubled.get("/").text
+    assert words in site.get("/place", name="router a").text
+    assert words in site.get("/path", name="bulk").text
+    assert site.get("/api/v1/network").json()["payload"] is False
 
 
 def test_incidents_have_pages_and_name_their_place(troubled):
