@@ -81,7 +81,8 @@ def become_helper(channel: int, capability: int, account: pwd.struct_passwd | No
     signal.set_wakeup_fd(-1)
     for meant_for_the_agent in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
         signal.signal(meant_for_the_agent, signal.SIG_IGN)
-    os.closerange(0, channel)
+    if channel:  # Python 3.11 takes the empty range from 0 to 0 for all descriptors
+        os.closerange(0, channel)
     os.closerange(channel + 1, os.sysconf("SC_OPEN_MAX"))
     if account:
         _change_user(account)
