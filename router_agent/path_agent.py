@@ -24,6 +24,7 @@ from pqm.protocol.relay.endpoint import Delivery, Relay, in_flight_limit
 from pqm.protocol.relay.pending import PendingOnions
 from pqm.protocol.report import seal_report
 from pqm.protocol.status import seal_status
+from pqm.protocol.verdict import PointState
 from router_agent.capture import CapturePlace
 from router_agent.capture.path_recorder import PathRecorder
 from router_agent.clock import SECOND, wall_offset
@@ -77,7 +78,7 @@ class PathAgent:
         self._timer: asyncio.TimerHandle | None = None
         self._retire_in = 0
         self._watch = PathWatch(self.spec.interval, self.spec.nat)
-        self._stopped = False
+        self._stopped = self._missed_deadline = False
         self.recorder = PathRecorder(self, self._rules(), workers)
         self._markers = Markers(point, self.recorder.schedule)
         self._router = SurroundingsWatch(point, services.control.port, services.kernel)
@@ -208,6 +209,8 @@ class PathAgent:
         if self._retire_in == 0:
             self.keyring = self._relay.keyring = self._configured
         recording, self._generation = self._completed(recording, cut), recording.generation
+        if not self.point.downstream:
+            self._own_up_to_a_stall(recording, cut)
         if self.hop:
             self.tell(recording)
         if self.point.downstream:
@@ -215,6 +218,13 @@ class PathAgent:
             self._settle()
         else:
             self._finish(recording, cut, b"")
+
+    def _own_up_to_a_stall(self, recording: Recording, cut: float) -> None:
+        """In the first report that is in time again, or the silence would count against a link."""
+        late = self._loop.time() - cut > self.spec.onion_timeout(self.hop - 1)
+        if self._missed_deadline and not late and recording.state is PointState.OK:
+            recording.state = PointState.RESTARTED
+        self._missed_deadline = late
 
     def _completed(self, recording: Recording, cut: float | None) -> Recording:
         if self._drops and not self._stopped:

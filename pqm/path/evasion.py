@@ -20,6 +20,7 @@ from pqm.protocol.verdict import Kind, PointState, PointVerdict
 _OWN_STATES = (PointState.RESTARTED, PointState.OVERRUN)
 _UNHEARD = (PointState.SILENT, PointState.UNKNOWN)
 _THE_ENDS = "ends"  # beside the hops, as a key of the count
+_OWNED_SILENCES = 2  # after one that the last agent owned up to; it may miss a deadline unawares
 
 
 class EvasionWatch:
@@ -31,6 +32,7 @@ class EvasionWatch:
         self._before = [PointState.OK for _ in spec.points]  # their own word in the last interval
         self._silent_for = [0 for _ in spec.points]  # intervals
         self._cut_off_for = [0 for _ in spec.points]  # the last of those, with no agent to name
+        self._last_owns = 0  # silences to come that count against the last agent, not its link
 
     def alarms(
         self, report: Report, judged: Judged, points: list[PointVerdict], heard: Collection[int]
@@ -38,6 +40,7 @@ class EvasionWatch:
         """The links and stretches to blame. Failed agents are noted in `points`."""
         alarms = {}
         self._note_missed_markers(report, points)
+        self._note_end_of_silence(points[-1].state)
         for hop, state in _answerable(judged, points).items():
             if kind := self._point(report, judged, points, hop, state, hop in heard):
                 alarms[hop - 1, hop] = kind
@@ -53,6 +56,13 @@ class EvasionWatch:
             missed = hop and old is PointState.LATE and new is PointState.OK
             if missed and points[hop].state is PointState.RESTARTED:
                 points[hop] = replace(points[hop], state=PointState.LATE)
+
+    def _note_end_of_silence(self, last: PointState) -> None:
+        """Only the last agent's own word, that it restarted or stalled, tells it from its link."""
+        if self._silent_for[-1] and last in _OWN_STATES:
+            self._last_owns = _OWNED_SILENCES
+        elif self._silent_for[-1] and last not in _UNHEARD:
+            self._last_owns = max(self._last_owns - 1, 0)
 
     def _point(
         self,
@@ -81,14 +91,15 @@ class EvasionWatch:
             for each in moved or [hop]:
                 points[each] = replace(points[each], trouble=words(points[each].name))
         elif self._count.unmeasured(hop, intervals=self._silent_for[hop] <= 1):
-            if not (state in _OWN_STATES or stopped or max(judged.sound, default=0) > hop):
+            owned = silent and hop == len(points) - 1 and self._last_owns
+            if not (state in _OWN_STATES or owned or stopped or max(judged.sound, default=0) > hop):
                 return Kind.EVASIVE
             points[hop] = replace(point, trouble=messages.agent_failing(point))
         return None
 
     def _ends_overdue(self, report: Report, judged: Judged, last_is_heard: bool) -> bool:
         source, last = report.layers[0], report.layers[-1]
-        if judged.faulty():
+        if judged.faulty() or (self._last_owns and self._silent_for[-1]):
             self._count.forget(_THE_ENDS)
         elif judged.compared:
             self._count.measured(_THE_ENDS)

@@ -126,3 +126,16 @@ def test_a_hop_that_was_stalled_past_its_deadline_does_not_blame_the_next(lab):
     lab.assert_resumes()
     assert middle.metric("onion_timeouts_total") == 0, lab.story()
     lab.assert_no_alarm()
+
+
+def test_a_last_point_that_was_stalled_past_its_deadline_says_so(lab):
+    lab.describe(hop_timeout=0.8)
+    lab.start()
+    lab.wait()
+    middle, last = lab.agents["b"], lab.agents["c"]
+    with lab.controller.saying("c started, stalled or lost its interface"):
+        last.process.send_signal(signal.SIGSTOP)
+        before = middle.metric("onion_timeouts_total")
+        wait_for(lambda: middle.metric("onion_timeouts_total") >= before + 2, lab.story)
+        last.process.send_signal(signal.SIGCONT)
+    lab.assert_no_alarm()

@@ -75,7 +75,7 @@ class Limits:
         elif outcome.measure is None and not agents.unable.isdisjoint(witnesses):
             pass  # that agent's own limit covers it
         elif self.plans_are_late and (outcome.measure is None or outcome.why == EXCUSED):
-            pass
+            pass  # nobody could have made this check
         elif outcome.why != TOO_FEW:
             packets = max(outcome.sum.packets if outcome.sum else 0, _FEWEST_PACKETS)
             return self._scores.unmeasured(key, outcome.differing / packets)

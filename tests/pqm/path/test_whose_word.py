@@ -124,3 +124,20 @@ def test_points_that_miss_markers_are_not_said_to_restart(points):
     verdicts = lab.verdicts(18)
     assert faulty(verdicts) and all("hop1" in nodes for nodes in faulty(verdicts))
     assert not [point.trouble for v in verdicts for point in v.points if point.trouble]
+
+
+@pytest.mark.parametrize("owns_up", [True, False])
+@pytest.mark.parametrize("heard", [set(), {2}])
+def test_silences_that_the_last_agent_owns_up_to_are_no_fault_of_its_link(owns_up, heard):
+    lab = new_lab(points=3, rate=200)
+    lab.heard = heard
+
+    def stalling(recording, inner):
+        if recording.interval % 4 == 0 and owns_up:
+            recording = replace(recording, state=PointState.RESTARTED)
+        return None if recording.interval % 4 > 1 else lab.seal(2, recording, inner)
+
+    lab.answers[2] = stalling
+    verdicts = list(lab.verdicts(48))
+    assert {blamed(v) for v in verdicts if v.blamed} == (set() if owns_up else {(1, 2)})
+    assert any(v.points[2].trouble for v in verdicts) == owns_up
