@@ -198,8 +198,8 @@ class PathRecorder:
             marker = self._owner.admit(signed, to, time / SECOND)
         except Refused as refusal:
             self._owner.discard(f"marker-{refusal.reason}")
-            if refusal.reason == MARKER_DELAYED:
-                self._workers[0].recorder.interrupted(blind=False)
+            if refusal.reason == MARKER_DELAYED:  # that cut's totals may be reported already
+                self._workers[0].recorder.interrupted(blind=True)
             return
         if any(cut.awaits == signed for cut in cuts.copy()):
             while (cut := cuts.popleft()).awaits != signed:  # markers that were lost before it

@@ -68,7 +68,8 @@ class LocalBackend:
         if any(fault.kind.action is Action.DELAY for fault in self._scenario.faults):
             pause = MAX_JITTER  # a packet's time is that of its write, so a delay is no finer
         last = time.monotonic()
-        for now in write_times(self._supervisor, pause):
+        # No write may pass a marker that has been sent, though the proxy's thread is behind.
+        for now in write_times(self._supervisor, pause, self._proxy.catch_up):
             # In short steps, so that a reordered packet is overtaken by no more than it should be.
             for back in reversed(range(math.ceil(min(now - last, MAX_BACKLOG) / MAX_JITTER))):
                 self._send_data(now - back * MAX_JITTER)

@@ -10,7 +10,7 @@ import socket
 import struct
 import termios
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from pqm.packets.frames import LinkType
 from router_agent.clock import SECOND, wall_offset
@@ -64,14 +64,17 @@ def pause_for(interval: float) -> float:
     return min(interval / _WRITES_PER_INTERVAL, _LONGEST_PAUSE)
 
 
-def write_times(supervisor: Supervisor, pause: float) -> Iterator[float]:
-    """The monotonic time of each write.
+def write_times(
+    supervisor: Supervisor, pause: float, prepare: Callable[[], None] = lambda: None
+) -> Iterator[float]:
+    """The monotonic time of each write, which is read after `prepare`.
 
     After a stall it first gives the earliest of those that were missed, so that packets which a
     link was holding back arrive when they were due.
     """
     last = time.monotonic()
     while not supervisor.stopping.wait(pause):
+        prepare()
         now = time.monotonic()
         for missed in range(1, int(min(now - last, MAX_BACKLOG) / pause)):
             yield last + missed * pause

@@ -4,6 +4,7 @@ import heapq
 import random
 import selectors
 import socket
+import threading
 import time
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -35,7 +36,7 @@ class UdpProxy:
     ) -> None:
         self._outages = outages
         self._held: list[tuple[float, int, socket.socket, bytes, str]] = []
-        self._order = count()
+        self._order, self._lock = count(), threading.Lock()
         self._supervisor, self._loopback = supervisor, loopback
         self.hosts = {node: loopback.host(number) for number, node in enumerate(nodes)}
         self._nodes = {host: node for node, host in self.hosts.items()}
@@ -53,9 +54,17 @@ class UdpProxy:
 
     def serve(self) -> None:
         while not self._supervisor.stopping.is_set():
-            wait = min(self._held[0][0] - time.monotonic(), 0.1) if self._held else 0.1
-            for key, _ in self._selector.select(wait):
-                self._answer(*key.data)
+            with self._lock:
+                wait = min(self._held[0][0] - time.monotonic(), 0.1) if self._held else 0.1
+            self._selector.select(wait)
+            self.catch_up()
+
+    def catch_up(self) -> None:
+        """Takes what has come, and sends what is due. Any thread may call it."""
+        with self._lock:
+            while ready := self._selector.select(0):
+                for key, _ in ready:
+                    self._answer(*key.data)
             while self._held and self._held[0][0] <= time.monotonic():
                 *_, listener, message, node = heapq.heappop(self._held)
                 listener.sendto(message, (self.hosts[node], CONTROL_PORT))

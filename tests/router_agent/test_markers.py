@@ -45,7 +45,7 @@ class Point:
         spec, hop = replace(SPEC, nat=nat), 0 if source else 2 if last else 1
         point = AgentPath(spec, hop, "in", ARRIVING, downstream=None if last else Address("c", 1))
         self.keyring = {1: KEYRING[1].for_hop(hop)}
-        self.cuts, self.discards, self.checked = [], [], 0
+        self.cuts, self.discards, self.checked, self.epochs = [], [], 0, []
         self.discard, self.overdue = self.discards.append, lambda _: None
         self.new_recorder = lambda: Recorder(spec, hop, self.keyring)
         self.sign = lambda n: sign_marker(spec, KEYRING, Marker(7, n, (1, 1, 1), first=n == 0))
@@ -68,6 +68,7 @@ class Point:
 
     def recorded(self, recording, cut):
         self.cuts.append((recording.interval, str(recording.state), recording.packets, cut))
+        self.epochs.append(recording.totals and recording.totals.epoch)
 
     def capture(self, timed, until):
         """Frames at their milliseconds, beside a data packet in each one."""
@@ -131,3 +132,4 @@ def test_a_source_does_not_vouch_for_a_cut_that_its_marker_left_long_after(
         source.announce(n, lambda _, left=left: setattr(clock, "now", left))
     source.capture([(1000 + seen_after, udp(signed(1)))] if seen_after else [], 3500)
     assert [state for _, state, *_ in source.cuts] == states
+    assert (source.epochs[0] != source.epochs[-1]) == (seen_after == 300)
