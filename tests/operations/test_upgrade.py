@@ -58,7 +58,13 @@ def init(lab, description, environment):
 
 
 def upgrade(lab, program):
-    assert program.stop(signal.SIGTERM) == 0, program.log()
+    try:
+        assert program.stop(signal.SIGTERM) == 0, program.log()
+    except subprocess.TimeoutExpired:
+        # The first release's controller misses a stop that comes together with a broker's packet.
+        # It has stored everything by then, and systemd would end it in the same way.
+        assert program is lab.controller
+        program.stop(signal.SIGKILL)
     program.environment = {}
     with program.saying('"ready"' if program is lab.controller else "ready"):
         program.start()
