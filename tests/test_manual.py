@@ -20,6 +20,7 @@ from pqm.protocol.verdict import Kind, PointState
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+GLOSSARY = "internals/how-it-works.md"
 PROGRAMS = {
     "pqm": "pqm.cli.main",
     "pqm-agent": "router_agent.cli",
@@ -114,17 +115,17 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    ("heading", "terms", "values"),
+    ("page", "heading", "terms", "values"),
     [
-        ("Kinds of fault", wording.KINDS, {*Kind, SOURCE_SILENT, AGENT_SILENT}),
-        ("States of a point", wording.POINT_STATES, set(PointState)),
-        ("Statuses", wording.STATUS_TERMS, {*STATUSES, "recovering", "also suspect"}),
+        ("incidents.md", "Kinds of fault", wording.KINDS, {*Kind, SOURCE_SILENT, AGENT_SILENT}),
+        (GLOSSARY, "States of a point", wording.POINT_STATES, set(PointState)),
+        (GLOSSARY, "Statuses", wording.STATUS_TERMS, {*STATUSES, "recovering", "also suspect"}),
     ],
     ids=["kinds", "states", "statuses"],
 )
-def test_the_glossary_has_every_word_that_a_page_can_show(heading, terms, values):
-    page = (ROOT / "docs/internals/how-it-works.md").read_text("utf-8")
-    section = page.partition(f"### {heading}\n")[2].partition("\n#")[0]
+def test_the_manual_defines_every_word_that_a_page_can_show(page, heading, terms, values):
+    text = (ROOT / "docs" / page).read_text("utf-8")
+    section = text.partition(f"# {heading}\n")[2].partition("\n#")[0]
     listed = set(re.findall(r"^\| `([^`]+)` \|", section, re.MULTILINE))
     assert listed == values == {term.word.lower() for term in terms.values()}
 

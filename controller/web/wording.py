@@ -24,7 +24,7 @@ _TIME_FORMATS = {
 
 @dataclass(frozen=True, slots=True)
 class Term:
-    """A JSON value as a page shows it. docs/internals/how-it-works.md defines each one."""
+    """A JSON value as a page shows it. The manual defines each one."""
 
     value: str
     shade: str  # its CSS class and icon
