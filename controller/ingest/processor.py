@@ -104,6 +104,7 @@ class ReportProcessor:
             return
         if self.settings.network and (node := self.settings.network.nodes.get(topic)):
             with self.refusals.catching(node):
+                self.joining.check_identity(node)
                 self.network.receive(node, data)
             return
         if (path := self.settings.paths.get(topic)) is None:

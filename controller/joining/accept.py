@@ -57,7 +57,8 @@ def write(site: Site, proposal: Proposal) -> list[str]:
     for node in proposal.nat:
         text.set_on_node(node, "nat", True)
     # From here on the description alone says whom to trust.
-    invitations, trusted = site.members().invitations, proposal.edges
+    invitations = site.members().invitations
+    trusted = {*proposal.edges, *(node.name for node in proposal.described.nodes if node.trusted)}
     spent = {n: replace(each, edge=False) for n, each in invitations.items() if n in trusted}
     return [note for note in site.save(text, spent) if not note.startswith("kept")]
 

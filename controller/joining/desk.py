@@ -85,6 +85,11 @@ class JoiningDesk:
         else:
             raise Refused("unknown-path", "no such node has joined")
 
+    def check_identity(self, node: str) -> None:
+        """Raises Refused while two machines run as that node: their reports would blame wires."""
+        if len(self._roster.states.get(node, ())) > 1:
+            raise Refused("duplicate-node", "two machines run as this node")
+
     def proposal(self) -> Proposal | None:
         """For the map. Any thread may call it."""
         settings, roster = self._settings(), self._roster

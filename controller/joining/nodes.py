@@ -23,6 +23,7 @@ from pqm.joining.exchange import Invitation
 from pqm.joining.token import SECRET_BYTES, Token, fingerprint
 from pqm_mqtt import server_certificate
 
+_ROTATED = ".rotated"  # an empty file, as old as the last rotation
 _SETTLING_INTERVALS = 5  # for a plan to start, and the reports under the old keys to arrive
 
 
@@ -103,24 +104,31 @@ def rotate(site: Site, force: bool = False) -> str:
             f"the old keys stay in use, because {name} lacks the new ones: {why}. Run "
             "`pqm-controller rotate` when it is back, or with --force to go on without it"
         )
+    # This step ends the keys from before the last rotation, which must be out of use by now.
+    if (mark := site.folder / _ROTATED).exists():
+        time.sleep(max(0.0, _settling(site) - abs(time.time() - mark.stat().st_mtime)))
     activate_keys(site.folder)
+    mark.touch()
     behind = site.wait_for_nodes(given_up=behind)
-    return f"New keys are in use on {count(len(site.joined()) - len(behind), 'node')}."
+    reached = count(len(site.joined()) - len(behind), "node")
+    return f"New keys have reached {reached}, and come into use within two intervals."
 
 
 def _renew_held_keys(site: Site) -> Iterator[str]:
     """One rotation leaves the old keys valid for spooled reports, and the second ends them."""
+    yield f"Replacing the keys that the old machine held, which takes about {_settling(site):g} s."
     try:
         rotate(site)
-        network, paths = site.description().network, site.config.paths
-        intervals = [each.interval for each in (*paths, *([network.spec] if network else ()))]
-        pause = _SETTLING_INTERVALS * max(intervals, default=0)
-        yield f"Replacing the keys that the old machine held, which takes {pause:g} s."
-        time.sleep(pause)
         rotate(site)
         yield "Every key that the old machine held has been replaced."
     except InputError as error:
         yield f"warning: the old machine still knows keys. To end that, rotate twice. Now {error}"
+
+
+def _settling(site: Site) -> float:
+    network = site.config.network
+    specs = *site.config.paths, *([network.spec] if network else ())
+    return _SETTLING_INTERVALS * max((spec.interval for spec in specs), default=0.0)
 
 
 def _by_hand(site: Site) -> list[str]:

@@ -3,6 +3,7 @@
 import datetime
 import shlex
 import socket
+import time
 from ipaddress import ip_address
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from controller.joining.site import Site
 from pqm.config import installed
 from pqm.config.generate.description import load_description
 from pqm.config.generate.output import write_file, write_folder
@@ -32,6 +34,7 @@ ca = "certificate.pem"
 
 [defaults]
 {interval}"""
+_START_SECONDS = 60.0
 _VALID = datetime.timedelta(days=20 * 365)
 _CLOCK_SLACK = datetime.timedelta(days=365)  # a router without a battery may start in the past
 
@@ -58,12 +61,25 @@ def set_up(listen: Address, interval: float, given: Path | None) -> list[str]:
     write_folder(load_description(file), folder)
     usual = folder == installed.CONTROLLER.folder
     started = usual and installed.CONTROLLER.start([config.parent, *config.parent.iterdir()])
+    if started:
+        _wait_until_it_runs(Site(config))
     named = "" if usual else f" {shlex.quote(str(config))}"
     return [
         f"The description is {file}. Routers must reach TCP port {listen.port} at {listen.host}.",
         "The controller runs." if started else f"Start the controller: pqm-controller run{named}",
         f"Then, for each router: pqm-controller invite{named} --node NAME [--edge]",
     ]
+
+
+def _wait_until_it_runs(site: Site) -> None:
+    deadline = time.monotonic() + _START_SECONDS
+    while site.roster() is None:
+        if time.monotonic() > deadline:
+            raise InputError(
+                "the files are written, but the controller has not started. "
+                f"Read: journalctl -u {installed.CONTROLLER.unit}"
+            )
+        time.sleep(0.2)
 
 
 def _check_address(listen: Address) -> None:

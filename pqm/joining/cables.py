@@ -38,10 +38,15 @@ def find_cables(surveys: Mapping[str, Survey]) -> Cables:
     found = [_link(group, interfaces) for group in _groups(pairs)]
     management = [link for link in found if _is_management(link, interfaces)]
     links = [link for link in found if link not in management]
+    unanswered = (
+        (near, far)
+        for near, far in heard
+        if not any((far, layer) in heard for layer in layers(near, interfaces))
+    )
     return Cables(
         tuple(link for link in links if not _is_another_layer(link, links, interfaces)),
         tuple(management),
-        tuple(sorted(each for each in heard if each[::-1] not in heard)),
+        tuple(sorted(unanswered)),
     )
 
 

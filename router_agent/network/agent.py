@@ -57,6 +57,7 @@ class NetworkAgent(NodeRecorder):
         if self._plan.generation not in keys.keys:
             self._plan, self._coming = IntervalPlan(keys.active, keys.keys[keys.active]), None
         self._publisher.add_path(self._channel, self._keyring, self._receive)
+        self._publisher.discard_before(self._channel, min(keys.keys))
 
     def stop(self) -> None:
         super().stop()

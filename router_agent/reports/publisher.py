@@ -15,7 +15,7 @@ from pqm.config import mqtt
 from pqm.errors import Refused
 from pqm.protocol import wire
 from pqm.protocol.keys import Keyring
-from pqm.protocol.report import check_receipt, check_refusal, peek_refusal
+from pqm.protocol.report import check_receipt, check_refusal, peek, peek_refusal
 from pqm.protocol.spec import PathSpec
 from pqm_mqtt import (
     FIRST_PAUSE,
@@ -85,6 +85,15 @@ class Publisher:
         """It is sent once, if at all."""
         self._statuses.append((topic, message))
         self._told.set()
+
+    def discard_before(self, spec: PathSpec, generation: int) -> None:
+        """Nobody can open reports under retired keys, and they would hold up the later ones."""
+        for report_id in list(self.spool.of_path(spec.id)):
+            with contextlib.suppress(Refused):
+                if report := self.spool.read(report_id):
+                    if peek(report).generation >= generation:
+                        return
+                    self.spool.drop(report_id, "unknown-key")
 
     def forget(self, spec: PathSpec) -> None:
         """Its reports stay in the spool, in case the path comes back."""

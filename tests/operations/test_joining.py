@@ -1,4 +1,4 @@
-"""The real commands: two routers join, are watched, get new keys, and one is removed."""
+"""The real commands: two routers join, are watched, get new keys, and one is replaced."""
 
 # ruff: noqa: E501
 
@@ -73,7 +73,7 @@ def events(kind):
 
 
 def test_two_routers_join_and_follow_their_controller(spaces, start, ask):
-    hub, a, b = spaces
+    (hub, a, b), agents = spaces, {}
     with hub.entered():
         assert controller(["setup", "--listen=198.18.0.9", "--interval=0.5", "--dir=net"]) == 0
         start("controller.log", "pqm-controller", "run", "--json", CONFIG)
@@ -82,7 +82,7 @@ def test_two_routers_join_and_follow_their_controller(spaces, start, ask):
         token = ask("invite", "--node", name, *options)["token"]
         with router.entered():
             assert agent(["join", token, "--dir", name]) == 0
-            start(f"{name}.log", "pqm-agent", "run", f"{name}/agent.toml")
+            agents[name] = start(f"{name}.log", "pqm-agent", "run", f"{name}/agent.toml")
     wait_for(lambda: ask("accept")["added"], "the cable")
     found = ask("accept", "--yes")
     assert (found["added"], found["edges"]) == ([["a:wire", "b:wire"]], {"a": ["*"]})
@@ -100,10 +100,21 @@ def test_two_routers_join_and_follow_their_controller(spaces, start, ask):
     assert set(range(first, last)) <= set(heard())
     assert {node["config"] for node in ask("status", "--nodes")} == {"current"}
 
+    token = ask("invite", "--node", "b", "--replace")["token"]
+    agents["b"].terminate()
+    agents["b"].wait()
+    replaced = events("network")[-1]["interval"]
+    stale = set(Path("b/state/agent").glob("*.report"))
+    with b.entered():
+        assert agent(["join", token, "--dir", "b", "--replace"]) == 0
+        start("b.log", "pqm-agent", "run", "b/agent.toml")
+    wait_for(lambda: heard()[-1] > replaced, "the machine in b's place")
+    assert stale and not any(file.exists() for file in stale)  # their keys are gone
+
     ask("remove", "--node", "b")
-    assert list(read_key_file(Path("net/controller/keys")).network.roots) == [3, 4]
-    assert list(load_node(Path("a/agent.toml"))[1].network.keys) == [3, 4]
-    assert list(load_node(Path("b/agent.toml"))[1].network.keys) == [1, 2]
+    assert list(read_key_file(Path("net/controller/keys")).network.roots) == [5, 6]
+    assert list(load_node(Path("a/agent.toml"))[1].network.keys) == [5, 6]
+    assert list(load_node(Path("b/agent.toml"))[1].network.keys) == [3, 4]
 
 
 def test_joining_through_mosquitto_and_each_way_in_which_it_fails(start, ask, capsys, tmp_path):

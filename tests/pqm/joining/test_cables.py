@@ -55,6 +55,11 @@ def test_layers_of_one_cable_are_one_link_and_an_overlay_is_another():
     assert not (proposal.changes or proposal.unheard)
 
 
+def test_a_macvlan_that_overhears_its_parents_cable_is_no_disagreement():
+    found = find_cables(surveys("a:1 b:1", a_mv={"lies_on": ("1",), "heard": ends("b:1")}))
+    assert (names(found.links), found.one_sided) == (["a:1 b:1"], ())
+
+
 def test_a_node_that_bridges_has_a_cable_on_each_port():
     port = {"bridge": "br0"}
     found = surveys("a:1 s:p", "b:1 s:q", "a:1 b:1", s_p=port, s_q=port)
