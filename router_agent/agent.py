@@ -56,7 +56,7 @@ def _agent_hosts(
 class Agent:
     """Making one does all that may need root; `run` needs only CAP_NET_RAW."""
 
-    network_class = NetworkAgent
+    network_class: type[NetworkAgent] = NetworkAgent
 
     def __init__(
         self,

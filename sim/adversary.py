@@ -15,13 +15,13 @@ from msgspec import structs
 
 from pqm.network.recording.node import Recordings
 from pqm.network.report import NodeReport
+from pqm.protocol.drops import DropAccount
 from pqm.protocol.onion import seal_layer
 from pqm.protocol.recording import Recording
 from pqm.protocol.verdict import PointState
 from router_agent.agent import Agent
 from router_agent.cli import main
-from router_agent.network.agent import NetworkAgent
-from sim.local.kernel import OnASimulatedKernel
+from sim.local.kernel import OnASimulatedKernel, RouterOnASimulatedKernel
 
 _LAST_MOMENT = 0.15  # of a hop's time-out, kept in hand by one that answers late
 _CLAIMED_DROPS = 1000
@@ -100,12 +100,15 @@ class Cheat(OnASimulatedKernel):
         )
 
 
-class NetworkCheat(NetworkAgent):
-    """It always says that all that it had to forward has left."""
+class NetworkCheat(RouterOnASimulatedKernel):
+    """It always says that all that it had to forward has left, and that it dropped none."""
 
     def report(self, recordings: Recordings) -> NodeReport | None:
         report = super().report(recordings)
-        return report and structs.replace(report, left=report.entered)
+        if report is None:
+            return None
+        none_dropped = {"drops": DropAccount((), complete=True), "dropped": None, "hashed": ()}
+        return structs.replace(report, left=report.entered, **none_dropped)
 
 
 if __name__ == "__main__":

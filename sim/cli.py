@@ -14,14 +14,14 @@ _RUN = """Run a chain of points, hop0 to hop(N-1), and print the controller's ve
 A fault is KIND@NODE[:RATE]. It acts after that node's capture point, in every counted interval.
   on packets   drop modify inject duplicate reorder replace drop-data drop-flow drop-both-ways
   on the link  outage[:SHARE of each interval] drop-large[:BYTES] delay[:TIME] delay-data[:TIME]
+  in a router  filter filter-flow
   on markers   drop-marker delay-marker forge-marker replay-marker
   on reports   drop-report forge-report replay-report delay-report claim-overrun claim-restart lie
 """
 _DEMO = """Tell a story of about a minute, with the dashboard on.
 
-A healthy network, then dropped and modified packets, a lying router, an outage, a delay, an agent
-that cannot keep up, and a reroute. The map shows a fabric in which a router and a wire lose
-packets. It needs no root."""
+In a network of five routers, a firewall rule blocks a service, a wire loses packets, a router drops
+packets and lies about it, and the routes change. Then a path alters packets. It needs no root."""
 _PLAY = "Play a scenario file: your own network or paths, traffic, timed faults and reroutes."
 
 

@@ -111,6 +111,7 @@ class Monitor:
         settings = dict(settings)
         description = {
             "network": settings.pop("network", {}),
+            "names": settings.pop("names", {}),
             "version": 1,
             "controller": {"dashboard": dashboard, "state_dir": "state"},
             "broker": {"listen": "{}:{}".format(*self._broker)},

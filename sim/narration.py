@@ -34,9 +34,9 @@ class Narrator:
 
     def opening(self, dashboard: str | None) -> str:
         lines = [f"Dashboard: {dashboard}", ""] if dashboard else []
-        lines += [f"  {name}: {' → '.join(p)}" for name, p in self._scenario.paths.items()]
         if network := self._scenario.network:
             lines.append(f"  the network: {', '.join(map(' – '.join, network.links))}")
+        lines += [f"  {name}: {' → '.join(p)}" for name, p in self._scenario.paths.items()]
         return "\n".join(
             [
                 *lines,
@@ -55,7 +55,8 @@ class Narrator:
             news = [*self._new_status(happening), *self._new_details(happening)]
             return "\n".join(_line(moment, "controller said", text) for text in news) or None
         if happening["event"] in _TOLD:
-            return _line(moment, "controller said", str(happening["text"]))
+            news = [str(happening["text"]), *_grounds(happening)]
+            return "\n".join(_line(moment, "controller said", text) for text in news)
         return None
 
     def closing(self) -> str:
@@ -87,6 +88,14 @@ def _details(verdict: Event) -> Iterator[tuple[tuple[str, ...], str]]:
             yield (*ends, link["status"]), f"{judged}, and is {link['status']}"
         for finding in link["findings"]:
             yield (*ends, finding["kind"]), f"a finding on {name}: {finding['text']}"
+
+
+def _grounds(event: Event) -> list[str]:
+    """The verdict behind a new incident, where no router admits to it and the verdict says more."""
+    if event.get("change") != "opened" or (incident := event["incident"])["causes"]:
+        return []
+    told = incident["reason"].casefold() in event["text"].casefold()
+    return [] if told else [f"the verdict behind it: {incident['reason']}"]
 
 
 def _step_text(step: Step) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Protocol
 
+from pqm.config import names
 from sim.loopback import Loopback
 from sim.monitor import VERDICTS, Event, Layout, Monitor, orders_file
 from sim.scenarios.faults import Fault
@@ -61,6 +62,7 @@ class Simulation:
             "interval": interval,
             "hop_timeout": max(interval, 1),
             "restart_grace": _restart_grace(self.scenario),
+            **names.document(self.scenario.names),
         }
         layout = sum((each.layout for each in self.backends[1:]), self.backend.layout)
         if layout.links:  # a network's agents start one after another, and each reports alone

@@ -6,6 +6,7 @@ from typing import Any
 
 from pqm.errors import InputError
 from sim.flows import Addresses
+from sim.lab import rules
 from sim.lab.gateway import open_gateway
 from sim.lab.network import VERSIONS, Network
 from sim.lab.traffic import TrafficSender
@@ -32,6 +33,7 @@ class LabBackend:
         self.layout = Layout(
             {
                 node: {"address": f"{network.address(node)}:{CONTROL_PORT}"}
+                | rules.agent_settings(node, scenario.faults)
                 for node in network.nodes
             },
             [self._describe(path) for path in scenario.paths],

@@ -54,6 +54,7 @@ class Fabric:
         nodes = {
             name: {"address": f"{self.loopback(name)}:{CONTROL_PORT}"}
             | ({"edges": EDGE} if name in self.hosts else {})
+            | rules.agent_settings(name, (each.fault for each in network.faults))
             for name in self.routers
         }
         launchers = {name: router.launcher for name, router in self.routers.items()}

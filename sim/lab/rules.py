@@ -1,7 +1,7 @@
 """Faults as nftables rules."""
 
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from pqm.protocol.wire import MAGIC, Message
 from sim.flows import CALL_PORT
@@ -56,6 +56,11 @@ def firewall(faults: Mapping[str, Sequence[Fault]]) -> str:
     return f"table inet pqm\nflush table inet pqm\ntable inet pqm {{\n{chain}}}\n"
 
 
+def agent_settings(node: str, faults: Iterable[Fault]) -> dict[str, object]:
+    """Its agent looks for rules if one of its firewall's has a comment."""
+    return {"name_rules": True} if any(f.rule and f.node == node for f in faults) else {}
+
+
 def _rules(fault: Fault, leave: str, tap: str) -> Iterator[str]:
     limit = round(fault.rate * _SCALE)
     dice = f"numgen random mod {_SCALE} < {limit}" if limit < _SCALE else ""
@@ -72,7 +77,7 @@ def _statement(fault: Fault, match: str, leave: str, tap: str) -> str:
     if action and is_detoured(fault):
         return f'{"dup" if action.adds else "fwd"} to "{tap}"'
     if action in (Action.DROP, Action.DROP_IF_DOWN):
-        return "drop"
+        return f'drop comment "{fault.rule}"' if fault.rule else "drop"
     if action is Action.COPY:
         return f'dup to "{leave}"'
     alter = f'{_PAYLOAD[match]} set {zlib.crc32(str(fault).encode()):#x} fwd to "{leave}"'

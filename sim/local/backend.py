@@ -81,8 +81,8 @@ class LocalBackend:
 
     def _flush(self, feeds: list[Feed], stamp: int) -> None:
         for path, wire in self._wires.items():
-            for hop, packets in (+wire.filtered).items():
-                kernel.note_drops(self._feed_file(path, hop), stamp, packets)
+            for hop, by_rule in wire.filtered.items():
+                kernel.note_drops(self._feed_file(path, hop), stamp, by_rule)
             wire.filtered.clear()
         for feed in feeds:
             feed.flush(stamp)

@@ -8,6 +8,7 @@ from itertools import islice
 
 from pqm.config.agent import ARRIVING, LEAVING
 from sim.flows import Addresses, Pace
+from sim.local import kernel
 from sim.local.feeds import Feed, pause_for, stamp_of, write_times
 from sim.local.synthetic import synthetic_packets
 from sim.local.wire import SimulatedWire
@@ -41,7 +42,7 @@ class LocalFabric:
             folder.mkdir()
             nodes[node] = {"address": "127.0.0.1", "listen": "127.0.0.1:0", "streams": str(folder)}
             nodes[node] |= {"edges": EDGE} if node in network.sites else {}
-        self.layout = Layout(nodes, [], links=network.described_links())
+        self.layout = Layout(nodes, [], agent=kernel.__name__, links=network.described_links())
         self.apply(())
 
     def apply(self, changes: Collection[object]) -> None:
@@ -71,9 +72,14 @@ class LocalFabric:
             for (place, target), spoiler in list(self._spoilers.items()):
                 if place[1] and (held := spoiler.carry([], now)[1]):
                     self._arrive(place, target, held, now)
-            stamp = stamp_of(now)
-            for feed in self._feeds.values():
-                feed.flush(stamp)
+            self._flush(stamp_of(now))
+
+    def _flush(self, stamp: int) -> None:
+        for ((node, _), _), spoiler in self._spoilers.items():
+            if by_rule := spoiler.filtered.pop(0, None):
+                kernel.note_drops(str(self._folders[node]), stamp, by_rule)
+        for feed in self._feeds.values():
+            feed.flush(stamp)
 
     def _route(self, node: str, target: str, packets: Packets, now: float) -> None:
         passed = self._spoilt((node, ""), target, packets, now)

@@ -2,7 +2,7 @@
 
 import heapq
 import random
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import count
 
@@ -25,7 +25,8 @@ class SimulatedWire:
         self._held: list[list[tuple[float, int, bytes]]] = [[] for _ in points]
         self._order = count()
         self.faults: Mapping[Link, Sequence[Fault]] = {}
-        self.filtered: Counter[int] = Counter()  # by the hop whose firewall dropped them
+        # By the hop whose firewall dropped them, and then by its rule's comment.
+        self.filtered: dict[int, Counter[str]] = defaultdict(Counter)
 
     def carry(self, packets: list[bytes], now: float) -> list[list[bytes]]:
         """Send packets from the source. Gives what each point sees, late arrivals included."""
@@ -48,7 +49,8 @@ class SimulatedWire:
                         out.append(tampered)
                     case (delay, tampered):
                         heapq.heappush(self._held[hop], (now + delay, next(self._order), tampered))
-                self.filtered[hop - 1] += fault.kind.in_router
+                if fault.kind.in_router:
+                    self.filtered[hop - 1][fault.rule] += 1
                 if not action.adds:
                     return out
         return [packet, *out]

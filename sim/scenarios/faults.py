@@ -81,6 +81,13 @@ KINDS = {
     "filter": FaultKind(
         "drops {} of packets in its firewall", 0.05, Target.DATA, Action.DROP, in_router=True
     ),
+    "filter-flow": FaultKind(
+        "drops {} of one flow's packets in its firewall",
+        1,
+        Target.CALL,
+        Action.DROP,
+        in_router=True,
+    ),
     "drop-flow": FaultKind("drops {} of one flow's packets", 1, Target.CALL, Action.DROP),
     "drop-large": FaultKind(
         "drops every packet of over {} bytes", 1, Target.ALL, Action.DROP_IF_LARGE, amount=1000
@@ -123,6 +130,7 @@ KINDS = {
     ),
 }
 
+_COMMENT = re.compile(r"[\w .:/-]{1,100}", re.ASCII)  # it goes into an nft command
 _SYNTAX = re.compile(r"([^@:]+)@([^@:]+)(?::([^@:]*))?")
 
 
@@ -137,6 +145,13 @@ class Fault:
     end: float = math.inf
     path: str = ""  # empty: every path through the node
     amount: float = 0  # a delay's seconds, or the bytes of the largest IP packet that passes
+    rule: str = ""  # the comment on the firewall's rule, which the node's agent is then to find
+
+    def __post_init__(self) -> None:
+        if self.rule and not self.kind.in_router:
+            raise InputError("only filter and filter-flow have a rule")
+        if self.rule and not _COMMENT.fullmatch(self.rule):
+            raise InputError("a rule has up to 100 ASCII letters, digits, spaces and -_.:/")
 
     @property
     def kind(self) -> FaultKind:
@@ -154,7 +169,8 @@ class Fault:
         return f"{self.name}@{self.node}:{self._setting}"
 
     def sentence(self) -> str:
-        return f"{self.node} {self.kind.does.format(self._setting)}"
+        rule = f", by the rule '{self.rule}'" if self.rule else ""
+        return f"{self.node} {self.kind.does.format(self._setting)}{rule}"
 
     @property
     def _setting(self) -> str:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+from pqm.config import names
 from pqm.config.parse import values
 from pqm.config.parse.lenient_toml import read_document
 from pqm.config.parse.table import Readers, Table
@@ -16,7 +17,7 @@ VERSION = 1
 _TOP: Readers = {"interval": values.seconds, "duration": values.seconds}
 _TIMES: Readers = {"start": values.seconds, "end": values.seconds}
 _LOAD: Readers = {"flows": values.whole(1, MAX_FLOWS), "rate": values.whole(1, MAX_RATE)}
-_SECTIONS = ("paths", "links", "traffic", "faults", "reroutes")
+_SECTIONS = ("paths", "links", "traffic", "faults", "reroutes", names.KEY)
 
 
 def load_scenario(file: Path) -> Scenario:
@@ -33,7 +34,7 @@ def load_scenario(file: Path) -> Scenario:
         else:
             traffic.append(_traffic(table))
     faults, network_faults = [], []
-    for table in top.tables("faults", ("fault", "path", "to", *_TIMES)):
+    for table in top.tables("faults", ("fault", "path", "to", "rule", *_TIMES)):
         fault, to = _fault(table), table.get("to", values.name) or ""
         if to or fault.node in routers or not paths:
             network_faults.append(NetworkFault(fault, to))
@@ -43,6 +44,7 @@ def load_scenario(file: Path) -> Scenario:
     reroutes = [_reroute(table) for table in moves if "avoid" not in table]
     detours = [Detour(t.need("avoid", _pair), **t.given(_TIMES)) for t in moves if "avoid" in t]
     settings = top.given(_TOP)
+    settings[names.KEY] = names.read(top)
     traffic = traffic or [Traffic(path, path) for path in paths]
     try:
         if links or demands or network_faults or detours:
@@ -87,6 +89,7 @@ def _demand(table: Table) -> Demand:
 
 def _fault(table: Table) -> Fault:
     fault = table.need("fault", lambda value: parse_fault(values.text(value)))
+    fault = table.get("rule", lambda value: replace(fault, rule=values.text(value))) or fault
     return replace(fault, **table.given({"path": values.name, **_TIMES}))
 
 

@@ -3,11 +3,12 @@
 import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from typing import TypeAlias
 
+from pqm.config.names import NamedPrefixes
 from pqm.errors import InputError
 from pqm.protocol.spec import MAX_POINTS
 from sim.scenarios.faults import Fault, Target
@@ -59,6 +60,7 @@ class Scenario:
     interval: float = 1.0
     duration: float = 30.0
     network: NetworkScenario | None = None  # its nodes are none of the paths'
+    names: NamedPrefixes = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._check_sizes()

@@ -54,9 +54,9 @@ def test_the_stories_cover_every_kind():
     told = {fault.name for story in STORIES for fault in faults_of(story)}
     below, on_the_link = (
         {"drop-flow", "drop-both-ways"},
-        {"outage", "drop-large", "delay", "delay-data", "filter"},
+        {"outage", "drop-large", "delay", "delay-data", "filter", "filter-flow"},
     )
-    assert KINDS.keys() - told == below | on_the_link  # see test_link_faults.py
+    assert KINDS.keys() - told == below | on_the_link  # see test_link_faults.py and test_play.py
 
 
 @pytest.mark.parametrize("stories", GROUPS, ids=",".join)

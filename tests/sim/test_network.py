@@ -98,6 +98,8 @@ def test_the_example_has_equal_cost_routes_that_a_detour_narrows():
         ('faults = [{fault = "modify@b"}]', "Name a wire with `to`"),
         ('faults = [{fault = "drop@b", to = "x"}]', "choose `to` from a, c"),
         ('faults = [{fault = "drop-marker@b"}]', "no markers"),
+        ('faults = [{fault = "drop@b", rule = "x"}]', "only filter and filter-flow have a rule"),
+        ('faults = [{fault = "filter@b", rule = "x\\" accept"}]', "rule has up to 100"),
         ('faults = [{fault = "lie@a"}]', "is trusted"),
         ('reroutes = [{avoid = ["a", "b"], start = 3}]', "at 3 s, no route"),
     ],

@@ -1,6 +1,7 @@
 """Timed scenarios: the demo, and the examples."""
 
 import json
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -17,31 +18,35 @@ from tests.support.simulator import EXAMPLES, PQM_SIM, need, pqm_sim
 DEMO = Path(sim.__file__).with_name("demo.toml")
 
 
-def test_the_demo_serves_its_first_incident_and_ends_by_itself():
-    command = [*PQM_SIM, "demo", "--duration", "12"]
+def test_the_demo_names_a_rule_a_wire_and_a_liar_and_ends_by_itself():
+    scenario = load_scenario(DEMO)
+    assert len(scenario.nodes + scenario.routers) < 11
+    command = [*PQM_SIM, "demo", "--duration", "35"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
         address = demo.stdout.readline().removeprefix("Dashboard: ").strip()
-        told = []
+        story = ""
         for line in demo.stdout:
-            told.append(line)
-            if "incident" in line.lower():
+            story += line
+            if "incident 1 closed" in line:
                 break
-        with build_opener(ProxyHandler({})).open(f"{address}/api/v1/incidents") as answer:
-            incidents = json.load(answer)
-        assert "Done." in demo.stdout.read()
-    assert demo.returncode == 0
-    assert [(each["link"], each["kind"]) for each in incidents] == [(["london", "paris"], "drop")]
-    before, _, after = "".join(told).partition("SIMULATOR did")
-    assert "north is ok" in before and "faulty" not in before
-    assert "The firewall on london dropped" in after
-    assert "on london → paris. On london, run: nft" in after
+        with build_opener(ProxyHandler({})).open(f"{address}/api/v1/incidents/1") as answer:
+            incident = json.load(answer)
+        story += demo.stdout.read()
+    assert demo.returncode == 0 and "Done." in story
+    assert [cause["rule"]["comment"] for cause in incident["causes"]] == ["block old SIP"]
+    assert [flow["dst_name"] for flow in incident["flows"]] == ["phone system"]
+    assert "incident" not in story.partition("SIMULATOR did")[0]
+    opened = re.findall(r"incident \d+ opened: (.*?) dropped", story)
+    assert opened == [
+        "The firewall on leaf3",
+        "The wire spine1:eth2 → leaf3:eth0",
+        "The router spine2",
+    ], story
+    assert "by its neighbours' reports" in story
 
 
-def test_each_part_of_the_demo_is_named_and_cleared():
+def test_each_part_of_the_two_paths_is_named_and_cleared():
     named = [
-        (["london", "paris"], "drop"),
-        (["zurich", "datacenter"], "modify"),
-        (["paris", "zurich"], "forged"),
         (["madrid", "datacenter"], "drop"),
         (["office", "madrid"], "delay"),
         (None, "agent-silent"),
@@ -49,7 +54,7 @@ def test_each_part_of_the_demo_is_named_and_cleared():
     events, told = [], []
     with Supervisor() as supervisor:
         simulation = Simulation(
-            supervisor, hurried(replace(load_scenario(DEMO), network=None)), "local"
+            supervisor, hurried(load_scenario(EXAMPLES / "two-paths.toml")), "local"
         )
         simulation.start()
         narrator = Narrator(simulation.scenario)
