@@ -220,6 +220,11 @@ def _path_warnings(direction: AgentPaths, addresses: Mapping[str, Address]) -> I
     spec = direction[0].spec
     if all(stream_socket(point.interface) for point in direction):
         return
+    if not spec.payload and any(point.cut == "clock" for point in direction):
+        yield (
+            f"the path {spec.name!r} is cut by the clock and hashes headers only, so on a long "
+            "link a UDP stream that starts will read as loss. Cut by markers, or use a network"
+        )
     if len({addresses[name].port for name in spec.points}) > 1:
         yield (
             f"the nodes of the path {spec.name!r} use different ports. An agent knows "

@@ -12,6 +12,7 @@ from scapy.utils import checksum
 
 from pqm.packets.frames import Frames, Offload
 from pqm.packets.identity import Rules
+from router_agent.capture.bpf import ANY_HEADERS
 from tests.pqm.packets.test_reference import check
 from tests.support import needs
 from tests.support.namespaces import Namespace
@@ -110,3 +111,6 @@ def test_the_kernel_cuts_the_same_segments(checksums):
         sent, got = map(received, taps)
     assert len(sent.index) < len(got.index)
     assert sorted(digests(sent)) == sorted(digests(got))
+    sent.index["captured"] = sent.index["captured"].clip(max=ANY_HEADERS)
+    headers = Rules(payload=False)
+    assert sorted(digests(sent, headers)) == sorted(digests(got, headers))

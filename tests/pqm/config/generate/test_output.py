@@ -249,6 +249,7 @@ def test_a_dashboard_beyond_loopback_needs_a_token(operator):
         ([("10.0.1.2", "10.0.1.2:9")], "use different ports"),
         ([("10.2.0.0/16", "10.0.0.0/8")], "traffic for 'core' itself will read as loss"),
         ([("10.2.0.0/16", "10.0.0.0/8")], "traffic from 'core' itself will read as injected"),
+        ([("reverse =", 'cut = "clock"\npayload = false\nreverse =')], "a UDP stream that starts"),
     ],
 )
 def test_what_is_unlikely_to_work_draws_a_warning(operator, edits, warning):
