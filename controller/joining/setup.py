@@ -22,7 +22,8 @@ from pqm.errors import InputError
 
 _DESCRIPTION = """\
 # This network's description. `pqm-controller invite`, `accept` and `remove` edit it, and keep
-# comments. After an edit of your own, run `pqm-controller apply`. It holds no secret.
+# comments. After an edit of your own, run `pqm-controller apply`. It holds no key, but a URL
+# for notices may hold a password.
 
 [controller]
 joining = true

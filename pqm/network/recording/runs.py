@@ -21,7 +21,7 @@ class Runs:
         if len(records) > _WORTH_JOINING * (int(frames[-1]) - int(frames[0]) + 1):
             later = np.flatnonzero(frames[1:] != frames[:-1]) + 1
             self.starts = np.concatenate([[0], later, [len(records)]])
-            self.firsts = records[self.starts[:-1]]
+            self.firsts = records.take(self.starts[:-1])
         self.sizes = self.starts[1:] - self.starts[:-1]
 
     def packets(self, runs: slice) -> slice:
