@@ -34,6 +34,11 @@ def test_version_1_opens():
     )
 
 
+def test_the_keys_that_extend_version_1_open():
+    scenario = load_scenario(SAMPLE.with_name("scenario-v1-extended.toml"))
+    assert (scenario.faults[0].rule, list(scenario.names.values())) == ("old quota", ["servers"])
+
+
 def test_a_file_as_people_type_it_reads_as_the_clean_one(tmp_path):
     clean = DIAMOND + 'interval = 0.5\n[[faults]]\nfault = "drop@b:0.03"\nstart = 2\n'
     typed = DIAMOND + "Interval = 500ms\n[[faults]]\nfault = DROP @ b : 3 %\nstart = 2s \n"

@@ -10,6 +10,7 @@ from pqm.protocol.keys import PathKeys
 from pqm.protocol.marker import Marker, MarkerGate
 from pqm.protocol.recording import IntervalSketcher
 from pqm.protocol.report import check_receipt, check_refusal, open_report
+from pqm.protocol.rule import Rule
 from pqm.protocol.spec import PathSpec
 from pqm.protocol.status import open_status
 from tests.support.lab import Stream
@@ -54,3 +55,12 @@ def test_the_fields_and_messages_that_extend_it():
     assert (link.missing, link.findings[0].kind, link.delay.rise_ms) == (201, "outage", 0)
     assert open_status(SPEC, KEYRING, data["status"]).layer(SPEC).packets == 767
     check_refusal(SPEC, KEYRING, data["refusal"], data["report"])
+
+
+def test_a_report_that_names_a_firewalls_rule():
+    spec = PathSpec("lab", SPEC.points, interval=1, findings=True)
+    opened = open_report(spec, KEYRING, SAMPLES.with_name("wire-v1-rules.report").read_bytes())
+    (cause,) = Judge(spec).judge(opened).blamed.causes
+    assert (cause.node, cause.arrived, cause.new) == ("hop1", "wan", True)
+    assert cause.rule == Rule("inet", "fw", "forward", 4, "old quota", "tcp dport 23 drop")
+    assert [part.rule for part in opened.layers[1].totals.dropped.parts] == [cause.rule]

@@ -12,17 +12,24 @@ from alembic import command
 from alembic.autogenerate import compare_metadata
 from alembic.runtime.migration import MigrationContext
 
-from controller.history import silences
+from controller.history import network_series, silences
 from controller.history.db import migrate, schema
 from controller.history.db.database import Database, DatabaseUnavailable
 from controller.history.db.migrate import require_current
 from controller.history.model.rollups import MINUTE
 from controller.history.model.stored_verdict import VERDICTS
+from controller.history.network_reader import NetworkReader
+from controller.history.network_store import NetworkHistory
 from controller.history.reader import HistoryReader
 from controller.history.store import History
 from controller.history.traffic.sightings import SightingIndex
+from pqm.config.network import NetworkConfig
 from pqm.errors import InputError, PqmError
+from pqm.judging.place import Place
+from pqm.network.judging.judge import NetworkJudge
+from pqm.protocol.drops import Cause, Policy
 from tests.support.histories import START, Feed, spec
+from tests.support.network_lab import FIRST, NetworkLab
 from tests.support.services import free_port
 
 SAMPLE = Path(__file__).resolve().parents[3] / "formats" / "history-v1.sql"
@@ -151,7 +158,8 @@ def load(sample, location):
                     connection.execute(table.insert(), dict(zip(columns, row, strict=True)))
                 if "id" in columns:
                     connection.exec_driver_sql(
-                        f"SELECT setval('{name}_id_seq', max(id)) FROM {name}"
+                        f"SELECT setval(pg_get_serial_sequence('{name}', 'id'), max(id))"
+                        f" FROM {name}"
                     )
 
 
@@ -210,3 +218,39 @@ def test_a_history_of_the_fourth_version_keeps_its_signatures(tmp_path):
     with closing(History(location)) as history:
         (found,) = SightingIndex(history.database).like("path", "east", START + 30)
         assert (found.name, found.same_flows, found.current) == ("west", 1, False)
+
+
+def test_a_networks_history_of_the_fourth_version_opens_and_goes_on(location, connect):
+    load(SAMPLE.with_name("history-v4-network.sql"), location)
+    history = connect()
+    status = NetworkReader(history.database).status(FIRST + 6)
+    wire, router = status.incidents
+    assert (wire.place.label, wire.missing) == ("a:to-b → b:to-a", 221)
+    assert (router.place, status.status) == (Place.router("b"), "faulty")
+    series = network_series.read(history.database, wire.place.key, ("a", "b"), 0, 0, FIRST + 6)
+    assert len(series) == 2
+
+    lab = NetworkLab("ab bc", "ac", max_delay=0.1).send("a", "c")
+    lab.run(7)
+    lab.judge = NetworkJudge(lab.spec, lab.topology, status.state.memory)
+    assert list(lab.judge.plan("a", 1, FIRST).neighbours) == ["b"]
+    network, changes = NetworkHistory(history), []
+    network.register(NetworkConfig(lab.spec, lab.topology), FIRST + 6)
+    for verdict in lab.run(6):
+        changes += network.store(verdict, [], lab.judge.memory, verdict.ended).changes
+    events = sorted((change.event, change.incident.id) for change in changes)
+    assert events == [("closed", wire.id), ("closed", router.id)]
+
+
+def test_the_fields_that_extend_the_fourth_version(tmp_path):
+    location = str(tmp_path / "state" / "history.db")
+    load(SAMPLE.with_name("history-v4-extended.sql"), location)
+    with closing(History(location)) as history:
+        status = NetworkReader(history.database).status(FIRST + 5)
+        ok = network_series.latest_ok(history.database, status.state.wires[0].place, 9)
+    (incident,) = status.incidents
+    assert [(each.rule.comment, each.arrived) for each in incident.causes] == [
+        ("old quota", "to-a")
+    ]
+    assert status.state.nodes[1].expected_drops == (Policy(Cause.FILTER, rule="no telnet"),)
+    assert [round(each.sent, -2) for each in ok] == [5000, 5000]

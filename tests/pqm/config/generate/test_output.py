@@ -14,6 +14,7 @@ from pqm.config.agent import load_agent
 from pqm.config.controller import load_controller
 from pqm.config.keyfile import load_keys, load_token, read_key_file
 from pqm.errors import InputError
+from pqm.protocol.drops import Cause, Policy
 from tests.support.services import make_certificates
 
 SAMPLES = Path(__file__).parents[3] / "formats" / "config-v1"
@@ -317,3 +318,15 @@ def test_files_of_version_2_still_open(operator):
     assert (agent.paths[0].spec.max_delay, agent.paths[0].spec.ignore) == (0.05, "udp port 53")
     controller = load_controller(samples / "controller" / "controller.toml")
     assert [node.edges for node in controller.network.topology.nodes] == [("lan",), ("lan",)]
+
+
+def test_the_keys_that_extend_version_2_still_open(operator):
+    samples = SAMPLES.with_name("config-v2-extended")
+    operator.run("check", samples / "description.toml", samples)
+    agent = load_agent(samples / "a" / "agent.toml")
+    assert agent.name_rules and agent.network.only_listed
+    assert not agent.network.spec.payload and not agent.paths[0].spec.payload
+    controller = load_controller(samples / "controller" / "controller.toml")
+    scans = Policy(Cause.FILTER, "lan", True, "scans", "fw", "forward")
+    assert controller.expected_drops == {("a", Cause.QUEUE), ("a", scans)}
+    assert list(controller.names.values()) == ["office"]
