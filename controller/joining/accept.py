@@ -1,5 +1,6 @@
 """`pqm-controller accept`: shows what the nodes have found, and writes it into the description."""
 
+import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -38,6 +39,8 @@ class Found:
             **{key: [list(map(str, link.ends)) for link in each] for key, each in links.items()},
             "edges": dict(proposal.edges),
             "nat": proposal.nat,
+            "held_back": proposal.held_back,
+            "awaited": proposal.awaited,
             "remarks": self.remarks,
         }
 
@@ -56,11 +59,12 @@ def write(site: Site, proposal: Proposal) -> list[str]:
         text.set_on_node(node, "edges", list(edges))
     for node in proposal.nat:
         text.set_on_node(node, "nat", True)
-    # From here on the description alone says whom to trust.
+    # From here on the description alone says whom to trust, once it has that node's edges.
     invitations = site.members().invitations
     trusted = {*proposal.edges, *(node.name for node in proposal.described.nodes if node.trusted)}
-    spent = {n: replace(each, edge=False) for n, each in invitations.items() if n in trusted}
-    return [note for note in site.save(text, spent) if not note.startswith("kept")]
+    changed = {n: replace(invitations[n], edge=False) for n in trusted & invitations.keys()}
+    changed |= {n: replace(invitations[n], edge=True) for n in proposal.held_back}
+    return [note for note in site.save(text, changed) if not note.startswith("kept")]
 
 
 def _remarks(site: Site, roster: Roster, proposal: Proposal) -> Iterator[str]:
@@ -77,6 +81,7 @@ def _remarks(site: Site, roster: Roster, proposal: Proposal) -> Iterator[str]:
     for near, far in proposal.cables.one_sided[:20]:
         yield f"{near} hears {far}, which does not hear it, so that is no link"
     placed = {end.node for end in links} | {*proposal.edges, *topology.by_name}
+    placed.update(proposal.held_back)
     for name in site.members().nodes:
         if (states := roster.states.get(name)) is None:
             yield f"{name} is invited, and has not joined"
@@ -84,12 +89,21 @@ def _remarks(site: Site, roster: Roster, proposal: Proposal) -> Iterator[str]:
             yield twins(name, states)
         elif not states:
             yield f"{name} has joined, but its agent is not heard"
+        elif name in proposal.awaited:
+            yield f"{name} has just started, and its hellos are still on their way"
         elif name not in placed:
             yield f"{name} hears no other node, and was not invited with --edge: it is not watched"
         elif states[0].survey.nat and not _is_trusted(name, topology, proposal):
             yield f"{name} says that it translates addresses. If so, give it `nat = true`"
+    if proposal.held_back:
+        yield (
+            f"The edges of {', '.join(proposal.held_back)} are held back, since a cable to a "
+            f"missing node would look like one. Waiting for {', '.join(proposal.awaited)}: "
+            "run `accept` again once heard, or take a node out with "
+            f"`pqm-controller remove --node {shlex.quote(proposal.awaited[0])}`"
+        )
 
 
 def _is_trusted(name: str, topology: Topology, proposal: Proposal) -> bool:
     node = topology.by_name.get(name)
-    return name in proposal.edges or bool(node and node.trusted)
+    return name in (*proposal.edges, *proposal.held_back) or bool(node and node.trusted)

@@ -96,9 +96,9 @@ class JoiningDesk:
         if settings.members is None:
             return None
         made = self._proposed
-        if not (made and made[0] is settings and made[1] == roster.surveys):
+        if not (made and made[0] is settings and made[1] == (roster.surveys, roster.new)):
             proposal = roster.proposal(settings.config.network, settings.members)
-            made = self._proposed = settings, roster.surveys, proposal
+            made = self._proposed = settings, (roster.surveys, roster.new), proposal
         return made[2]
 
     def _admit(self, name: str, data: bytes) -> bytes:
@@ -160,7 +160,8 @@ class JoiningDesk:
             elif each and each[0].refuses(self._members.nodes[name].files):
                 self._once(f"{name} keeps its old config: {each[0].error}", ERROR, name)
         file = self._settings().config.state_dir / ROSTER_FILE
-        self._roster = Roster(time.time(), self._loaded, states)
+        new = [name for name, followed in self._followed.items() if followed.is_new(now)]
+        self._roster = Roster(time.time(), self._loaded, states, new)
         try:
             await asyncio.to_thread(write_file, file, msgspec.json.encode(self._roster))
         except (PqmError, OSError) as error:

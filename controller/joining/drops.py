@@ -72,6 +72,8 @@ def declare(site: Site, declared: Iterable[Dropping]) -> None:
     text = site.text()
     for each in declared:
         text.add_on_node(each.node, expected.KEY, each.written)
+        if each.entry.needs_rule:  # so it names them already. A joined node is not sent this
+            text.set_on_node(each.node, "name_rules", True)
     site.save(text, {})
 
 

@@ -42,6 +42,7 @@ class Roster(msgspec.Struct, frozen=True):
     time: float = 0.0
     loaded: bytes = b""  # the digest of the members that the controller has read
     states: dict[str, list[State]] = {}  # of each joined node: one for each machine that is heard
+    new: list[str] = []  # the nodes that were first heard a moment ago
 
     def is_current(self, now: float) -> bool:
         return abs(now - self.time) < HEARD_SECONDS
@@ -56,7 +57,8 @@ class Roster(msgspec.Struct, frozen=True):
     ) -> Proposal:
         edges = [name for name, each in members.invitations.items() if each.edge]
         surveys = {name: each for name, each in self.surveys.items() if name in members.nodes}
-        return propose(network.topology if network else _EMPTY, surveys, edges, with_management)
+        topology = network.topology if network else _EMPTY
+        return propose(topology, surveys, edges, with_management, members.nodes, self.new)
 
 
 def read_admissions(config: ControllerConfig) -> Admissions:

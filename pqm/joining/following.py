@@ -25,6 +25,7 @@ HEARD_SECONDS = 3.5 * STATE_SECONDS  # for which a state counts, and a challenge
 
 _START_BYTES = 12  # of a challenge: drawn as the controller starts. The rest is its clock
 _MOST_RUNS = 8
+_NEW_SECONDS = 12.0  # a round of hellos, in case the first was lost, and the states that follow
 
 
 class Following:
@@ -100,6 +101,10 @@ class Followed:
     def states(self, now: float) -> list[State]:
         """One for each machine that runs as this node. More than one is a copied identity."""
         return [run.state for run in self._running(now)]
+
+    def is_new(self, now: float) -> bool:
+        """Whether its hellos, or its neighbours' word of them, may still be on their way."""
+        return any(now - run.first < _NEW_SECONDS for run in self._running(now))
 
     def _running(self, now: float) -> list[_Run]:
         """A run that was last heard before a later one began has only been restarted."""

@@ -17,6 +17,8 @@ class Proposal:
     unheard: tuple[Link, ...] = ()  # described, and silent now. That may be a fault, so they stay
     edges: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # each node's whole list
     nat: tuple[str, ...] = ()
+    held_back: tuple[str, ...] = ()  # the nodes that get their edges once none is awaited
+    awaited: tuple[str, ...] = ()  # the nodes whose cables are not known yet
 
     @property
     def changes(self) -> bool:
@@ -28,6 +30,8 @@ def propose(
     surveys: Mapping[str, Survey],
     invited_as_edge: Collection[str] = (),
     with_management: bool = False,
+    invited: Collection[str] = (),
+    new: Collection[str] = (),
 ) -> Proposal:
     """Only a node that the operator trusts is given edges or NAT, whatever the nodes say."""
     cables, interfaces = find_cables(surveys), interfaces_of(surveys)
@@ -52,19 +56,32 @@ def propose(
     trusted = {*invited_as_edge, *(node.name for node in topology.nodes if node.trusted)}
     used = {end for link in (*kept, *added) for end in link.ends}
     management = {end for link in cables.management for end in link.ends}
-    edges, nat = {}, []
+    awaited = _awaited(invited, new, surveys, cables)
+    edges, nat, held_back = {}, [], []
     for name in sorted(trusted & surveys.keys()):
         node = topology.by_name.get(name)
         before = node.edges if node else ()
         after = tuple(each for each in before if End(name, each) not in used)
         if not after and (before or name in invited_as_edge):
-            after = _edges(name, interfaces, used | management)
+            if awaited:  # what looks like an edge may face one of those
+                held_back.append(name)
+            else:
+                after = _edges(name, interfaces, used | management)
         if after != before:
             edges[name] = after
-        if surveys[name].nat and not (node and node.nat):
+        if surveys[name].nat and not (node and node.nat) and name not in held_back:
             nat.append(name)
     links = tuple(added), tuple(replaced), tuple(unheard)
-    return Proposal(topology, cables, *links, edges, tuple(nat))
+    return Proposal(topology, cables, *links, edges, tuple(nat), tuple(held_back), awaited)
+
+
+def _awaited(
+    invited: Collection[str], new: Collection[str], surveys: Collection[str], cables: Cables
+) -> tuple[str, ...]:
+    """Those that are not heard, and the new ones whose hellos have not all been answered."""
+    answered = {end.node for link in cables.links for end in link.ends}
+    answered -= {end.node for pair in cables.one_sided for end in pair}
+    return tuple(sorted(n for n in invited if n not in surveys or (n in new and n not in answered)))
 
 
 class _LinkIndex:

@@ -2,18 +2,21 @@
 
 # ruff: noqa: E501
 
+import json
+import time
 import tomllib
 from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from msgspec import structs
 
 from controller.cli import main
 from controller.joining import drops, nodes
 from controller.joining.desk import JoiningDesk
 from controller.joining.edits import DescriptionText
-from controller.joining.roster import read_admissions
+from controller.joining.roster import Roster, read_admissions
 from controller.joining.site import Site
 from controller.log import Log
 from controller.settings import load_settings
@@ -23,11 +26,11 @@ from pqm.config.joined import Membership, load_node
 from pqm.config.members import read_members
 from pqm.errors import InputError, Refused
 from pqm.joining.exchange import Applicant
-from pqm.joining.messages import Files, Interface, Push, Survey
+from pqm.joining.messages import Files, Interface, Push, State, Survey
 from pqm.joining.proposal import propose
 from pqm.joining.token import Token
 from pqm.network.topology import End, Link, Node, Topology
-from pqm.protocol.drops import LossCause
+from pqm.protocol.drops import Cause, LossCause, Policy
 from tests.support.services import free_port
 
 
@@ -158,6 +161,72 @@ def test_the_drops_that_are_going_on_are_offered_until_they_are_declared(site):
     assert (offer.packets, offer.written) == (60, {"cause": "filter", "in": "wan", "new": True})
     drops.declare(site, [offer])
     assert drops.undeclared(verdicts, load_settings(site.config.file).config.expected_drops) == []
+
+
+def test_a_drop_is_declared_by_its_rule_and_the_router_still_decides_on_naming(site):
+    token = invite(site, "a")
+    site.file.write_text(site.file.read_text() + 'edges = ["wan"]\n')
+    entry = Policy(Cause.FILTER, rule="scans")
+    drops.declare(site, [drops.Dropping("a", 30, entry)])
+    assert load_settings(site.config.file).config.expected_drops == {("a", entry)}
+    assert not join(site, token).unfold()[0].name_rules
+
+
+@pytest.fixture
+def accept(site, monkeypatch, capsys):
+    """Takes what each node hears: `a="b"` is a's interface to-b, and `a="B"` one that is silent."""
+
+    def run(new="", **hears):
+        def state(node):
+            found = [Interface("lan", (), ("10.0.0.1/24",))] * (node == "a")
+            for far in hears[node]:
+                heard = (End(far, f"to-{node}"),) * far.islower()
+                found.append(Interface(f"to-{far.lower()}", heard, ("10.1.0.1/24",)))
+            return State(1, 1, b"", 1, b"", "", node, Survey(tuple(found), nat=node == "a"))
+
+        roster = Roster(
+            time.time(), b"", {n: [state(n)] if hears[n] else [] for n in hears}, [*new]
+        )
+        monkeypatch.setattr(Site, "roster", lambda _: roster)
+        capsys.readouterr()
+        assert main(["accept", str(site.config.file), "--yes", "--json"]) == 0
+        return json.loads(capsys.readouterr().out)
+
+    monkeypatch.setattr(Site, "wait_for_controller", lambda *_: True)
+    for name in "abc":
+        invite(site, name, edge=name == "a")
+    return run
+
+
+@pytest.mark.parametrize(
+    "c",
+    [{}, {"c": ""}, {"c": "A", "new": "abc"}, {"c": "a", "new": "c"}],
+    ids=["invited", "unheard", "no hello yet", "hello not answered yet"],
+)
+def test_edges_wait_for_every_invited_node_and_cables_do_not(site, accept, c):
+    found = accept(a="bC", b="a", **c)
+    assert "Waiting for c:" in found["remarks"][-1] and "remove --node c" in found["remarks"][-1]
+    topology = site.description().network.topology
+    assert len(topology.links) == 1 and not topology.by_name["a"].trusted
+    assert accept(a="bc", b="a", c="a", new="abc")["held_back"] == []
+    topology = site.description().network.topology
+    assert len(topology.links) == 2
+    assert (topology.by_name["a"].edges, topology.by_name["a"].nat) == (("lan",), True)
+
+
+def test_edges_do_not_wait_for_a_removed_node(site, accept):
+    assert accept(a="bC", b="a")["edges"] == {}
+    list(nodes.remove(site, "c"))
+    assert accept(a="bC", b="a")["edges"] == {"a": ["lan", "to-c"]}
+
+
+def test_a_node_whose_last_edge_becomes_a_cable_gets_new_edges_after_the_wait(site, accept):
+    text = site.text()
+    text.set_on_node("a", "edges", ["to-b"])
+    text.set_on_node("a", "nat", True)
+    site.save(text, {"a": structs.replace(site.members().invitations["a"], edge=False)})
+    assert accept(a="bC", b="a")["edges"] == {"a": []}
+    assert accept(a="bc", b="a", c="a")["edges"] == {"a": ["lan"]}
 
 
 def test_what_the_first_version_stored_and_sent_still_opens():

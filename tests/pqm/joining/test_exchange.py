@@ -144,6 +144,13 @@ def test_two_machines_with_one_identity_are_told_from_a_restart():
     assert [state.host for state in controller.states(11)] == ["one", "two"]
 
 
+def test_a_node_is_new_for_one_round_of_hellos():
+    node, controller = Node(), Followed(SECRET)
+    for now, new in (0, True), (5, True), (10, True), (15, False):
+        node.talk(controller, OLD, now)
+        assert controller.is_new(now) == new
+
+
 @pytest.mark.parametrize("name", ["eth*", "a\x1b[2J", "a:b", "", "x" * 16, "eth0\n"])
 def test_a_state_with_a_name_that_is_no_plain_interface_is_refused(name):
     with pytest.raises(Refused, match="malformed"):
