@@ -17,7 +17,7 @@ from router_agent.firewall import nftables
 from router_agent.firewall.nftables import Chain, Expression, Family
 
 # From linux/netfilter.h and netfilter/nf_tables.h.
-_INGRESS, _PREROUTING, _INPUT, _OUTPUT = 0, 0, 1, 3
+_INGRESS, _PREROUTING, _INPUT, _FORWARD, _OUTPUT = 0, 0, 1, 2, 3
 _FIRST, _AFTER_TRACKING = -(1 << 31) + 1, -199
 _REGISTER, _META_IIFNAME, _META_NFTRACE, _EQUAL, _UNEQUAL = 1, 6, 12, 0, 1
 _COUNTER: Expression = "counter", {}
@@ -78,6 +78,8 @@ def plan(weights: Mapping[Sampler, int], limit: int, tracking: Collection[Family
             # A bridge's port is not the interface by which IP sees its packets come.
             states: list[tuple[Meaning, list[Expression]]]
             states = [(state, _in_state(state)) for state in (State.NEW, State.INVALID)]
+            # With br_netfilter, what enters by a bridge's device has already passed prerouting.
+            chains[Chain(family, "forward", _FORWARD, _FIRST)] = list(states)
             chains.setdefault(Chain(family, name, hook, _AFTER_TRACKING), states).append(
                 (None, [*_came_by(arrived), _COUNTER])
                 if sampler.state is State.UNKNOWN

@@ -97,6 +97,23 @@ def test_rules_and_the_policy_are_named_and_other_packets_pass(router, version, 
     assert ruleset(router) == before
 
 
+@pytest.mark.parametrize("br_netfilter", [0, 1])
+def test_a_packet_routed_in_through_a_bridge_has_its_state(router, br_netfilter):
+    if not Path("/proc/sys/net/bridge").exists():
+        pytest.skip("this kernel has not loaded br_netfilter")
+    router.net.sysctl("bridge/bridge-nf-call-iptables", br_netfilter)
+    router.net.ip(
+        "link add br0 up address 02:00:00:00:01:01 type bridge",
+        "addr flush dev in",
+        "link set in master br0",
+        "addr add 10.0.1.1/24 dev br0",
+    )
+    router.rule(f"{TRACKED}; udp dport 1 drop")
+    tracing = tracing_on(router, "br0")
+    router.send(3, port=1)
+    assert [sample.traffic for sample in read(router, tracing)] == [("br0", True)] * 3
+
+
 def test_bridged_packets_and_those_dropped_on_ingress_are_named(router):
     router.net.ip(
         "link add br0 up type bridge", "link set in master br0", "link set out master br0"
