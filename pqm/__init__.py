@@ -1,3 +1,3 @@
 """Path-quality monitoring: the library behind the `pqm` commands."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
