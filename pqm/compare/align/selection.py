@@ -110,7 +110,9 @@ def _settle_by_traffic(
     bound_across = (sides[1] == -away) & (sides[0] != -away)
     treatments[one_way & bound_across] = Treatment.SUSPECT
     if np.any(one_way):
-        keys, crossing = _subnets(matching), matching.shared & ~matching.local
+        # A direction that was only guessed may be the wrong one, so it places no host or subnet.
+        bound_across &= host_sides(matching, evidence)[1] != 0
+        keys, crossing = _subnets(matching), (evidence != 0) & ~matching.local
         subnets = sides_of(keys, away * crossing)
         # A capture with one host of a subnet may be that host's own, which sees no neighbour.
         _, hosts = np.unique(matching.hosts[:, crossing], return_index=True)

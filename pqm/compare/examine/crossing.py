@@ -1,7 +1,7 @@
 """Whether a flow was meant to pass both points: one decision for each, by the first that holds.
 
     seen at both points, or a group that the far side asked for   should cross
-    on loopback, or to or from a NAT router's own address         never meant to cross
+    on loopback, a broadcast, or to or from a NAT router itself   never meant to cross
     it works, though the far point lacks it                       went another way
     its hosts, subnet or next hop are those of flows that cross   should cross
     none of these                                                 unknown
@@ -9,7 +9,8 @@
 Only a flow that should cross can lose packets. An unknown one that goes on trying without an answer
 is a doubt, which makes the link inconclusive. So is any such flow once the far capture is known to
 lack flows that work. The host pairs' treatments (align/selection.py) give the evidence on hosts and
-subnets, and stand in for this decision on a link that is not examined.
+subnets, and stand in for this decision on a link that is not examined. Traffic whose direction is
+only a guess is no such evidence.
 """
 
 from collections.abc import Sequence
@@ -25,7 +26,7 @@ from pqm.compare.arrays import Keys, Mask, Numbers, Rows, highest, key_of, lowes
 from pqm.compare.examine.answers import Answers
 from pqm.compare.examine.groups import Groups
 from pqm.compare.examine.pairing import Pairing
-from pqm.compare.examine.rows import UDP, Examples
+from pqm.compare.examine.rows import UDP, Examples, address_ends
 from pqm.compare.examine.triage import TRYING_TIME
 from pqm.compare.examine.window import RST, Window, address_keys, host_keys
 from pqm.compare.read.scan import FileScan, on_loopback
@@ -77,7 +78,7 @@ class Crossing:
         self._partial = [False, False]  # the other capture lacks whole flows that work
         self._held = [[Examples(most=_MOST_HELD) for _ in range(2)] for _ in SIDES]
         self.doubts = [Examples() for _ in SIDES]
-        self.strangers = [0, 0]  # packets of unanswered host pairs, for a NAT router itself
+        self.strangers = [0, 0]  # packets of unanswered host pairs, that no link should carry
 
     def absent(self, window: Window, pairing: Pairing) -> Mask:
         """The rows of flows that the other point has not seen. Learns from the rest."""
@@ -145,7 +146,7 @@ class Crossing:
             rows = rows[~np.isin(host_keys(rows), host_keys(scan.iface_pairs))]
         stranger = self._translated.has(key_of(address_keys(rows, "dst"), np.full(len(rows), side)))
         stranger &= ~self._sources.has(address_keys(rows, "src"))
-        stranger &= ~self._services.has(_services(rows))
+        stranger = (stranger & ~self._services.has(_services(rows))) | _broadcast(rows)
         self.strangers[side] += int(stranger.sum())
         return np.asarray(rows[~stranger])
 
@@ -157,12 +158,20 @@ class Crossing:
         far_end = np.where(outgoing, address_keys(rows, "dst"), address_keys(rows, "src"))
         router = self._translated.has(key_of(far_end, window.side[flows]))
         router &= ~self._services.has(_services(rows)) | ~outgoing
-        return window.of_flows(flows[router | on_loopback(rows)]), window.of_flows(flows[router])
+        never = router | on_loopback(rows) | _broadcast(rows)
+        return window.of_flows(flows[never]), window.of_flows(flows[router])
 
     def _via_gateway(self, rows: Rows) -> Mask:
         hops, subnets = np.unique(self._routes[:, 0], return_counts=True)
         own = _next_hops(rows)
         return np.isin(own, hops[subnets >= _GATEWAY_SUBNETS]) & ~self._bypasses.has(own)
+
+
+def _broadcast(rows: Rows) -> Mask:
+    """UDP to the last address of the sender's own /24, whatever the link header says."""
+    last = (rows["version"] == 4) & (address_ends(rows, "dst") & 255 == 255)
+    own = subnet_keys(rows, "src") == subnet_keys(rows, "dst")
+    return np.asarray(last & own & (rows["proto"] == UDP))
 
 
 def _services(rows: Rows) -> Keys:

@@ -116,7 +116,7 @@ def artefact_remark(excuse: Excuse, examples: Examples, other: str, clock: Clock
     elif excuse is Excuse.MISSED:
         text = f"{other}'s capture missed {packets} that the traffic shows were delivered"
     elif excuse is Excuse.NEVER:
-        text = f"{packets} on loopback, or to or from a NAT router itself, never had to cross"
+        text = f"{packets} never had to cross: loopback, broadcast, or a NAT router's own"
     elif excuse is Excuse.NOT_JOINED:
         text = f"{packets} of multicast passed while {other}'s side had not joined the group"
     else:

@@ -26,6 +26,7 @@ from tests.support.recordings import (
     packet,
     path,
     said,
+    shifted,
     some,
     talk,
 )
@@ -73,6 +74,34 @@ def test_unanswered_dns_queries_are_named(bench):
 def test_a_servers_capture_says_nothing_of_its_neighbours(bench):
     strays = [datagrams(CLIENT, f"10.2.0.{n}", 1, start=n / 9)[0] for n in range(9, 20)]
     assert_agree(bench.compare(path(in_order(SMALL, strays), lost=strays)))
+
+
+def beside_traffic_of_unknown_direction(dst):
+    """Equal TTLs, no replies, clocks apart. Three senders are on the same side as `dst`."""
+    heard = [replace(p, forward=False) for p in datagrams("10.1.0.7", dst, 100)]
+    near, far = path(heard, routed=False)
+    own = [datagrams(f"10.1.0.{n}", dst, 1, start=n / 50)[0] for n in (20, 21, 22)]
+    return [in_order(near, own), shifted(far, 60)]
+
+
+@pytest.mark.parametrize("mac", [b"\xff" * 6, b"\2" * 6, None], ids=["to all", "to one", "raw IP"])
+def test_a_subnets_broadcasts_are_not_lost(bench, monkeypatch, mac):
+    plain = recordings.frame
+    if mac:
+        monkeypatch.setattr(
+            recordings, "frame", lambda p, link: (mac, bytes(6))[p.ip[19] != 255] + plain(p)[6:]
+        )
+    near, far = beside_traffic_of_unknown_direction("10.1.0.255")
+    others = path(datagrams("10.5.0.1", "10.6.0.1", 100), routed=False)
+    captures = [in_order(near, others[0]), in_order(far, shifted(others[1], 60))]
+    assert_agree(bench.compare(captures, [] if mac else [LinkType.RAW] * 2))
+
+
+def test_a_guessed_direction_does_not_put_a_host_across_the_link(bench):
+    captures = beside_traffic_of_unknown_direction("10.1.0.9")
+    result = bench.compare(captures)
+    assert (result.status, result.links[0].missing) == ("inconclusive", 0)
+    assert "--src and --dst" in result.reason
 
 
 @pytest.mark.parametrize("inside_first", [True, False])
