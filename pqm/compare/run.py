@@ -46,7 +46,7 @@ from pqm.compare.result import (
     conclude_comparison,
     describe,
 )
-from pqm.compare.sketching import LinkSketcher, threshold_share
+from pqm.compare.sketching import LinkSketcher, sketch_batch, threshold_share
 from pqm.errors import InputError
 from pqm.protocol.recording import Recording
 from pqm.protocol.spec import MAX_POINTS
@@ -178,11 +178,11 @@ def _sketch(
             if 0 <= link < len(sketchers)
         }
         for batch in packets:
-            for classifier, sketcher in ends.values():
-                sketcher.add(batch, classifier.classify(batch, packets.hasher))
+            for classifier, ways in ends.values():
+                sketch_batch(ways, batch, classifier.classify(batch, packets.hasher))
         return {
-            end: (sketcher.finish(), classifier.counts())
-            for end, (classifier, sketcher) in ends.items()
+            end: ([sketcher.finish() for sketcher in ways], classifier.counts())
+            for end, (classifier, ways) in ends.items()
         }
 
     for ends in read_each(

@@ -27,21 +27,13 @@ def threshold_share(options: Options, points: int) -> float:
     return Guarantee(options.alpha, options.beta, _DELTA, points).threshold
 
 
-class EndSketcher:
-    """One end of a link, with a sketcher for each direction."""
-
-    def __init__(self, sketchers: list[IntervalSketcher]) -> None:
-        self._sketchers = sketchers
-
-    def add(self, batch: Batch, masks: Mask) -> None:
-        tokens = None
-        for sketcher, mask in zip(self._sketchers, masks, strict=True):
-            if count := np.count_nonzero(mask):
-                tokens = tokens or sketcher.tokens(batch)  # both directions have the same keys
-                sketcher.add(batch, mask if count < len(mask) else None, tokens=tokens)
-
-    def finish(self) -> list[Recording]:
-        return [sketcher.finish() for sketcher in self._sketchers]
+def sketch_batch(sketchers: list[IntervalSketcher], batch: Batch, masks: Mask) -> None:
+    """At one end of a link, with a sketcher and a mask for each direction."""
+    tokens = None
+    for sketcher, mask in zip(sketchers, masks, strict=True):
+        if count := np.count_nonzero(mask):
+            tokens = tokens or sketcher.tokens(batch)  # both directions have the same keys
+            sketcher.add(batch, mask if count < len(mask) else None, tokens=tokens)
 
 
 class LinkSketcher:
@@ -69,11 +61,9 @@ class LinkSketcher:
         ]
         self._recordings: dict[tuple[int, int], Recording] = {}  # by side and direction
 
-    def open_end(self, side: int) -> EndSketcher:
+    def open_end(self, side: int) -> list[IntervalSketcher]:
         specs = enumerate(self._specs)
-        return EndSketcher(
-            [IntervalSketcher(spec, self._keys, side ^ way, 0, 0) for way, spec in specs]
-        )
+        return [IntervalSketcher(spec, self._keys, side ^ way, 0, 0) for way, spec in specs]
 
     def take(self, side: int, recordings: list[Recording]) -> None:
         """What one end recorded in one round."""

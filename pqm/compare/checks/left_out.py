@@ -1,13 +1,13 @@
 """What a link's verdict does not cover, added up over the rounds."""
 
 from collections import Counter
-from ipaddress import ip_address
 
 import numpy as np
 
 from pqm.compare.align.plan import Plan
 from pqm.compare.align.selection import Treatment
 from pqm.compare.arrays import Numbers, Rows, total
+from pqm.compare.read.scan import address_of
 from pqm.compare.result import LeftOut, OneSided, Reason
 
 MAX_ONE_SIDED = 50
@@ -81,8 +81,7 @@ class LeftOutCounts:
             np.lexsort((-packets[host_pairs], answered[host_pairs]))[:MAX_ONE_SIDED]
         ]:
             iface_pair = matching.scans[side].iface_pairs[iface_pair_of[host_pair]]
-            size = 4 if iface_pair["version"] == 4 else 16
-            src, dst = (str(ip_address(bytes(iface_pair[end])[:size])) for end in ("src", "dst"))
+            src, dst = (address_of(iface_pair, end) for end in ("src", "dst"))
             ends = self.names[side], self.names[1 - side]
             self.one_sided.append(
                 OneSided(

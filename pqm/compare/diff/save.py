@@ -13,10 +13,11 @@ from pqm.compare.align.plan import Label
 from pqm.compare.arrays import Rows
 from pqm.compare.diff.frames import CapturedFrame, FrameFinder
 from pqm.compare.read.file_pass import FilePass, ParseOptions, Progress, read_each
-from pqm.compare.read.inputs import CaptureInput, printable
+from pqm.compare.read.inputs import CaptureInput
 from pqm.compare.read.scan import FileScan
 from pqm.compare.result import SavedFile
 from pqm.errors import InputError
+from pqm.formatting import printable
 from pqm.packets.files.writer import CaptureWriter
 
 _MAX_NAME = 28  # two of them, at four bytes a letter, fit a file name

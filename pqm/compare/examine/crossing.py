@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from pqm.compare.align.matching import SECOND, SIDES
 from pqm.compare.align.plan import Label
 from pqm.compare.align.selection import subnet_keys
-from pqm.compare.arrays import Keys, Mask, Numbers, Rows, highest, key_of, lowest, numbered, total
+from pqm.compare.arrays import Keys, Mask, Numbers, Rows, highest, key_of, lowest, numbered
 from pqm.compare.examine.answers import Answers
 from pqm.compare.examine.groups import Groups
 from pqm.compare.examine.pairing import Pairing
@@ -192,8 +192,7 @@ def trying(keys: Keys | Numbers, times: Numbers) -> Mask:
     """Whether each attempt is one of several with its key, over more than a round trip."""
     groups, count = numbered(keys)
     spans = highest(groups, times, count) - lowest(groups, times, count)
-    packets = total(groups, np.ones(len(groups)), count)
-    return np.asarray(((packets >= FEWEST_PACKETS) & (spans >= TRYING_TIME))[groups])
+    return np.asarray(((np.bincount(groups) >= FEWEST_PACKETS) & (spans >= TRYING_TIME))[groups])
 
 
 def _works(window: Window, answers: Answers, absent: Mask, usual: Mask) -> Mask:

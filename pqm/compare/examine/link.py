@@ -68,10 +68,9 @@ class Examination:
             if core.any():
                 self._add(Window(rows, first_side, core))
         for side in SIDES:
-            self.blocked.append(
-                lost := self._crossing.settle(side, self._overlaps[side], self._beyond[side])
-            )
-            self.tallies[side].add_strays(lost, lost["flow"])
+            lost = self._crossing.settle(side, self._overlaps[side], self._beyond[side])
+            self.blocked.append(lost)
+            self.tallies[side].add_strays(lost)
             if self._mark:
                 self._mark(side, lost)
 

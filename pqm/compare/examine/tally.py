@@ -142,13 +142,13 @@ class LinkTally:
         if (faults := own & differs & (window.outgoing | ~modified)).any():
             self._add_ladder(judged, differs, faults)
 
-    def add_strays(self, rows: Rows, keys: Numbers) -> None:
+    def add_strays(self, rows: Rows) -> None:
         """Attempts of host pairs that only the upstream end saw, which count as lost."""
         lost, flows = _convert(rows, LOST), _convert(rows, FLOW)
         lost["time"], lost["run"], lost["resumed"] = rows["clock"], -1, -1
         lost["packets"], lost["fields"] = 1, VALUES
         lost["attempt"], lost["syn"] = True, rows["flags"] & SYN != 0
-        lost["id"] = flows["id"] = keys
+        lost["id"] = flows["id"] = rows["flow"]
         flows["packets"], flows["lost"], flows["bytes"] = 1, 1, rows["length"]
         self.sent += len(rows)
         self.lost.add(lost)

@@ -19,8 +19,8 @@ from pqm.compare.explain.timing import measure_delay, sampled_slices, timeline
 from pqm.compare.explain.verdicts import judge_tally
 from pqm.compare.options import Options
 from pqm.compare.read.file_pass import ParseOptions
+from pqm.compare.read.scan import address_of
 from pqm.compare.result import LinkDetails, Reason
-from pqm.flows.key import address_text, keys_of
 from pqm.protocol.verdict import LinkVerdict, Status
 
 Explained = tuple[LinkVerdict, LinkDetails]
@@ -112,7 +112,7 @@ def _recount(found: Examination, side: int, left_out: LeftOutCounts) -> None:
     left_out.leave_out(side, Reason.ONE_END, -len(blocked))
     settled = len(blocked) + found.strangers[side]
     left_out.suspect[side, side] = max(left_out.suspect[side, side] - settled, 0)
-    hosts = {(address_text(key.src), address_text(key.dst)) for key in keys_of(blocked)}
+    hosts = {(address_of(row, "src"), address_of(row, "dst")) for row in blocked}
     left_out.one_sided = [each for each in left_out.one_sided if (each.src, each.dst) not in hosts]
 
 

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from ipaddress import ip_address
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from pqm.compare.examine.tally import LinkTally
 from pqm.compare.examine.window import SYN, address_keys
 from pqm.compare.explain.clock import Clock
 from pqm.compare.explain.patterns import attempts_text
+from pqm.compare.read.scan import address_of
 from pqm.findings.finding import Finding
 from pqm.flows.key import PORTED
 from pqm.formatting import count, endpoint, protocol
@@ -40,7 +40,9 @@ def icmp_remarks(errors: Rows, lost: Rows, clock: Clock) -> tuple[list[Finding],
         if meant.any():
             text, mtu = _error_text(error)
             refused |= meant & (lost["length"] > mtu) & (mtu > 0)
-            said.setdefault(f"{_address(error, 'src')} answered: {text}", []).append(error["clock"])
+            said.setdefault(f"{address_of(error, 'src')} answered: {text}", []).append(
+                error["clock"]
+            )
     remarks = [
         Finding(
             "icmp",
@@ -130,7 +132,7 @@ def artefact_remark(excuse: Excuse, examples: Examples, other: str, clock: Clock
 def unanswered_text(examples: Examples, point: str, other: str) -> str:
     rows = examples.rows
     attempts = attempts_text(rows["proto"], rows["flags"] & SYN != 0)
-    goal = endpoint(_address(rows[0], "dst"), int(rows["dport"][0]))
+    goal = endpoint(address_of(rows[0], "dst"), int(rows["dport"][0]))
     return f"at {point}, {attempts} (the first to {goal}), and {other} saw none of them"
 
 
@@ -142,7 +144,3 @@ def _services(rows: Rows) -> str:
     names = [f"{protocol(proto)} port {port}" for (proto, port), _ in services.most_common()]
     more = ", ..." if names[_MOST_SHOWN:] else ""
     return f" ({', '.join(names[:_MOST_SHOWN])}{more})" if names else ""
-
-
-def _address(row: np.void, end: str) -> str:
-    return str(ip_address(bytes(row[end])[: 4 if row["version"] == 4 else 16]))

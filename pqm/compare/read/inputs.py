@@ -14,6 +14,7 @@ from pathlib import Path
 from threading import Thread
 
 from pqm.errors import InputError
+from pqm.formatting import printable
 from pqm.packets.files.reader import FileSet
 from pqm.packets.files.rotation import find_sets, set_name
 
@@ -82,10 +83,6 @@ def name_points(files: Sequence[str]) -> list[str]:
             name = f"{first_choice}-{number}"
         names.append(name)
     return names
-
-
-def printable(text: str) -> str:
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
 def _stem(file: str) -> str:

@@ -13,6 +13,7 @@ from pqm.compare import _passes
 from pqm.compare.arrays import Keys, Mask, Numbers, Rows, combine, find
 from pqm.compare.read.file_pass import Checksum, FilePass, ParseOptions, Progress, read_each
 from pqm.compare.read.inputs import CaptureInput
+from pqm.flows.key import address_text
 from pqm.packets.files.reader import CaptureFile
 from pqm.packets.records import Note
 
@@ -46,6 +47,10 @@ SIGHTING = _dtype("token:u8 iface_pair:u8 time:i8")
 STREAM = _dtype(
     "key:u8 rank:u8 flow:u8 largest:u4 own_mss:u2 peer_mss:u2 sizes:8u4 counts:8u4 udp:?"
 )
+
+
+def address_of(row: np.void, end: str) -> str:
+    return address_text(bytes(row[end])[: 4 if row["version"] == 4 else 16])
 
 
 def on_loopback(rows: Rows) -> Mask:
