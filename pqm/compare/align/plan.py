@@ -54,6 +54,7 @@ class Label(IntFlag):
     UNANSWERED = 16  # its host pair is not judged: one end saw it, and neither saw a reply
     BOUND_ACROSS = 32  # and it is for a host or subnet that the link leads to
     GROUP = 64  # multicast that routers forward
+    SUSPECT = 128  # its host pair is
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,6 +128,7 @@ class Classifier:
             + (one_end & selection.unanswered)[host_pairs] * Label.UNANSWERED
             + (one_end & selection.bound_across)[host_pairs] * Label.BOUND_ACROSS
             + selection.groups[host_pairs] * Label.GROUP
+            + (selection.treatments[host_pairs] == Treatment.SUSPECT) * Label.SUSPECT
         )
         # Traceroute's probes die on the way by design.
         hops = router_hops(matching, selection.directions)[host_pairs]

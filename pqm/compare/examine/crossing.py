@@ -78,7 +78,7 @@ class Crossing:
         self._partial = [False, False]  # the other capture lacks whole flows that work
         self._held = [[Examples(most=_MOST_HELD) for _ in range(2)] for _ in SIDES]
         self.doubts = [Examples() for _ in SIDES]
-        self.strangers = [0, 0]  # packets of unanswered host pairs, that no link should carry
+        self.strangers = [0, 0]  # packets of suspect host pairs that no link should carry
 
     def absent(self, window: Window, pairing: Pairing) -> Mask:
         """The rows of flows that the other point has not seen. Learns from the rest."""
@@ -147,7 +147,8 @@ class Crossing:
         stranger = self._translated.has(key_of(address_keys(rows, "dst"), np.full(len(rows), side)))
         stranger &= ~self._sources.has(address_keys(rows, "src"))
         stranger = (stranger & ~self._services.has(_services(rows))) | _broadcast(rows)
-        self.strangers[side] += int(stranger.sum())
+        suspect = np.uint8(Label.SUSPECT | Label.INSIDE)
+        self.strangers[side] += int(np.sum(rows["label"][stranger] & suspect == suspect))
         return np.asarray(rows[~stranger])
 
     def _never(self, window: Window, absent: Mask) -> tuple[Mask, Mask]:

@@ -97,6 +97,13 @@ def test_a_subnets_broadcasts_are_not_lost(bench, monkeypatch, mac):
     assert_agree(bench.compare(captures, [] if mac else [LinkType.RAW] * 2))
 
 
+def test_broadcasts_do_not_offset_a_source_that_vanishes(bench):
+    gone = datagrams("10.1.0.66", SERVER, 50, start=1) + datagrams(
+        CLIENT, "10.1.0.255", 60, start=1
+    )
+    assert bench.compare(path(in_order(SMALL, gone), lost=gone)).status == "inconclusive"
+
+
 def test_a_guessed_direction_does_not_put_a_host_across_the_link(bench):
     captures = beside_traffic_of_unknown_direction("10.1.0.9")
     result = bench.compare(captures)
