@@ -92,7 +92,8 @@ def _config(arguments: argparse.Namespace) -> Path:
     if found := given or next((file for file in _USUAL_CONFIGS if os.path.exists(file)), None):
         return found
     raise InputError(
-        "name the controller's config, which `pqm init` writes as controller.toml. "
+        "name the controller's config, which `setup --dir DIR` and `pqm init --out DIR` write as "
+        "DIR/controller/controller.toml. "
         "For a new controller, run `pqm-controller setup`"
     )
 

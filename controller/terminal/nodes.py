@@ -71,4 +71,4 @@ def _config(state: State, member: Member) -> tuple[str, str]:
         return "refused", state.error
     if state.digest != member.files.digest:
         return "old", "the new one is on its way"
-    return CURRENT, "" if state.release == __version__ else f"the controller has {__version__}"
+    return CURRENT, "" if state.release == __version__ else f"this machine has {__version__}"

@@ -210,7 +210,10 @@ def _broker_remedy(error: str) -> str:
     if "certificate" in error:
         return "Set broker.ca to the authority that signed its certificate, for the url's host"
     if any(word in error for word in ("authorized", "password", "subscription")):
-        return "Give the broker the passwords and acl from the same `pqm init` as this key file"
+        return (
+            "Give the broker the passwords and acl from the same `pqm init` as this key file. "
+            "If this node joined and was removed, invite it again and run `join --replace`"
+        )
     if "ssl" in error:
         return "Check that this port speaks TLS, or start the url with mqtt://"
     return "Start the controller or the broker, open that TCP port, and check mqtt:// or mqtts://"

@@ -42,6 +42,8 @@ def summary(node: str, losses: Losses, seconds: float) -> RenderableType:
     lost = f"{node} lost none of the {count(sums.sent, 'packet')} that it had to forward"
     if sums.differing:
         lost = sentences.capitalised(place, sentences.fault(place, sums))
+    elif not (sums.sent or losses.statuses[Status.OK]):
+        lost = "No interval was measured, so nothing is known about loss"
     head = f"Watched {node} for {seconds:,.0f} s. Intervals: {tally or 'none'}."
     return Group(_text(head, "bold"), _text(f"{lost}."), *_spaced(_losses(losses, _SUMMARY_ROWS)))
 

@@ -100,3 +100,9 @@ def test_the_view_fits_its_terminal_and_shows_a_rules_comment_as_text(width):
     shown = screen.get()
     assert len(shown.splitlines()) <= 24 and "\x1b" not in shown
     assert "[red]quota" in shown and "FAULTY" in shown and " more " in shown
+
+
+def test_a_summary_before_the_first_interval_does_not_say_that_nothing_was_lost():
+    console = Console(record=True, width=80)
+    console.print(view.summary("gw", Losses("gw"), 2))
+    assert "No interval was measured" in console.export_text()
